@@ -1,0 +1,1 @@
+"""Kernel sums over Zarr shards on Dask, by multi-resolution hashing."""

@@ -1,0 +1,1 @@
+"""Error control: the plan, the audit and the worst-case guarantee."""

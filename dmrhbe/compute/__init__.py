@@ -1,0 +1,1 @@
+"""Vector code and tiles: the only place that knows LLVM."""

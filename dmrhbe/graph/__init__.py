@@ -1,0 +1,1 @@
+"""All that knows Dask's scheduling: placement, fan-out and reduction."""

@@ -1,0 +1,1 @@
+"""The hash families. Arrays in, arrays out."""

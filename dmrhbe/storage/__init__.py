@@ -1,0 +1,1 @@
+"""All that knows Zarr and file formats."""
