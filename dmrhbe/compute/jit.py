@@ -1,0 +1,106 @@
+"""Compile for this host: Numba for the loops around a tile, and Numba's LLVM directly for the tile."""
+
+from __future__ import annotations
+
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar, cast
+
+import llvmlite.binding as llvm
+from llvmlite import ir
+from numba import config, njit, types
+from numba.core import cgutils
+from numba.core.compiler_lock import global_compiler_lock
+from numba.extending import intrinsic
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def compiled(function: Function) -> Function:
+    """Compile with the GIL released, and cache on disk where some folder is writable."""
+    # Sums may be reordered to vectorise, but infinities carry meaning here.
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+    try:
+        return cast(Function, njit(cache=True, **options)(function))
+    except RuntimeError:  # Numba found nowhere to write
+        return cast(Function, njit(**options)(function))
+
+
+@intrinsic
+def invoke(typer: Any, entry: Any, arguments: Any) -> Any:
+    """In Numba code, call a tile with a tuple of arrays (as pointers) and integers."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        word, words = ir.IntType(64), []
+        for kind, value in zip(signature.args[1], cgutils.unpack_tuple(builder, args[1]), strict=True):
+            if isinstance(kind, types.Array):
+                words.append(builder.ptrtoint(context.make_array(kind)(context, builder, value).data, word))
+            else:
+                words.append(context.cast(builder, value, kind, types.int64))
+        prototype = ir.FunctionType(ir.VoidType(), [word] * len(words))
+        builder.call(builder.inttoptr(args[0], prototype.as_pointer()), words)
+
+    return types.void(types.int64, arguments), emit
+
+
+@intrinsic
+def address(typer: Any, array: Any, offset: Any) -> Any:
+    """In Numba code, where a C-contiguous array's entry lies. Cheaper than a slice, which counts references."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+        return builder.ptrtoint(builder.gep(data, [args[1]]), ir.IntType(64))
+
+    return types.int64(array, types.int64), emit
+
+
+class Host(NamedTuple):
+    cpu: str
+    features: str
+    vector_bytes: int
+    registers: int
+
+
+@functools.cache
+def host() -> Host:
+    """This CPU, or the one named by NUMBA_CPU_NAME and NUMBA_CPU_FEATURES."""
+    features = config.CPU_FEATURES
+    if features is None:
+        features = llvm.get_host_cpu_features().flatten()
+    cpu, flags = config.CPU_NAME or llvm.get_host_cpu_name(), features.split(",")
+    if "+avx512f" in flags:
+        return Host(cpu, features, 64, 32)
+    if "+avx" in flags:
+        return Host(cpu, features, 32, 16)
+    return Host(cpu, features, 16, 32 if llvm.get_process_triple().startswith(("aarch64", "arm64")) else 16)
+
+
+_engines: list[Any] = []  # they own the machine code
+_lock = threading.RLock()
+
+
+def tile(generate: Callable[..., ir.Module]) -> Callable[..., int]:
+    """Turn a generator of a module with a function "tile" into a memoised source of that function's address."""
+
+    @functools.cache
+    def build(*shape: Any) -> int:
+        module = generate(*shape)
+        with global_compiler_lock:
+            llvm.initialize_native_target()
+            llvm.initialize_native_asmprinter()
+            target = llvm.Target.from_triple(llvm.get_process_triple())
+            machine = target.create_target_machine(cpu=host().cpu, features=host().features, opt=2, jit=True)
+            parsed = llvm.parse_assembly(str(module))
+            parsed.verify()
+            engine = llvm.create_mcjit_compiler(parsed, machine)
+            engine.finalize_object()
+            _engines.append(engine)
+            return int(engine.get_function_address("tile"))
+
+    @functools.wraps(generate)
+    def once(*shape: Any) -> int:
+        with _lock:
+            return build(*shape)
+
+    return cast(Callable[..., int], once)

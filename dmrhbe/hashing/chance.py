@@ -1,0 +1,27 @@
+"""Random numbers as a function of a seed and a counter, so that no result depends on the order of work."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dmrhbe.compute.jit import compiled
+
+
+def derive(*numbers: int) -> int:
+    """A seed of its own for each sequence of non-negative numbers."""
+    return int(np.random.SeedSequence([len(numbers), *numbers]).generate_state(1, np.uint64)[0] >> 1)
+
+
+@compiled
+def mix(seed: int, counter: int) -> int:
+    """63 random bits, by the SplitMix64 finaliser (Steele, Lea and Flood)."""
+    z = np.uint64(seed) + (np.uint64(counter) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(1))  # type: ignore[return-value]
+
+
+@compiled
+def uniform(seed: int, counter: int) -> float:
+    """In [0, 1)."""
+    return (mix(seed, counter) >> 10) * 2.0**-53

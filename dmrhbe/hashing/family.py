@@ -1,0 +1,95 @@
+"""What a hash family must offer for the graph to run it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from dmrhbe.hashing.shard import Batch, Shard
+from dmrhbe.hashing.sums import Sums
+from dmrhbe.kernels.summand import Summand
+
+
+class Site(NamedTuple):
+    """What is known of a shard when its tables are built."""
+
+    number: int
+    sizes: tuple[int, ...]  # of every shard of the index
+    radial: bool
+    scale: np.ndarray  # `Summand.scale`
+    seed: int
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """What one batch of queries asks for."""
+
+    summand: Summand
+    rtol: float
+    log_floor: float  # log2 of floor × Σa, to set beside `Sums.log2()`
+    tolerance: float  # the relative error allowed to rounding
+    effort: float  # the planner's one knob: work grows with it, and the variance falls about as its inverse
+    seed: int  # of this batch's draws; a family derives one for each shard
+    sharing: int = 1  # neighbouring queries that may draw alike, which saves memory traffic
+    caution: float = 1.0  # over 1 where no exact sums check the plan: trust the tables less
+
+
+class Visit(NamedTuple):
+    """Some of a batch's queries, sent to one shard."""
+
+    shard: int
+    which: np.ndarray  # int, in the batch, without repeats
+    budget: np.ndarray  # (len(which), ...) in the family's own terms
+    chance: np.ndarray | None = None  # the probability with which each was sent; None for all surely
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """A way to draw points with known probabilities. Equal values build equal tables, which are kept and reused.
+
+    A batch goes: `scouts` → `pilot` in each shard named → `allot` → `draw` in each shard named. The pilot only sets
+    budgets, and its draws are independent of the final ones.
+    """
+
+    name: ClassVar[str]
+
+    def build(self, shard: Shard, site: Site) -> Any:
+        """The shard's tables: a named tuple of flat arrays."""
+        return None
+
+    def outline(self, shard: Shard, tables: Any) -> Any:
+        """The little that other workers need to know of the shard."""
+        return len(shard)
+
+    def atlas(self, outlines: list[Any]) -> Any:
+        """All shards' outlines, joined. Every worker holds a copy."""
+        return outlines
+
+    def query_order(self, tables: Any) -> np.ndarray | None:
+        """The shard's positions in an order that suits them as queries."""
+        return None
+
+    def scouts(self, atlas: Any, batch: Batch, request: Request) -> list[Visit]:
+        """Where the pilot goes."""
+        return []
+
+    def pilot(self, shard: Shard, tables: Any, number: int, batch: Batch, budget: np.ndarray, request: Request) -> Any:
+        """What `allot` wants to know from shard `number`, about the queries sent there."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def allot(
+        self, atlas: Any, batch: Batch, scouts: list[Visit], pilots: list[Any], request: Request
+    ) -> tuple[list[Visit], np.ndarray]:
+        """The final visits, at most one a shard, and each query's evaluations so far."""
+
+    @abstractmethod
+    def draw(self, shard: Shard, tables: Any, number: int, batch: Batch, budget: np.ndarray, request: Request) -> Sums:
+        """An unbiased estimate of the shard's sum for each query sent there."""
+
+    @abstractmethod
+    def unit_cost(self, d: int) -> float:
+        """The cost of one evaluation, in multiply-adds of the dense tile. Plans rest on this, not on the clock."""

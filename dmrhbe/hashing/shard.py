@@ -1,0 +1,82 @@
+"""The arrays that hash families work on: a shard of points, and a batch of queries."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+
+def frozen(array: np.ndarray) -> np.ndarray:
+    """A read-only view. Arrays arrive from other workers either way, and Numba would compile for each."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+@dataclass(frozen=True, eq=False)
+class Shard:
+    """The one copy of some points. Tables refer to them by position."""
+
+    points: np.ndarray  # (n, d) C-contiguous float32 or float64, in the caller's units
+    rows: np.ndarray  # (n,) int64, the caller's row numbers
+    weights: np.ndarray | None = None  # (n,) float64; in a vector sum, times the vectors' norms
+    vectors: np.ndarray | None = None  # (n, k) unit vectors of a vector sum
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @cached_property
+    def log_weights(self) -> np.ndarray:
+        """In base 2; empty without weights."""
+        with np.errstate(divide="ignore"):
+            return np.empty(0) if self.weights is None else np.log2(self.weights)
+
+    @cached_property
+    def largest_norm(self) -> float:
+        return float(norms_of(self.points).max(initial=0))
+
+    def times(self, vectors: np.ndarray) -> Shard:
+        """The shard for summing these vectors, one a point."""
+        norms = norms_of(vectors)
+        units = np.divide(vectors, np.where(norms > 0, norms, 1)[:, None], out=np.empty_like(vectors), casting="unsafe")
+        return Shard(self.points, self.rows, norms if self.weights is None else norms * self.weights, units)
+
+
+def norms_of(rows: np.ndarray) -> np.ndarray:
+    """In float64, with no copy of the rows."""
+    norms = np.sqrt(np.einsum("ij,ij->i", rows, rows, dtype=np.float64))
+    if rows.dtype == np.float64:  # squares may leave its range
+        extreme = (norms < 1e-140) | (norms > 1e140)
+        norms[extreme] = np.hypot.reduce(np.abs(rows[extreme]), axis=1)
+    return norms
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Some queries. One that leaves itself out names its own point by shard and position; any other has -1."""
+
+    points: np.ndarray  # (m, d) C-contiguous float32 or float64, in the caller's units
+    shard: np.ndarray  # (m,) int32
+    position: np.ndarray  # (m,) int32
+
+    @classmethod
+    def of(cls, points: np.ndarray) -> Batch:
+        nowhere = np.full(len(points), -1, np.int32)
+        return cls(points, nowhere, nowhere)
+
+    @classmethod
+    def join(cls, batches: list[Batch]) -> Batch:
+        return cls(*(np.concatenate([getattr(b, name) for b in batches]) for name in ("points", "shard", "position")))
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __getitem__(self, which: np.ndarray | slice) -> Batch:
+        points = self.points[which] if isinstance(which, slice) else self.points.take(which, axis=0)
+        return Batch(points, self.shard[which], self.position[which])
+
+    def own(self, shard: int) -> np.ndarray:
+        """Each query's position to leave out of this shard, or -1."""
+        return np.where(self.shard == shard, self.position, np.int32(-1))

@@ -1,0 +1,36 @@
+"""The kernels w(x, y). A new one is a class with a `log_profile`, listed in `__all__`."""
+
+from typing import Any
+
+from dmrhbe.kernels.base import InnerProductKernel, Kernel, RadialKernel
+from dmrhbe.kernels.compact import Cosine, Epanechnikov, Linear, Tophat
+from dmrhbe.kernels.inner import ExpDot, InversePolynomial, Logistic
+from dmrhbe.kernels.log_convex import LogConvex
+from dmrhbe.kernels.radial import Exponential, Gaussian, StudentT
+
+__all__ = [
+    "Cosine",
+    "Epanechnikov",
+    "ExpDot",
+    "Exponential",
+    "Gaussian",
+    "InnerProductKernel",
+    "InversePolynomial",
+    "Kernel",
+    "Linear",
+    "LogConvex",
+    "Logistic",
+    "RadialKernel",
+    "StudentT",
+    "Tophat",
+]
+
+
+def from_json(record: dict[str, Any]) -> Kernel:
+    """The kernel whose `to_json` gave this record. ValueError if there is none."""
+    fields = dict(record)
+    name = fields.pop("name")
+    if name not in __all__:
+        raise ValueError(f"unknown kernel {name!r}")
+    kind: type[Kernel] = globals()[name]
+    return kind.from_fields(fields)

@@ -1,0 +1,97 @@
+"""What every kernel offers, and its two kinds: functions of a distance, and of an inner product."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import gammaln
+
+from dmrhbe.compute.formula import Formula
+from dmrhbe.errors import InputError
+
+
+def finite_number(value: Any, name: str) -> float:
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a number, not {value!r}") from None
+    if not math.isfinite(number):
+        raise InputError(f"{name} must be finite, not {value!r}")
+    return number
+
+
+@dataclass(frozen=True)
+class Kernel(ABC):
+    """A non-negative function w(x, y)."""
+
+    @abstractmethod
+    def log_profile(self, s: Any) -> Any:
+        """log w, in NumPy, of the squared distance in bandwidths or of the inner product."""
+
+    def to_json(self) -> dict[str, Any]:
+        return {"name": type(self).__name__, **dataclasses.asdict(self)}
+
+    @classmethod
+    def from_fields(cls, fields: dict[str, Any]) -> Kernel:
+        return cls(**fields)
+
+
+@dataclass(frozen=True)
+class RadialKernel(Kernel):
+    """A function of ‖x − y‖ / bandwidth. The bandwidth is a number, or one number a column."""
+
+    bandwidth: ArrayLike
+    compact: ClassVar[bool] = False  # zero from one bandwidth on
+
+    def __post_init__(self) -> None:
+        try:
+            widths = np.asarray(self.bandwidth, dtype=np.float64)
+        except (TypeError, ValueError):
+            raise InputError(f"bandwidth must be a number or one number a column, not {self.bandwidth!r}") from None
+        if widths.ndim > 1 or widths.size == 0:
+            raise InputError(f"bandwidth must be a number or one number a column, not of shape {widths.shape}")
+        bad = np.flatnonzero(~(np.isfinite(widths) & (widths >= 1e-300)))
+        if bad.size:
+            place = f" in column {bad[0]}" if widths.ndim else ""
+            raise InputError(f"bandwidth must be positive and finite, not {widths.ravel()[bad[0]]}{place}")
+        object.__setattr__(self, "bandwidth", tuple(widths.tolist()) if widths.ndim else float(widths))
+
+    def bandwidths(self, d: int) -> np.ndarray:
+        widths = np.asarray(self.bandwidth, dtype=np.float64)
+        if widths.ndim and len(widths) != d:
+            raise InputError(f"the bandwidth has {len(widths)} entries but the points have {d} columns")
+        return np.broadcast_to(widths, d)
+
+    @abstractmethod
+    def log_radial_moment(self, d: int) -> float:
+        """log ∫ w(r) r^(d − 1) dr over r > 0, at bandwidth 1."""
+
+    @abstractmethod
+    def radii(self, rng: np.random.Generator, count: int, d: int) -> np.ndarray:
+        """Draws with density ∝ w(r) r^(d − 1), at bandwidth 1."""
+
+    def log_normaliser(self, d: int) -> float:
+        """log ∫ w(x, y) dy over d dimensions."""
+        log_sphere = math.log(2) + d / 2 * math.log(math.pi) - gammaln(d / 2)
+        return float(log_sphere + self.log_radial_moment(d) + np.log(self.bandwidths(d)).sum())
+
+    def sample(self, rng: np.random.Generator, count: int, d: int) -> np.ndarray:
+        """Offsets y − x with density ∝ w."""
+        directions = rng.standard_normal((count, d))
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        return directions * self.radii(rng, count, d)[:, None] * self.bandwidths(d)
+
+
+@dataclass(frozen=True)
+class InnerProductKernel(Kernel):
+    """A function of ⟨x, y⟩."""
+
+    def formula(self, limit: float) -> Formula:
+        """`log_profile` traced, for inner products within ±limit. InputError if it has no value there."""
+        return Formula.trace(self.log_profile)

@@ -1,0 +1,73 @@
+"""A kernel, or its gradient, as the tiles see it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dmrhbe.compute.formula import Formula
+from dmrhbe.kernels.base import InnerProductKernel, Kernel, RadialKernel
+
+
+@dataclass(frozen=True, eq=False)
+class Summand:
+    """One term of a sum, as a function of s: the squared distance after columns are scaled, or the inner product.
+
+    A vector term is its norm, 2**term(s), times turn(s) times a direction: the point's unit vector in `Shard.vectors`,
+    or, for the gradient of a radial kernel, y − x. Sampling follows the norms, as in the paper's section on vectors.
+    """
+
+    radial: bool
+    scale: np.ndarray  # (d,) multiplies each column; ones for an inner product
+    term: Formula  # log2 of the term's norm
+    turn: Formula | None  # None for a scalar sum
+    from_query: bool  # the direction is y − x
+    steepness: float  # the largest |d log w / ds|, which turns rounding in s into error
+    unit: float  # one bandwidth, as a distance after scaling
+    support: float  # the distance, after scaling, from which terms are zero
+
+    @property
+    def compact(self) -> bool:
+        return self.support < math.inf
+
+
+def column_scale(kernel: Kernel, d: int) -> np.ndarray:
+    """Brings distances near one bandwidth to near 1. A power of two where it can be, which rounds nothing."""
+    if not isinstance(kernel, RadialKernel):
+        return np.ones(d)
+    widths = kernel.bandwidths(d)
+    return 2.0 ** -round(math.log2(widths[0])) * (widths[0] / widths)
+
+
+def summand_of(
+    kernel: Kernel, scale: np.ndarray, limit: float, values: bool = False, gradient: bool = False
+) -> Summand:
+    """`limit` bounds |⟨x, y⟩|. A radial gradient comes out divided by `scale`, column by column."""
+    unit, support = 1.0, math.inf
+    if isinstance(kernel, RadialKernel):
+        unit = float(kernel.bandwidths(len(scale))[0] * scale[0])
+        log_w = Formula.trace(lambda s: kernel.log_profile(s * unit**-2))
+        support = unit if kernel.compact else math.inf
+        slopes = log_w.slope(np.zeros(1))
+    else:
+        assert isinstance(kernel, InnerProductKernel)
+        log_w = kernel.formula(limit)
+        slopes = log_w.slope(np.linspace(-limit, limit, 257))
+    radial = isinstance(kernel, RadialKernel)
+
+    def gradient_norm(s: Any) -> Any:
+        value, length = log_w(s), np.abs(log_w.slope(s)) * (2 * np.sqrt(s) if radial else 1.0)
+        # Where w is 0, or a cusp makes the length NaN, the term is 0.
+        return np.where(length > 0, np.where(value > -math.inf, value + np.log(length), -math.inf), -math.inf)
+
+    def gradient_turn(s: Any) -> Any:
+        return np.sign(log_w.slope(s)) / (np.sqrt(s) if radial else 1.0)
+
+    with np.errstate(divide="ignore"):
+        term = Formula.trace(lambda s: (gradient_norm(s) if gradient else log_w(s)) * (1 / math.log(2)))
+    turn = Formula.trace(gradient_turn) if gradient else Formula.trace(lambda s: 1.0) if values else None
+    steepness = float(np.nan_to_num(np.abs(slopes), nan=math.inf, posinf=math.inf).max())
+    return Summand(radial, scale, term, turn, gradient and radial, steepness, unit, support)
