@@ -1,0 +1,70 @@
+"""Set up .venv in this checkout, then run something in it. Needs only Python.
+
+python run.py demo [ARGS]             the main job on real data, with a picture of the result
+python run.py test [PYTEST ARGS]      the tests
+python run.py lint                    ruff and mypy
+python run.py benchmark NAME [ARGS]   benchmarks/NAME.py
+"""
+
+import hashlib
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent
+VENV = ROOT / ".venv"
+PYTHON = VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+
+
+def call(*command, advice=None):
+    """Run a command in the checkout, and stop if it fails."""
+    path = os.pathsep.join([str(PYTHON.parent), os.environ.get("PATH", os.defpath)])
+    status = subprocess.call([str(word) for word in command], cwd=ROOT, env={**os.environ, "PATH": path})
+    if status:
+        sys.exit(advice or status)
+
+
+def install(extra):
+    """Install the checkout with an extra, unless that was done for this pyproject.toml in this folder."""
+    stamp = VENV / f"installed-{extra}"
+    digest = hashlib.sha256(os.fsencode(ROOT) + (ROOT / "pyproject.toml").read_bytes()).hexdigest()
+    if PYTHON.exists() and stamp.exists() and stamp.read_text() == digest:
+        return
+    print(f"Installing dmrhbe[{extra}] into {VENV}. This takes a few minutes, once.", flush=True)
+    if not PYTHON.exists() or not shutil.which("pip", path=PYTHON.parent):
+        advice = f"Could not create {VENV}. On Debian and Ubuntu, install python3-venv first."
+        call(sys.executable, "-m", "venv", "--clear", VENV, advice=advice)
+    call(PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", "--editable", f".[{extra}]")
+    stamp.write_text(digest)
+
+
+def main(task="", *arguments):
+    if sys.version_info < (3, 11):  # noqa: UP036
+        sys.exit(f"dmrhbe needs Python 3.11 or later, and this is {sys.version.split()[0]}.")
+    if task == "demo":
+        install("examples")
+        call(PYTHON, "examples/demo.py", *arguments)
+    elif task == "test":
+        install("test")
+        call(PYTHON, "-m", "pytest", "-n", "2", *arguments)
+    elif task == "lint":
+        install("test")
+        for check in ("ruff check", "ruff format --check", "mypy"):
+            call(PYTHON, "-m", *check.split())
+    elif task == "benchmark":
+        scripts = (ROOT / "benchmarks").glob("*.py")
+        names = sorted(script.stem for script in scripts if "__main__" in script.read_text(encoding="utf-8"))
+        if not arguments or arguments[0] not in names:
+            sys.exit(f"Name a benchmark: {', '.join(names)}.")
+        install("benchmark")
+        call(PYTHON, f"benchmarks/{arguments[0]}.py", *arguments[1:])
+    elif task in ("-h", "--help"):
+        print(__doc__)
+    else:
+        sys.exit(__doc__)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
