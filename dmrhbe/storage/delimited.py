@@ -3,6 +3,7 @@
 import io
 import itertools
 import math
+import re
 from dataclasses import dataclass, replace
 
 import dask
@@ -30,6 +31,7 @@ def read_delimited(path: str, request: Request, options: TextOptions, memory_byt
         except UnicodeDecodeError as error:
             if start or options.encoding or encoding != "utf-8":
                 raise
+            plain.refuse_mixed_encodings(error, path)
             encoding = plain.guess_code_page(error.object[max(0, error.start - 100) :])
         table = _read(path, encoding, start, request, options, memory_bytes)
     except UnicodeError as error:
@@ -53,11 +55,13 @@ def _read(path: str, encoding: str, start: int, request: Request, options: TextO
     limit = math.inf if path.lower().endswith(plain.COMPRESSED) else memory_bytes
     pieces: list[Piece] = []
     chunks, held, empty_rows = [], 0, 0
+    totals = _Totals()
     for text, offset, line in plain.blocks(path, encoding, start, min(_BLOCK_BYTES, max(memory_bytes, 64))):
         piece, empty = parser.parse(text, line)
         shape = (int(piece.complete.sum()), len(selection.points))
         if shape[0]:
             chunks.append((offset, len(text.encode(encoding)), line, shape))
+            totals.add(piece, text)
         pieces.append(piece)
         held, empty_rows = held + 8 * math.prod(shape), empty_rows + empty
         if held > limit:
@@ -70,7 +74,28 @@ def _read(path: str, encoding: str, start: int, request: Request, options: TextO
     notes = [note for note in layout.notes if selection.id not in layout.index or "index" not in note]
     if empty_rows:
         notes.append(f"skipped rows in which every cell is empty: {empty_rows:,}")
-    return selection.table(path, points, pieces, notes)
+    return selection.table(path, points, pieces, notes + totals.notes(path))
+
+
+class _Totals:
+    """Watches for a spreadsheet's last row of sums, which would pass for a far outlier."""
+
+    def __init__(self) -> None:
+        self.rows, self.sums, self.last, self.line = 0, np.zeros(1), np.zeros(1), ""
+
+    def add(self, piece: Piece, text: str) -> None:
+        assert piece.points is not None
+        self.rows, self.sums = self.rows + len(piece.points), self.sums + piece.points.sum(axis=0)
+        self.last = piece.points[-1].copy()
+        self.line = text[-plain.MAX_LINE :].rstrip(" \t\r\n,;").splitlines()[-1]
+
+    def notes(self, path: str) -> list[str]:
+        summed = np.isclose(self.sums - self.last, self.last, rtol=1e-4, atol=0) & (self.last != 0)
+        if self.rows > 2 and summed.any() and re.search(r"\b(totals?|sum|summe|gesamt)\b", self.line, re.IGNORECASE):
+            raise InputError(f"{path} ends in a row of totals, {quoted(self.line)}; delete that row")
+        if self.rows > 4 and summed.all():
+            return ["its last row is the sum of the others, and was taken as a point; if it is a total, delete it"]
+        return []
 
 
 @dataclass(frozen=True)

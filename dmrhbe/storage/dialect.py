@@ -98,6 +98,8 @@ def sniff(text: str, path: str, options: TextOptions, wanted: Sequence[str]) -> 
     body = [(line, cells) for line, cells in rows if line >= data_line and len(cells) >= width]
     full = [cells for _, cells in body]
     blank = frozenset(column for column in range(width) if not (names and names[column]) and _is_blank(full, column))
+    if blank - {width - 1} or (blank and not names):
+        notes.append(f"left out columns with no name and no values: {', '.join(str(k + 1) for k in sorted(blank))}")
     index = _index_columns(names, full, blank, path) if names else frozenset()
     if index:
         notes.append("left out the unnamed index column; --id 1 carries it to the output")

@@ -7,8 +7,7 @@ import pyarrow.parquet
 from dmrhbe.errors import InputError
 from dmrhbe.storage.columns import Request, Table, check_width, quoted
 from dmrhbe.storage.frames import read_frame
-
-ENDINGS = (".parquet", ".parq", ".pq")
+from dmrhbe.storage.tables import PARQUET_ENDINGS
 
 
 def parquet_files(path: str) -> list[str]:
@@ -16,7 +15,7 @@ def parquet_files(path: str) -> list[str]:
     filesystem, inner = fsspec.core.url_to_fs(path)
     if not filesystem.isdir(inner):
         return [inner]
-    found = [name for name in filesystem.find(inner) if name.lower().endswith(ENDINGS)]
+    found = [name for name in filesystem.find(inner) if name.lower().endswith(PARQUET_ENDINGS)]
     return [name for name in found if not name.rsplit("/", 1)[-1].startswith(("_", "."))]
 
 
@@ -26,7 +25,9 @@ def read_parquet(path: str, request: Request, memory_bytes: int) -> Table:
 
     try:
         _check_schemas(path)
-        frame = dd.read_parquet(path, parquet_file_extension=ENDINGS, blocksize="64MiB", split_row_groups="adaptive")
+        frame = dd.read_parquet(
+            path, parquet_file_extension=PARQUET_ENDINGS, blocksize="64MiB", split_row_groups="adaptive"
+        )
         return read_frame(frame, request, path, memory_bytes)
     except (OSError, pa.ArrowException) as error:
         raise InputError(f"cannot read {path} as Parquet: {str(error).splitlines()[0]}") from error

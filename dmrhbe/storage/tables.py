@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from dmrhbe.storage.columns import Table
 
 _TEXT = (".csv", ".tsv", ".tab", ".txt", ".dat")
-_PARQUET = (".parquet", ".parq", ".pq")
+PARQUET_ENDINGS = (".parquet", ".parq", ".pq")
 
 
 def is_table(data: object) -> bool:
@@ -85,7 +85,7 @@ def _kind(data: object) -> str | None:
     stem, ending = os.path.splitext(path.lower())
     if ending in _TEXT or (ending in (".gz", ".bz2", ".xz", ".zip") and stem.endswith(_TEXT)):
         return "text"
-    if ending in _PARQUET or (ending not in (".zarr", ".npy") and _holds_parquet(path)):
+    if ending in PARQUET_ENDINGS or (ending not in (".zarr", ".npy") and _holds_parquet(path)):
         return "parquet"
     return None
 
@@ -94,6 +94,6 @@ def _holds_parquet(folder: str) -> bool:
     for _, _, files in os.walk(os.path.expanduser(folder)):
         if {"zarr.json", ".zarray", ".zgroup"} & set(files):
             return False
-        if any(name.lower().endswith(_PARQUET) for name in files):
+        if any(name.lower().endswith(PARQUET_ENDINGS) for name in files):
             return True
     return False

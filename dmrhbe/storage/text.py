@@ -79,6 +79,15 @@ def detect_encoding(head: bytes, path: str, stated: str | None) -> tuple[str, in
     return "utf-8", 0
 
 
+def refuse_mixed_encodings(error: UnicodeDecodeError, path: str) -> None:
+    """A few stray bytes in UTF-8 text are damage, not a code page: read as one, every accent would be garbled."""
+    text = error.object[max(0, error.start - MAX_LINE) : error.start + MAX_LINE].decode("utf-8", "replace")
+    stray = text.count("\ufffd")
+    if len(re.findall(r"[^\x00-\x7f]", text)) > 4 * stray:
+        near = error.object[max(0, error.start - 15) : error.start + 15].decode("utf-8", "replace")
+        raise InputError(f"{path} is UTF-8 but for a stray byte in {near!r}; mend it, or state --encoding")
+
+
 def guess_code_page(data: bytes) -> str:
     """The likeliest code page of bytes that are not UTF-8. Digits are the same in all: only names and ids differ."""
     words = re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", data[:MAX_LINE])[:2000]
