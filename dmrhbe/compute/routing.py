@@ -33,17 +33,20 @@ OWED, NEED, LOWER = range(3)  # the rows that `score` writes for each fan
 
 @tile
 def nearest() -> ir.Module:
-    """tile(d, centres, points, rows, n, out): the lane of the centre nearest each of points[rows], all in float32."""
+    """tile(d, centres, points, rows, n, out): which centre is nearest each of points[rows], all in float32.
+
+    Each entry of `out` holds the bits of the squared distance, with the centre's lane in the lowest four.
+    """
     code, together = Code(6), queries_per_tile(4, BLOCK)
     d, n = code.words[0], code.words[4]
     centres, points = (code.memory(code.words[i], FLOAT[4]) for i in (1, 2))
     rows, out = (code.memory(code.words[i], I32) for i in (3, 5))
     with code.loop(n, together) as at:
         starts = [points + rows.index((at + i).minimum(n - 1)) * d for i in range(together)]
-        # Positive floats order as their bits do, so the lane can ride in the lowest four.
+        # Positive floats order as their bits do.
         lane = code.constant(range(BLOCK), I32, BLOCK)
         keys = [(s.convert("bitcast", I32) & -BLOCK) | lane for s in products(DIFFERENCES, centres, BLOCK, d, starts)]
-        out.store(at, fold(keys, Value.minimum) & (BLOCK - 1))
+        out.store(at, fold(keys, Value.minimum))
     return code.finish()
 
 

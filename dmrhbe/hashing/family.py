@@ -35,6 +35,7 @@ class Request:
     seed: int  # of this batch's draws; a family derives one for each shard
     sharing: int = 1  # neighbouring queries that may draw alike, which saves memory traffic
     caution: float = 1.0  # over 1 where no exact sums check the plan: trust the tables less
+    width: int = 0  # of a vector sum
 
 
 class Visit(NamedTuple):
@@ -55,6 +56,11 @@ class Family(ABC):
     """
 
     name: ClassVar[str]
+
+    @classmethod
+    def for_call(cls, seed: int, summand: Summand) -> Family:
+        """The member of the family that serves one call."""
+        return cls()
 
     def build(self, shard: Shard, site: Site) -> Any:
         """The shard's tables: a named tuple of flat arrays."""
@@ -93,3 +99,7 @@ class Family(ABC):
     @abstractmethod
     def unit_cost(self, d: int) -> float:
         """The cost of one evaluation, in multiply-adds of the dense tile. Plans rest on this, not on the clock."""
+
+    def build_cost(self, n: int, d: int) -> float:
+        """Of tables for n points, in the same unit."""
+        return 0.0

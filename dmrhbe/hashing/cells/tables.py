@@ -1,0 +1,128 @@
+"""A shard's cell tables: a k-means tree over its positions, and what routing must know of each cell."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dmrhbe.compute import routing
+from dmrhbe.compute.jit import compiled
+from dmrhbe.compute.tiles import BLOCK
+from dmrhbe.hashing.annuli import annulus_edges, annulus_of
+from dmrhbe.hashing.family import Site
+from dmrhbe.hashing.kmeans import Tree, framed, grow
+from dmrhbe.hashing.precision import middle_of
+from dmrhbe.hashing.shard import Shard
+
+LAYOUT = 1  # raise it when stored tables would mean something else
+LEAF, LARGEST = 32, 128  # points that a split aims to leave in a cell, and the most that it leaves
+PAIRS = 24  # of points, that measure a cell's spread
+
+
+class CellTables(NamedTuple):
+    order: np.ndarray  # these four are a `kmeans.Tree`
+    start: np.ndarray
+    size: np.ndarray
+    child: np.ndarray
+    first_key: np.ndarray  # as in `evaluate.Segments`
+    lanes: np.ndarray  # int32, a fan: the cells in use, which come first
+    fans: np.ndarray  # float32, as compute.routing reads them
+    origin: np.ndarray  # float64; centres are (x − origin) × scale
+    scale: np.ndarray
+
+
+def roots_per_shard(shards: int) -> int:
+    """Every query meets the roots of every shard, so many shards have fewer each."""
+    return BLOCK if shards <= 8 else 8 if shards <= 16 else 4
+
+
+def build_tables(shard: Shard, site: Site) -> CellTables:
+    d = shard.points.shape[1]
+    origin = middle_of(shard.points) if site.radial else np.zeros(d)
+    points, norms = framed(shard.points, origin, site.scale)
+    roots: int | np.ndarray = roots_per_shard(len(site.sizes))
+    if not site.radial and len(edges := annulus_edges(norms, min(8, int(roots)))):
+        roots = annulus_of(norms, edges)
+    # In one or two columns a fan outweighs the points that it describes, unless they are many.
+    largest = max(LARGEST, (d + routing.FAN_ROWS + 4) * BLOCK * 4 * 2 // (6 * d - 4))
+    tree = grow(points, roots, LEAF, largest, site.seed)
+    first_key = np.concatenate([[0], np.cumsum(-(-tree.size // BLOCK))]).astype(np.int32)
+    lanes = np.count_nonzero(tree.size.reshape(-1, BLOCK), axis=1).astype(np.int32)
+    return CellTables(*tree, first_key, lanes, _describe(points, shard.weights, tree), origin, site.scale)
+
+
+def _describe(points: np.ndarray, weights: np.ndarray | None, tree: Tree) -> np.ndarray:
+    cells, d = len(tree.size), points.shape[1]
+    centres, (mass, squares, radius2, reach) = _moments(points, np.empty(0), tree)
+    rows, blocks = np.zeros((routing.FAN_ROWS, cells)), -(-tree.size // BLOCK)
+    rows[routing.RADIUS2] = rows[routing.WEIGHTED_RADIUS2] = radius2
+    rows[routing.SPREAD] = _spreads(points, tree, centres)
+    rows[routing.REACH], rows[routing.BLOCKS] = reach * (1 + 1e-5), blocks
+    heaviest = 1.0
+    if weights is not None:
+        heaviest = float(weights.max()) or 1.0
+        means, (mass, squares, rows[routing.WEIGHTED_RADIUS2], _) = _moments(points, weights / heaviest, tree)
+        rows[routing.DRIFT] = np.linalg.norm(means - centres, axis=1)
+    with np.errstate(divide="ignore"):
+        rows[routing.LOG_MASS] = np.log2(mass) + np.log2(heaviest)
+        rows[routing.LOG_NEED] = np.log2(blocks * np.sqrt(squares / np.maximum(tree.size, 1))) + np.log2(heaviest)
+    fans = np.empty((cells // BLOCK, d + routing.FAN_ROWS, BLOCK), np.float32)
+    fans[:, :d] = centres.reshape(-1, BLOCK, d).transpose(0, 2, 1)
+    fans[:, d:] = rows.reshape(routing.FAN_ROWS, -1, BLOCK).transpose(1, 0, 2)
+    return fans
+
+
+@compiled
+def _moments(points: np.ndarray, weights: np.ndarray, tree: Tree) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's mean, and its (Σa, Σa², mean squared radius, bound on the radius). Only leaves read the points."""
+    (order, start, size, child), d = tree, points.shape[1]
+    centres, moments, total = np.zeros((len(size), d), np.float32), np.zeros((4, len(size))), np.empty(d)
+    for cell in range(len(size) - 1, -1, -1):
+        leaf = child[cell] == 0
+        members = points if leaf else centres
+        first, count = (start[cell], size[cell]) if leaf else (child[cell] * BLOCK, BLOCK)
+        total[:], mass = 0, 0.0
+        for i in range(first, first + count):
+            row = order[i] if leaf else i
+            weight = moments[0, row] if not leaf else weights[row] if len(weights) else 1.0
+            mass += weight
+            moments[1, cell] += weight * weight if leaf else moments[1, row]
+            for j in range(d):
+                total[j] += weight * members[row, j]
+        if mass == 0:
+            continue
+        moments[0, cell] = mass
+        for j in range(d):
+            centres[cell, j] = total[j] / mass
+        for i in range(first, first + count):
+            row = order[i] if leaf else i
+            weight = moments[0, row] if not leaf else weights[row] if len(weights) else 1.0
+            gap2 = np.float32(0)
+            for j in range(d):
+                gap2 += (members[row, j] - centres[cell, j]) * (members[row, j] - centres[cell, j])
+            if weight > 0:
+                moments[2, cell] += weight / mass * (gap2 + (0.0 if leaf else moments[2, row]))
+                moments[3, cell] = max(moments[3, cell], np.sqrt(gap2) + (0.0 if leaf else moments[3, row]))
+    return centres, moments
+
+
+@compiled
+def _spreads(points: np.ndarray, tree: Tree, centres: np.ndarray) -> np.ndarray:
+    """√(E⟨u, v⟩² / E‖u‖²) over offsets u, v from the centre: the radius over the root of the effective dimension."""
+    spreads = np.zeros(len(tree.size))
+    for cell in range(len(spreads)):
+        first, count = tree.start[cell], np.int64(tree.size[cell])
+        pairs = min(count, PAIRS if tree.child[cell] == 0 else 4 * PAIRS)
+        products, norms = 0.0, 0.0
+        for pair in range(pairs):
+            at = pair * count // pairs
+            a, b = tree.order[first + at], tree.order[first + (at + 1 + pair * 7919 % max(count - 1, 1)) % count]
+            product, norm = np.float32(0), np.float32(0)
+            for j in range(points.shape[1]):
+                u = points[a, j] - centres[cell, j]
+                product += u * (points[b, j] - centres[cell, j])
+                norm += u * u
+            products, norms = products + np.float64(product) ** 2, norms + norm
+        spreads[cell] = np.sqrt(products / norms) if norms > 0 else 0.0
+    return spreads
