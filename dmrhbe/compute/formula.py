@@ -29,6 +29,8 @@ class Symbol(NDArrayOperatorsMixin):
         options.pop("out", None)  # `x *= 2` rebinds x to the result
         name = ufunc.__name__
         if method == "__call__" and not options:
+            if name == "multiply":
+                return _product(*map(_symbol, inputs))
             if name in _PRIMITIVES:
                 return Symbol(name, *inputs)
             if name in _COMPOSITES:
@@ -57,6 +59,15 @@ def _symbol(value: Any) -> Symbol:
     return Symbol("constant", data=[float(value)])
 
 
+def _product(a: Symbol, b: Symbol) -> Symbol:
+    """Constant factors merge, so that a bandwidth and a change of base cost the tile one product."""
+    if b.operation == "constant":
+        a, b = b, a
+    if a.operation == "constant" and b.operation == "multiply" and b.operands[0].operation == "constant":
+        return Symbol("multiply", a.data[0] * b.operands[0].data[0], b.operands[1])
+    return Symbol("multiply", a, b)
+
+
 def _power(base: Any, exponent: Any) -> Any:
     if isinstance(exponent, Symbol) or exponent != int(exponent) or abs(exponent) > 32:
         return np.exp(exponent * np.log(base))
@@ -76,13 +87,14 @@ def lookup(table: np.ndarray, index: Any) -> Any:
     """table[index], for whole-numbered floats that lie within the table."""
     if isinstance(index, Symbol):
         return Symbol("lookup", index, data=table)
-    return table[np.asarray(index).astype(np.intp)]
+    index = np.asarray(index)
+    return table[index.astype(np.intp)].astype(index.dtype)
 
 
 _PRIMITIVES: dict[str, Any] = {
     name: getattr(np, name)
     for name in ("add", "subtract", "multiply", "divide", "exp", "log", "sqrt", "floor", "maximum", "minimum")
-} | {"less": lambda a, b: np.less(a, b) * 1.0, "where": np.where}
+} | {"less": lambda a, b: np.less(a, b) * np.float32(1), "where": np.where}
 
 _COMPOSITES: dict[str, Callable[..., Any]] = {
     "negative": lambda x: -1 * x,

@@ -55,6 +55,19 @@ def address(typer: Any, array: Any, offset: Any) -> Any:
     return types.int64(array, types.int64), emit
 
 
+@intrinsic
+def prefetch(typer: Any, where: Any) -> Any:
+    """In Numba code, start to bring the line at an address into the cache. Any address is safe."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer, flag = builder.inttoptr(args[0], cgutils.voidptr_t), ir.IntType(32)
+        prototype = ir.FunctionType(ir.VoidType(), [pointer.type, flag, flag, flag])
+        function = cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch.p0")
+        builder.call(function, [pointer, flag(0), flag(3), flag(1)])  # to read, to keep, data
+
+    return types.void(types.int64), emit
+
+
 class Host(NamedTuple):
     cpu: str
     features: str

@@ -1,26 +1,36 @@
 """The tiles that meet points with queries: pack rows into lanes, then sweep queries over them.
 
 A panel holds `width` points as [padded(d) + 2, width]: their coordinates, their squared norms and their log2 weights.
+A query is a row of its d coordinates and the entries named by EXTRAS, and it owns a row of float64 sums, its tally.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from functools import partial, reduce
 from typing import Any
 
 from llvmlite import ir
 
 from dmrhbe.compute.formula import Step
 from dmrhbe.compute.jit import host, tile
-from dmrhbe.compute.vectors import FLOAT, I32, I64, Code, Memory, Value, evaluate, exp2, fold, transpose
+from dmrhbe.compute.vectors import FLOAT, I32, I64, Code, Memory, Value, abreast, evaluate, exp2, fold, transpose
 
 BLOCK = 16  # points a draw takes, and children a tree node has, on every CPU
 SLACK = 16  # entries past the end of a list that a sweep may read or write
 HEADROOM = 24.0  # bits by which a term may pass its query's scale before the scale moves
 
 # How a tile forms the kernel's argument.
-DIFFERENCES, EXPANDED, INNER = range(3)  # sum (x - y)^2;  |x|^2 + |y|^2 - 2<x, y>;  <x, y>
+DIFFERENCES, EXPANDED, INNER = range(3)  # sum (x - y)^2;  |x|^2 + |y|^2 + <x, -2y>;  <x, y>
+
+# After a query's coordinates: its squared norm, the log2 unit of its tally, and the int32 row that it leaves out.
+NORM, UNIT, OWN = EXTRAS = range(3)
+# A tally holds these sums over a query's draws, then from TALLY on its vector sum. THIN is Σ (1 − chance).
+TOTAL, VARIANCE, SQUARES, THIN, THIN_TOTAL, COUNT = range(6)
+TALLY = 8
+POWERS = (1, 2, 2, 0, 1, 0, 0, 0)  # of the unit, in each of those
 
 
 def padded(d: Any) -> Any:
@@ -38,10 +48,12 @@ def queries_per_tile(size: int, width: int) -> int:
     return max(1, min(8, (host().registers - 2 - vectors) // vectors))
 
 
-def products(form: int, panel: Memory, width: int, d: Value, queries: Sequence[Memory]) -> list[Value]:
-    """For each query, its squared distances (DIFFERENCES) or else inner products with the panel's points."""
+def products(
+    form: int, panel: Memory, width: int, d: Value, queries: Sequence[Memory], start: Sequence[Value] = ()
+) -> list[Value]:
+    """For each query, `start` plus its squared distances (DIFFERENCES) or inner products with the panel's points."""
     code = panel.code
-    totals = [code.constant(0, panel.element, width) for _ in queries]
+    totals = list(start) or [code.constant(0, panel.element, width) for _ in queries]
     with code.loop(d, carried=totals) as column:
         x = panel.load(column * width, width)
         for i, query in enumerate(queries):
@@ -54,6 +66,15 @@ def products(form: int, panel: Memory, width: int, d: Value, queries: Sequence[M
     return totals
 
 
+def _framer(origin: Value, scale: Value, column: Value, d: Value, stored: int, size: int) -> Callable[[Memory], Value]:
+    """Reads one vector of a row, from `column` on, as (row - origin) * scale. Lanes past d are 0."""
+    code, lanes, exact = d.code, host().vector_bytes // size, FLOAT[max(stored, size)]
+    inside = code.constant(range(lanes), I32, lanes) < (d - column).convert("trunc", I32)
+    shift, stretch = (code.memory(array, exact).load(column, lanes) for array in (origin, scale))
+    stretch = stretch.to_float(FLOAT[size])
+    return lambda row: (row.load_masked(column, inside).to_float(exact) - shift).to_float(FLOAT[size]) * stretch
+
+
 @tile
 def pack(stored: int, size: int, width: int) -> ir.Module:
     """tile(points, d, rows, panels, origin, scale, out): (points[rows] - origin) * scale as panels, with their norms.
@@ -62,128 +83,153 @@ def pack(stored: int, size: int, width: int) -> ir.Module:
     """
     code = Code(7)
     points, d, rows, panels, origin, scale, out = code.words
-    exact, lanes = FLOAT[max(stored, size)], host().vector_bytes // size
-    source, numbers = code.memory(points, FLOAT[stored]), code.memory(rows, I32)
+    source, numbers, lanes = code.memory(points, FLOAT[stored]), code.memory(rows, I32), host().vector_bytes // size
     with code.loop(panels) as index, code.loop(code.constant(width, I64), lanes) as first:
         panel = code.memory(out, FLOAT[size]) + (index * (padded(d) + 2) * width + first)
+        starts = [source + numbers.index(index * width + first + i) * d for i in range(lanes)]
         norms = [code.constant(0, FLOAT[size], lanes) for _ in range(2)]
         with code.loop(d, lanes, carried=norms) as column:
-            inside = code.constant(range(lanes), I32, lanes) < (d - column).convert("trunc", I32)
-            shift, stretch = (code.memory(array, exact).load(column, lanes) for array in (origin, scale))
-            square = []
-            for i in range(lanes):
-                x = source.load_masked(numbers.index(index * width + first + i) * d + column, inside)
-                square.append(((x.to_float(exact) - shift) * stretch).to_float(FLOAT[size]))
-            for i, x in enumerate(transpose(square)):
+            framed = _framer(origin, scale, column, d, stored, size)
+            for i, x in enumerate(transpose([framed(start) for start in starts])):
                 panel.store((column + i) * width, x)
                 norms[i % 2] = x * x + norms[i % 2]
         panel.store(padded(d) * width, norms[0] + norms[1])
     return code.finish()
 
 
-@tile
-def sweep(size: int, width: int, form: int, term: tuple[Step, ...], turn: tuple[Step, ...] | None) -> ir.Module:
-    """tile(d, panels, count, rows, queries, norms, own, scales, constants, turn_constants, ids, n, out, parts).
+def _raise_unit(query: Memory, tally: Memory, k: Value, logs: Value) -> Value:
+    """Lift a query's unit to the largest of these terms. Returns the factor by which its tally shrank."""
+    code, former = k.code, query.load(UNIT)
+    raised = fold([former.splat(logs.lanes).maximum(logs)], Value.maximum).lane(0)
+    query.store(UNIT, raised)
+    drop = (former.to_float(FLOAT[8]) - raised.to_float(FLOAT[8])).maximum(-300).splat(TALLY)
+    factors = exp2(drop * code.constant(POWERS, FLOAT[8], TALLY))
+    tally.store(0, tally.load(0, TALLY) * factors)
+    with code.builder.if_then((k > 0).ir), code.loop(k, TALLY) as column:
+        tally.store(column + TALLY, tally.load(column + TALLY, TALLY) * factors.lane(TOTAL))
+    return factors.lane(TOTAL).to_float(query.element)
 
-    For each of the n queries named in `ids`, sums 2**(term(s) + log2 weight - scale) over `count` panels, leaving out
-    the point whose entry of `rows` is the query's `own`. Writes out[3, n + SLACK]: the scale used (the query's own,
-    unless a term would overflow it), the sum and the sum of squares. With `turn`, for one panel, also writes each
-    term times turn(s) to parts[n, width].
+
+def _record(tallies: Sequence[Memory], draws: Memory, points: Value, sums: Value, squares: Value, vector: bool) -> None:
+    """Add one block of so many points to each tally. Lane i of `sums` and `squares` belongs to draw i."""
+    code, element = draws.code, sums.element
+    listed = Memory(code, draws.pointer, FLOAT[4]).load(0, 3 * TALLY)
+    weight, chance = (listed.shuffle(listed, range(i, 3 * TALLY, 3)).to_float(element) for i in (1, 2))
+    total, squares = (x.shuffle(x, [i % x.lanes for i in range(TALLY)]) * weight for x in (sums, squares))
+    count, one = points.convert("sitofp", element).splat(TALLY), total.like(1)
+    # The block's points are a sample of their segment. Vectors may point anywhere, so their mean is not taken off.
+    within = squares * weight
+    if not vector:
+        within = ((within * count - total * total) / (count - 1)).unless(count < 2, within)
+    thin = one - chance
+    variance = thin * total * total + (chance - one / weight) * within
+    rows = transpose([total, variance, squares, thin, thin * total, count, total.like(0), total.like(0)])
+    updated = [tally.load(0, TALLY) + row.to_float(FLOAT[8]) for tally, row in zip(tallies, rows, strict=False)]
+    # A short tile repeats its last query. Stored backwards, the true draw overwrites the repeats.
+    for tally, row in zip(tallies[::-1], updated[::-1], strict=True):
+        tally.store(0, row)
+
+
+@tile
+def sweep(
+    size: int, width: int, together: int, many: bool, form: int, term: tuple[Step, ...], turn: tuple[Step, ...] | None
+) -> ir.Module:
+    """tile(d, draws, n, queries, panels, points, rows, constants, tallies, k, turn_constants, parts).
+
+    `draws` lists n <= together triples of query (int32), weight and chance (float32). For each, adds the terms
+    2**(term(s) + log2 weight) of a block of `points` to the query's tally, but for the one whose entry of `rows` is its
+    own. The block fills one panel, or `many`. With `turn`, also writes each weighted term times turn(s) to parts.
     """
-    code, element = Code(14), FLOAT[size]
-    d, count, n = code.words[0], code.words[2], code.words[11]
-    rows, own, ids = (code.memory(code.words[i], I32) for i in (3, 6, 10))
-    panels, queries, norms, scales, constants, turn_constants, out, parts = (
-        code.memory(code.words[i], element) for i in (1, 4, 5, 7, 8, 9, 12, 13)
-    )
-    together = queries_per_tile(size, width)
-    sums, squares, logs = (code.scratch(element, together * width) for _ in range(3))
-    scale, norm, own_row = code.scratch(element, together), code.scratch(element, together), code.scratch(I32, together)
+    code, element = Code(12), FLOAT[size]
+    d, n, points, k = (code.words[i] for i in (0, 2, 5, 9))
+    draws, rows = (code.memory(code.words[i], I32) for i in (1, 6))
+    queries, panels, constants, turn_constants, parts = (code.memory(code.words[i], element) for i in (3, 4, 7, 10, 11))
     lowest = -60.0 if size == 4 else -500.0  # keeps denormals out of the squares
     lanes = min(width, host().vector_bytes // size)
+    few = max(1, host().registers // 4 * lanes // width)
+    running, spilled = code.scratch(element, 2 * together * lanes), code.scratch(element, together * width)
 
-    def halved(x: Value) -> Value:
-        while x.lanes > lanes:
-            x = x.shuffle(x, range(x.lanes // 2)) + x.shuffle(x, range(x.lanes // 2, x.lanes))
-        return x
+    def query(i: Value) -> Memory:
+        return queries + draws.index(i * 3) * (d + len(EXTRAS))
 
-    with code.loop(n, together) as at:
-        numbers = [ids.index((at + i).minimum(n - 1)) for i in range(together)]
-        for i, number in enumerate(numbers):
-            scale.store(i, scales.load(number))
-            norm.store(i, norms.load(number))
-            own_row.store(i, own.load(number))
-            sums.store(i * lanes, code.constant(0, element, lanes))
-            squares.store(i * lanes, code.constant(0, element, lanes))
-        starts = [queries + number * d for number in numbers]
+    def tally(i: Value) -> Memory:
+        return code.memory(code.words[8], FLOAT[8]) + draws.index(i * 3) * (k + TALLY)
 
-        with code.loop(count) as index:
-            panel = panels + index * (padded(d) + 2) * width
-            arguments = products(form, panel, width, d, starts)
-            point_norms, log_weights = (panel.load((padded(d) + row) * width, width) for row in (0, 1))
-            point_rows, excess = rows.load(index * width, width), code.constant(0, element, width)
-            for i in range(together):
-                if form == EXPANDED:
-                    arguments[i] = (arguments[i] * -2 + (point_norms + norm.load(i))).maximum(0)
-                value = evaluate(term, constants, arguments[i]) + log_weights
-                value = value.unless(point_rows.compare("==", own_row.load(i)), -math.inf)
-                logs.store(i * width, value)
-                excess = excess.maximum(value - scale.load(i))
+    places = [code.constant(i, I64).minimum(n - 1) if i else code.constant(0, I64) for i in range(together)]
+    starts = [query(place) for place in places]
+    extras = [start + d for start in starts]
+    for i in range(2 * together * many):
+        running.store(i * lanes, code.constant(0, element, lanes))
 
-            with (
-                code.builder.if_then((excess > HEADROOM).any().ir, likely=False),
-                code.loop(code.constant(together, I64)) as k,
-            ):
-                former = scale.load(k)
-                raised = former.maximum(fold([logs.load(k * width, width)], Value.maximum).lane(0))
-                shrink = exp2((former - raised).maximum(lowest).splat(lanes))
-                scale.store(k, raised)
-                sums.store(k * lanes, sums.load(k * lanes, lanes) * shrink)
-                squares.store(k * lanes, squares.load(k * lanes, lanes) * shrink * shrink)
+    with code.loop(points, width) if many else nullcontext(code.constant(0, I64)) as first:
+        panel = panels + first * (padded(d) + 2)
+        below = panel + padded(d) * width
+        norms = [below.load(0, width) + extra.load(NORM) for extra in extras if form == EXPANDED]
+        arguments = products(form, panel, width, d, starts, norms)
+        point_rows, log_weights = rows.load(first, width), below.load(width, width)
+        logs, excess = [], code.constant(0, element, lanes)
+        for log_w, extra in zip(abreast(partial(evaluate, term, constants), arguments, few), extras, strict=True):
+            is_own = point_rows.compare("==", Memory(code, (extra + OWN).pointer, I32).load())
+            logs.append((log_w + log_weights).unless(is_own, -math.inf))
+            excess = excess.maximum(reduce(Value.maximum, logs[-1].split(lanes)) - extra.load(UNIT))
 
-            for i in range(together):
-                relative = logs.load(i * width, width) - scale.load(i)
-                value = exp2(relative.like(lowest).maximum(relative))
-                sums.store(i * lanes, sums.load(i * lanes, lanes) + halved(value))
-                squares.store(i * lanes, squares.load(i * lanes, lanes) + halved(value * value))
-                if turn is not None:
-                    part = value * evaluate(turn, turn_constants, arguments[i])
-                    parts.store((at + i) * width, part.like(0).unless(relative > lowest, part))
+        with code.builder.if_then((excess > HEADROOM).any().ir, likely=False):
+            for i, value in enumerate(logs):
+                spilled.store(i * width, value)
+            with code.loop(n) as j:
+                shrink = _raise_unit(query(j) + d, tally(j), k, spilled.load(j * width, width))
+                for power in range(2 * many):
+                    slot = running + (j * 2 + power) * lanes
+                    slot.store(0, slot.load(0, lanes) * (shrink * shrink if power else shrink))
 
-        out.store(at, scale.load(0, together))
-        for row, totals in ((1, sums), (2, squares)):
-            folded = fold([totals.load(i * lanes, lanes) for i in range(together)], Value.__add__)
-            out.store((n + SLACK) * row + at, folded)
+        totals = []  # each query's sum, then its sum of squares
+        relative = [value - extra.load(UNIT) for value, extra in zip(logs, extras, strict=True)]
+        for i, value in enumerate(abreast(lambda x: exp2(x.like(lowest).maximum(x)), relative, few)):
+            for terms in (value.split(lanes), [x * x for x in value.split(lanes)]):
+                slot = running + len(totals) * lanes
+                totals.append(reduce(Value.__add__, [slot.load(0, lanes), *terms] if many else terms))
+                if many:
+                    slot.store(0, totals[-1])
+            if turn is not None:
+                weight = Memory(code, draws.pointer, FLOAT[4]).load(3 * i + 1).to_float(element)
+                part = value * weight * evaluate(turn, turn_constants, arguments[i])
+                parts.store(i * width, part.like(0).unless(relative[i] > lowest, part))
+
+    if many:
+        totals = [running.load(i * lanes, lanes) for i in range(2 * together)]
+    folded = fold(totals, Value.__add__)
+    sums, squares = (folded.shuffle(folded, range(i, folded.lanes, 2)) for i in (0, 1))
+    _record([tally(place) for place in places], draws, points, sums, squares, turn is not None)
     return code.finish()
 
 
 @tile
-def spread(stored: int, size: int, from_query: bool) -> ir.Module:
-    """tile(vectors, k, rows, origin, scale, queries, ids, n, parts, out): add one block's vector terms to each query's.
+def spread(stored: int, size: int, from_query: bool, step: int = 1, extras: int = 0, before: int = 0) -> ir.Module:
+    """tile(vectors, k, rows, origin, scale, queries, ids, n, parts, out): add one panel's vector terms to each query's.
 
-    out[ids[i]] += sum over lanes of parts[i, lane] * v, in float64 rows of padded(k). v is vectors[rows[lane]], framed
-    as in `pack`; with `from_query` it is the query less that, which does not cancel as two sums would.
+    out[ids[i * step], before:] += sum over lanes of parts[i, lane] * v, in float64 rows of before + padded(k). v is
+    vectors[rows[lane]], framed as in `pack`; with `from_query` it is the query, a row of k + extras, less that, which
+    does not cancel as two sums would.
     """
     code, element = Code(10), FLOAT[size]
     vectors, k, rows, origin, scale, queries, ids, n, parts, out = code.words
-    exact, lanes = FLOAT[max(stored, size)], host().vector_bytes // size
+    lanes = host().vector_bytes // size
     with code.loop(k, lanes) as column:
-        inside = code.constant(range(lanes), I32, lanes) < (k - column).convert("trunc", I32)
-        shift, stretch = (code.memory(array, exact).load(column, lanes) for array in (origin, scale))
-        block = []
-        for lane in range(BLOCK):
-            x = code.memory(vectors, FLOAT[stored]).load_masked(code.memory(rows, I32).index(lane) * k + column, inside)
-            block.append(((x.to_float(exact) - shift) * stretch).to_float(element))
+        framed = _framer(origin, scale, column, k, stored, size)
+        block = [
+            framed(code.memory(vectors, FLOAT[stored]) + code.memory(rows, I32).index(i) * k) for i in range(BLOCK)
+        ]
         with code.loop(n) as i:
-            number = code.memory(ids, I32).index(i)
+            number = code.memory(ids, I32).index(i * step)
             terms = block
             if from_query:
-                y = code.memory(queries, element).load_masked(number * k + column, inside)
+                inside = code.constant(range(lanes), I32, lanes) < (k - column).convert("trunc", I32)
+                y = code.memory(queries, element).load_masked(number * (k + extras) + column, inside)
                 terms = [y - x for x in block]
             chains = [code.constant(0, element, lanes) for _ in range(4)]
             for lane, x in enumerate(terms):
                 chains[lane % 4] = x * code.memory(parts, element).load(i * BLOCK + lane) + chains[lane % 4]
             total = ((chains[0] + chains[1]) + (chains[2] + chains[3])).to_float(FLOAT[8])
-            target = code.memory(out, FLOAT[8]) + (number * padded(k) + column)
+            target = code.memory(out, FLOAT[8]) + (number * (padded(k) + before) + before + column)
             target.store(0, target.load(0, lanes) + total)
     return code.finish()

@@ -103,6 +103,9 @@ class Value:
         first = Value(self.code, self.code.builder.insert_element(empty, self.ir, I32(0)))
         return first.shuffle(first, [0] * lanes)
 
+    def split(self, lanes: int) -> list[Value]:
+        return [self.shuffle(self, range(first, first + lanes)) for first in range(0, self.lanes, lanes)]
+
     def lane(self, index: int) -> Value:
         return Value(self.code, self.code.builder.extract_element(self.ir, I32(index)))
 
@@ -204,10 +207,27 @@ class Code:
         builder.position_at_end(after)
 
 
+def _filled(vectors: Sequence[Value]) -> list[Value]:
+    """With the last repeated up to a power of two. LLVM drops what goes unused."""
+    return [*vectors, *[vectors[-1]] * ((1 << (len(vectors) - 1).bit_length()) - len(vectors))]
+
+
+def join(vectors: Sequence[Value]) -> Value:
+    level = _filled(vectors)
+    while len(level) > 1:
+        level = [a.shuffle(b, range(2 * a.lanes)) for a, b in zip(level[::2], level[1::2], strict=True)]
+    return level[0]
+
+
+def abreast(function: Callable[[Value], Value], vectors: Sequence[Value], count: int) -> list[Value]:
+    """The function of each vector, `count` at a time in lockstep, so that no step waits for the one before."""
+    groups = [vectors[first : first + count] for first in range(0, len(vectors), count)]
+    return [x for group in groups for x in function(join(group)).split(vectors[0].lanes)[: len(group)]]
+
+
 def fold(vectors: Sequence[Value], combine: Callable[[Value, Value], Value]) -> Value:
     """Reduce each vector over its lanes, all at once: lane i of the result belongs to vectors[i]."""
-    count = 1 << (len(vectors) - 1).bit_length()
-    level = [*vectors, *[vectors[-1]] * (count - len(vectors))]
+    level = _filled(vectors)
     width = level[0].lanes  # lanes that each input still spans
     while width > 1:
         lanes, half = level[0].lanes, width // 2
@@ -215,9 +235,7 @@ def fold(vectors: Sequence[Value], combine: Callable[[Value, Value], Value]) -> 
         low = [i for i in range(2 * lanes if len(level) > 1 else lanes) if i % width < half]
         level = [combine(a.shuffle(b, low), a.shuffle(b, [i + half for i in low])) for a, b in pairs]
         width = half
-    while len(level) > 1:
-        level = [a.shuffle(b, range(2 * a.lanes)) for a, b in zip(level[::2], level[1::2], strict=True)]
-    return level[0]
+    return join(level)
 
 
 def transpose(rows: Sequence[Value]) -> list[Value]:

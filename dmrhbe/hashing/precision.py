@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from dmrhbe.compute.jit import compiled
-from dmrhbe.compute.tiles import DIFFERENCES, EXPANDED, INNER
+from dmrhbe.compute.tiles import DIFFERENCES, EXPANDED, EXTRAS, INNER, NORM, OWN, UNIT
 from dmrhbe.hashing.shard import Shard, frozen
 from dmrhbe.hashing.sums import EMPTY, SCALE, Sums
 from dmrhbe.kernels.summand import Summand
@@ -15,13 +16,13 @@ from dmrhbe.kernels.summand import Summand
 # float32 products;  float32 differences, which do not cancel;  float64.
 FAST, STABLE, CAREFUL = range(3)
 EPSILON = 2.0**-24
+FEW_COLUMNS = 16  # below this, products save too little to risk a second pass for the queries that cannot use them
 
 
 class Frame(NamedTuple):
     """Queries as a tile reads them."""
 
-    queries: np.ndarray  # (queries − origin) × scale, in the working precision
-    norms: np.ndarray  # their squared norms
+    queries: np.ndarray  # (queries − origin) × scale and the EXTRAS, in the working precision
     origin: np.ndarray
     form: int
 
@@ -50,49 +51,70 @@ def middle_of(rows: np.ndarray) -> np.ndarray:
     return some[len(some) // 2].astype(np.float64)
 
 
-def modes_of(
-    shard: Shard, summand: Summand, queries: np.ndarray, tolerance: float
-) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray], np.ndarray]:
-    """An origin, the queries narrowed about it, and each query's mode."""
-    origin = middle_of(queries) if summand.radial else np.zeros(queries.shape[1])
-    if shard.points.dtype == np.float32:  # they are then shifted in float32
-        origin = np.clip(origin, -3e38, 3e38).astype(np.float32).astype(np.float64)
-    framed = narrowed(queries, origin, summand.scale)
-    modes, allowed = np.full(len(queries), CAREFUL, np.int8), tolerance / EPSILON
-    # Rounding would move points across a compact kernel's edge, and float32 has no room for extreme scales.
-    if summand.compact or tolerance == 0 or not 1e-30 < summand.scale.min() <= summand.scale.max() < 1e30:
-        return origin, framed, modes
-    norms = framed[1].astype(np.float64)
-    if summand.radial:
-        # The points that matter lie about as far from the origin as the query. `too_coarse` catches the rest.
-        slope = max(1 / summand.unit, np.sqrt(summand.steepness) if np.isfinite(summand.steepness) else 0)
-        modes[norms <= (allowed / (16 * slope)) ** 2] = STABLE
-        if not summand.from_query:
-            modes[(modes == STABLE) & (norms < allowed / (8 * max(summand.steepness, 1e-300)))] = FAST
-    elif 1e-15 < shard.largest_norm < 1e15:
-        fits = (norms > 1e-30) & (np.sqrt(norms) * shard.largest_norm <= allowed / (2 * max(summand.steepness, 1e-15)))
-        modes[fits] = FAST
-    return origin, framed, modes
+@compiled
+def _squared_norms(rows: np.ndarray, origin: np.ndarray, scale: np.ndarray, norms: np.ndarray) -> None:
+    for i in range(len(rows)):
+        norm = 0.0
+        for j in range(rows.shape[1]):
+            x = (rows[i, j] - origin[j]) * scale[j]
+            norm += x * x
+        norms[i] = norm
 
 
-def frame_queries(
-    summand: Summand,
-    queries: np.ndarray,
-    which: np.ndarray,
-    origin: np.ndarray,
-    framed: tuple[np.ndarray, np.ndarray],
-    mode: int,
-) -> Frame:
-    form = INNER if not summand.radial else EXPANDED if mode == FAST else DIFFERENCES
-    if mode == CAREFUL:
-        wide = (queries[which] - origin) * summand.scale
-        return Frame(wide, np.zeros(len(wide)), origin, form)
-    if len(which) < len(queries):
-        framed = framed[0][which], framed[1][which]
-    return Frame(*framed, origin, form)
+@compiled
+def _shift(rows: np.ndarray, which: np.ndarray, origin: np.ndarray, scale: np.ndarray, out: np.ndarray) -> None:
+    """Rounds as `tiles.pack` does, so that a query on a point is at distance 0 exactly."""
+    for i in range(len(which)):
+        row = np.uint64(which[i])
+        for j in range(rows.shape[1]):
+            out[i, j] = out.dtype.type(rows[row, j] - origin[j]) * scale[j]
+
+
+class Precision:
+    """The mode of each of some queries, against one shard."""
+
+    def __init__(self, shard: Shard, summand: Summand, queries: np.ndarray, tolerance: float) -> None:
+        self.summand, self.queries = summand, frozen(queries)
+        self.origin = middle_of(queries) if summand.radial else np.zeros(queries.shape[1])
+        if shard.points.dtype == np.float32:  # they are then shifted in float32
+            self.origin = np.clip(self.origin, -3e38, 3e38).astype(np.float32).astype(np.float64)
+        self.norms = np.empty(len(queries))
+        _squared_norms(self.queries, self.origin, frozen(summand.scale), self.norms)
+        self.modes = np.full(len(queries), CAREFUL, np.int8)
+
+        # Rounding would move points across a compact kernel's edge, and float32 has no room for extreme scales.
+        ordinary = 1e-15 < summand.scale.min() <= summand.scale.max() < 1e15
+        if summand.compact or not ordinary or tolerance < 2 * summand.rounding + 64 * EPSILON:
+            return
+        # A sum of d products is off by about this many roundings of its size.
+        d, steepness = queries.shape[1], summand.steepness
+        allowed, roundings = tolerance / EPSILON, 4 + math.sqrt(d)
+        if summand.radial:
+            # The points that matter lie about as far from the origin as the query. `too_coarse` catches the rest.
+            slope = max(1 / summand.unit, math.sqrt(steepness) if steepness < math.inf else 0)
+            self.modes[self.norms <= (allowed / (16 * slope)) ** 2] = STABLE
+            if d >= FEW_COLUMNS and not summand.from_query:
+                fits = self.norms < allowed / (roundings * max(steepness, 0.5 / summand.unit**2))
+                self.modes[fits & (self.modes == STABLE)] = FAST
+        elif 1e-15 < shard.largest_norm < 1e15:
+            fits = np.sqrt(self.norms) * shard.largest_norm <= 2 * allowed / (roundings * max(steepness, 1e-15))
+            self.modes[fits & (self.norms > 1e-30) & (self.norms < 1e30)] = FAST
+
+    def frame(self, which: np.ndarray, own: np.ndarray, mode: int) -> Frame:
+        """The queries `which`, with empty tallies, each leaving out its entry of `own`."""
+        d, origin, scale = self.queries.shape[1], self.origin, self.summand.scale
+        form = INNER if not self.summand.radial else EXPANDED if mode == FAST else DIFFERENCES
+        if mode == CAREFUL and np.all(np.frexp(scale)[0] == 0.5):
+            # Powers of two round nothing, so the differences are best taken as they are, unless they would overflow.
+            origin = np.where(np.abs(origin) < 1e100 / np.maximum(scale, 1), 0, origin)
+        rows = np.empty((len(which), d + len(EXTRAS)), np.float64 if mode == CAREFUL else np.float32)
+        _shift(self.queries, which, origin, (scale * (-2 if form == EXPANDED else 1)).astype(rows.dtype), rows)
+        rows[:, d + NORM], rows[:, d + UNIT] = self.norms[which], EMPTY
+        rows.view(np.int32)[:, (d + OWN) * rows.itemsize // 4] = own[which]
+        return Frame(rows, origin, form)
 
 
 def too_coarse(sums: Sums, tolerance: float) -> np.ndarray:
     """Queries whose terms' logarithms are so large that float32 loses the tolerance, or overflows."""
     scale = sums.table[:, SCALE]
-    return (np.abs(scale) > tolerance / (4 * EPSILON)) & ((scale > EMPTY) | (sums.evaluations > 1))
+    return (np.abs(scale) > tolerance / (16 * EPSILON)) & ((scale > EMPTY) | (sums.evaluations > 0))

@@ -28,6 +28,7 @@ class Summand:
     steepness: float  # the largest |d log w / ds|, which turns rounding in s into error
     unit: float  # one bandwidth, as a distance after scaling
     support: float  # the distance, after scaling, from which terms are zero
+    rounding: float = 0.0  # the relative error that the formula for w itself adds in float32
 
     @property
     def compact(self) -> bool:
@@ -42,6 +43,15 @@ def column_scale(kernel: Kernel, d: int) -> np.ndarray:
     return 2.0 ** -round(math.log2(widths[0])) * (widths[0] / widths)
 
 
+def _rounding(log_w: Formula, grid: np.ndarray) -> float:
+    """Beyond the few last digits of log w, which `precision.too_coarse` answers for."""
+    with np.errstate(all="ignore"):
+        narrow = grid.astype(np.float32)
+        exact = log_w(narrow.astype(np.float64))
+        excess = np.abs(log_w(narrow) - exact) - np.abs(exact) * 2.0**-22
+    return float(np.nan_to_num(excess, nan=math.inf).max(initial=0))
+
+
 def summand_of(
     kernel: Kernel, scale: np.ndarray, limit: float, values: bool = False, gradient: bool = False
 ) -> Summand:
@@ -52,10 +62,12 @@ def summand_of(
         log_w = Formula.trace(lambda s: kernel.log_profile(s * unit**-2))
         support = unit if kernel.compact else math.inf
         slopes = log_w.slope(np.zeros(1))
+        grid = np.geomspace(1e-9, 1e3, 64) * unit**2
     else:
         assert isinstance(kernel, InnerProductKernel)
         log_w = kernel.formula(limit)
-        slopes = log_w.slope(np.linspace(-limit, limit, 257))
+        grid = np.linspace(-limit, limit, 257)
+        slopes = log_w.slope(grid)
     radial = isinstance(kernel, RadialKernel)
 
     def gradient_norm(s: Any) -> Any:
@@ -70,4 +82,4 @@ def summand_of(
         term = Formula.trace(lambda s: (gradient_norm(s) if gradient else log_w(s)) * (1 / math.log(2)))
     turn = Formula.trace(gradient_turn) if gradient else Formula.trace(lambda s: 1.0) if values else None
     steepness = float(np.nan_to_num(np.abs(slopes), nan=math.inf, posinf=math.inf).max())
-    return Summand(radial, scale, term, turn, gradient and radial, steepness, unit, support)
+    return Summand(radial, scale, term, turn, gradient and radial, steepness, unit, support, _rounding(log_w, grid))

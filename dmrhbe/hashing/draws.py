@@ -1,0 +1,126 @@
+"""The blocks of points that queries drew, and their regrouping by block."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dmrhbe.compute.jit import address, compiled, prefetch
+from dmrhbe.compute.tiles import BLOCK, SLACK
+from dmrhbe.hashing.shard import frozen
+
+AHEAD = 24  # draws between asking for a cache line and writing to it
+
+
+class Segments(NamedTuple):
+    """Runs of `order`. Of a run in B blocks, block j holds its entries j, j + B, j + 2B, ..."""
+
+    order: np.ndarray  # int32 positions in the shard
+    start: np.ndarray  # int32
+    size: np.ndarray  # int32
+    first_key: np.ndarray  # int32, one longer: the segments' blocks are numbered in turn
+    span: int  # the most points in a block: BLOCK, or a multiple of 64
+
+    @classmethod
+    def of(cls, order: np.ndarray, start: np.ndarray, size: np.ndarray, span: int = BLOCK) -> Segments:
+        first_key = np.concatenate([[0], np.cumsum(-(-size // span))])
+        order, start, size, first_key = (frozen(np.asarray(a, np.int32)) for a in (order, start, size, first_key))
+        return cls(order, start, size, first_key, span)
+
+
+class Draws(NamedTuple):
+    """Blocks that queries drew. A query draws a block at most once."""
+
+    query: np.ndarray  # int32
+    segment: np.ndarray  # int32
+    key: np.ndarray  # int32: first_key[segment] + block
+    weight: np.ndarray  # float32: 1 / the probability of drawing this block
+    chance: np.ndarray  # float32: the probability of drawing any block of the segment
+
+    @classmethod
+    def empty(cls, room: int) -> Draws:
+        return cls(*(np.empty(room, kind) for kind in ["i4"] * 3 + ["f4"] * 2))
+
+    def first(self, count: int) -> Draws:
+        return Draws(*(column[:count] for column in self))
+
+
+class Groups(NamedTuple):
+    """Blocks, each with the draws that took it."""
+
+    rows: np.ndarray  # (blocks, span) int32 positions in the shard; past a block's size, any valid one
+    size: np.ndarray  # int32
+    begin: np.ndarray  # int32, in `draws`
+    end: np.ndarray
+    draws: np.ndarray  # (count + SLACK, 3) int32: the query, and the float32 bits of weight and chance
+
+
+def every_pair(n: int, m: int, span: int) -> Groups:
+    """Each of m queries takes all n points, as they lie."""
+    rows = np.arange(-(-n // span) * span, dtype=np.int32)
+    rows[n:] = 0
+    size = np.minimum(n - rows[::span], np.int32(span))
+    draws = np.ones((m + SLACK, 3), np.float32).view(np.int32)
+    draws[:m, 0] = np.arange(m)
+    return Groups(rows.reshape(-1, span), size, np.zeros_like(size), np.full_like(size, m), draws)
+
+
+def by_block(segments: Segments, draws: Draws, renumber: np.ndarray) -> Groups:
+    """In the order in which blocks first come up. Query q becomes renumber[q], and is left out if that is negative."""
+    query, segment, key, weight, chance = map(frozen, draws)
+    order, start, size, first_key = map(frozen, segments[:4])
+    free = np.zeros(first_key[-1], np.int32)
+    firsts = np.empty(min(len(key), len(free)) + 1, np.int32)
+    firsts = firsts[: _count(query, key, renumber, free, firsts)]
+    keys, runs = key[firsts], segment[firsts]
+
+    end = np.cumsum(free[keys], dtype=np.int32)
+    free[keys] = begin = end - free[keys]
+    listed = np.empty((end.max(initial=0) + SLACK, 3), np.int32)
+    listed[-SLACK:] = 0
+    _place(query, key, weight.view(np.int32), chance.view(np.int32), renumber, free, listed)
+
+    stride, block = first_key[runs + 1] - first_key[runs], keys - first_key[runs]
+    sizes, rows = (size[runs] - block + stride - 1) // stride, np.empty((len(keys), segments.span), np.int32)
+    _members(order, start[runs] + block, stride, sizes, rows)
+    return Groups(rows, sizes, begin, end, listed)
+
+
+@compiled
+def _count(query: np.ndarray, key: np.ndarray, renumber: np.ndarray, counts: np.ndarray, firsts: np.ndarray) -> int:
+    """Count each block's draws and note its first. Returns the number of blocks. Unsigned indices need no wrapping."""
+    found = np.uint32(0)
+    for i in range(len(key)):
+        if renumber[np.uint32(query[i])] >= 0:
+            before = counts[np.uint32(key[i])]
+            counts[np.uint32(key[i])] = before + 1
+            firsts[found] = i
+            found += np.uint32(before == 0)
+    return int(found)
+
+
+@compiled
+def _place(
+    query: np.ndarray,
+    key: np.ndarray,
+    weight: np.ndarray,
+    chance: np.ndarray,
+    renumber: np.ndarray,
+    free: np.ndarray,
+    listed: np.ndarray,
+) -> None:
+    for i in range(len(key)):
+        number = renumber[np.uint32(query[i])]
+        if number >= 0:
+            prefetch(address(listed, 3 * free[np.uint32(key[np.uint32(min(i + AHEAD, len(key) - 1))])] + 2))
+            at = np.uint32(free[np.uint32(key[i])])
+            free[np.uint32(key[i])] = at + 1
+            listed[at, 0], listed[at, 1], listed[at, 2] = number, weight[i], chance[i]
+
+
+@compiled
+def _members(order: np.ndarray, first: np.ndarray, stride: np.ndarray, size: np.ndarray, rows: np.ndarray) -> None:
+    for block in range(len(rows)):
+        for i in range(rows.shape[1]):
+            rows[block, i] = order[np.uint32(first[block] + min(i, size[block] - 1) * stride[block])]
