@@ -170,6 +170,7 @@ def _from_path(location: Location, name: str) -> Source:
     if peek_record(location) is None:
         return _from_zarr(open_zarr(location), name)
     record, shards = open_shards(location, "partition")
+    shards = [shard for shard in shards if shard["rows"].shape[0]]  # a coarse cell may have caught no row
     points = _from_shards([shard["points"] for shard in shards], name)
     rows = _from_shards([shard["rows"] for shard in shards], "row numbers")
     return replace(
