@@ -29,6 +29,7 @@ class Request:
     # The names of another table's columns: take those, or every column where this table names none.
     match: Sequence[str] | None = None
     skip_incomplete: bool = False
+    ignore: str | None = None  # a name that is not a coordinate, should this table have it
 
 
 @dataclass(frozen=True)
@@ -132,6 +133,8 @@ def select(
         wanted = [request.columns] if isinstance(request.columns, str) else request.columns
         points = [finder.find(name) for name in wanted]
     else:
+        if request.ignore is not None:
+            spare = {*spare, *finder.folded.get(clean_name(request.ignore).casefold(), ())}
         points = [column for column in range(width) if column not in spare and column not in (weights, identifier)]
     selection = Selection(tuple(names) if names else None, tuple(points), weights, identifier, request.skip_incomplete)
     if not points:

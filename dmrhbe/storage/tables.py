@@ -27,6 +27,7 @@ def read_table(
     id: str | None = None,
     match: Sequence[str] | None = None,
     skip_incomplete: bool = False,
+    ignore: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -37,13 +38,14 @@ def read_table(
 
     `columns`, `weights` and `id` name columns, or give their places from 1. The points are by default every other
     column. `match` takes the columns of those names, or all of them if the table has no header: it reads queries.
+    `ignore` names a column to leave out if it is there.
     `delimiter`, `decimal`, `encoding` and `header_line` (0 for none) settle what a text file leaves in doubt.
     The points are a Dask array if they take more than `memory_bytes`, and by default for a Dask frame.
     """
     # Arrow and pandas load only when there is a table to read.
     from dmrhbe.storage.columns import MEMORY_BYTES, Request
 
-    request = Request(columns, weights, id, match, skip_incomplete)
+    request = Request(columns, weights, id, match, skip_incomplete, ignore)
     kind = _kind(data)
     if kind is None:
         raise InputError(f"{data if isinstance(data, str | os.PathLike) else type(data).__name__} is not a table")
