@@ -37,6 +37,7 @@ class Source:
     edges: Sequence[int] | None = None  # row edges of the stored chunks
     columns: tuple[str, ...] | None = None
     lazy: bool = False
+    flat: bool = False  # the input had one dimension
     shard_bounds: list[int] | None = None
     row_numbers: Source | None = None  # (n, 1) int64
     weights: Source | None = None  # (n, 1)
@@ -95,7 +96,8 @@ def open_source(data: Any, *, name: str = "points") -> Source:
             table = read_table(data)
             columns = None if table.columns is None else tuple(table.columns)
             # Only Dask input asks for a lazy result; a large file merely streams through Dask.
-            return replace(open_source(table.points, name=name), columns=columns, lazy=hasattr(data, "dask"))
+            lazy, flat = hasattr(data, "dask"), getattr(data, "ndim", 2) == 1
+            return replace(open_source(table.points, name=name), columns=columns, lazy=lazy, flat=flat)
     if isinstance(data, str | os.PathLike):
         return _from_path(Location.of(data), name)
     if hasattr(data, "to_dask_array"):
@@ -199,7 +201,7 @@ def _source(name: str, shape: tuple[int, ...], dtype: np.dtype, fetch: Callable[
         raise InputError(f"{name} must have the shape (rows, columns), not {shape}")
     if 0 in shape:
         raise InputError(f"{name} are empty: the shape is {shape}")
-    return Source(name, (int(shape[0]), int(math.prod(shape[1:]))), working, fetch)
+    return Source(name, (int(shape[0]), int(math.prod(shape[1:]))), working, fetch, flat=len(shape) == 1)
 
 
 def _working_type(dtype: np.dtype, name: str) -> np.dtype:

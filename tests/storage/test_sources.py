@@ -149,6 +149,8 @@ def test_one_dimension_is_one_column():
     column = POINTS[:, 0]
     for data in (column, da.from_array(column, 9), zarr.create_array({}, data=column), pd.Series(column)):
         np.testing.assert_array_equal(in_pieces(open_source(data)), POINTS[:, :1])
+        assert open_source(data).flat
+    assert not open_source(POINTS[:, :1]).flat
 
 
 def test_dask_input_stays_lazy():
