@@ -1,1 +1,51 @@
 """Kernel sums over Zarr shards on Dask, by multi-resolution hashing."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from dmrhbe.errors import InputError, StoreError
+
+if TYPE_CHECKING:
+    from dmrhbe import kernels, plots
+    from dmrhbe.density import KernelDensity
+    from dmrhbe.estimate import Estimate
+    from dmrhbe.index import Index, build, load
+    from dmrhbe.partitioning import partition
+
+__version__ = "0.1.0"
+__all__ = [
+    "Estimate",
+    "Index",
+    "InputError",
+    "KernelDensity",
+    "StoreError",
+    "build",
+    "kernels",
+    "load",
+    "partition",
+    "plots",
+]
+
+# Imported on first use: Dask and Numba take a second, which `dmrhbe --help` should not wait for.
+_HOMES = {
+    "Estimate": "estimate",
+    "Index": "index",
+    "KernelDensity": "density",
+    "build": "index",
+    "load": "index",
+    "partition": "partitioning",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"dmrhbe.{_HOMES[name]}"), name)
+    if name in ("kernels", "plots"):
+        return importlib.import_module(f"dmrhbe.{name}")
+    raise AttributeError(f"module 'dmrhbe' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,56 @@
+"""What the promise asks of each query, and how far some errors are from that."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import bdtr, ndtri
+
+from dmrhbe.accuracy.readout import Fields, Truth
+
+RISK = 0.005  # that chance alone breaks the promise in a call whose queries miss at the rate aimed for
+MARGIN = 0.5  # of the allowed share of misses that a plan aims for, since probes are a sample
+TENTH_MARGIN = 0.55  # the same, within each tenth by density
+
+
+@functools.lru_cache(maxsize=256)
+def miss_rates(queries: int, confidence: float) -> tuple[float, float]:
+    """The chance of a miss to aim for, over all queries and in any tenth. Small calls have less room for luck."""
+    allowed, tenth = 1 - confidence, max(1, queries // 10)
+    rates = allowed * np.geomspace(2, 1e-3, 200)
+    rates = rates[rates < 1]
+
+    def highest(count: int, share: float, risk: float) -> float:
+        safe = rates[bdtr(min(count, math.floor(share * count + 1e-9)), count, rates) >= 1 - risk]
+        return float(safe[0]) if len(safe) else float(rates[-1])
+
+    in_tenth = min(2 * allowed * TENTH_MARGIN, highest(min(tenth, 10**6), 2 * allowed, RISK / 10), 0.5)
+    return min(allowed * MARGIN, highest(min(queries, 10**7), allowed, RISK), in_tenth), in_tenth
+
+
+def overshoot(errors: np.ndarray, truth: Truth, rates: tuple[float, float]) -> float:
+    """The error that is passed at these rates, of `errors` shaped (repeats, probes)."""
+    tenths = np.array_split(np.argsort(truth.log_norms, kind="stable"), min(10, max(1, len(truth) // 8)))
+    return max(_tail(errors, rates[0]), *(_tail(errors[:, tenth], rates[1]) for tenth in tenths))
+
+
+def _tail(errors: np.ndarray, rate: float) -> float:
+    """The 1 − rate quantile. Beyond what the errors can show, the tail is taken to be heavier than a normal one."""
+    seen = min(max(rate, 4 / errors.size), 0.5)
+    return float(np.quantile(errors, 1 - seen) * (ndtri(rate / 2) / ndtri(seen / 2)) ** 1.5)
+
+
+def audit(truth: Truth | None, fields: Fields, rtol: float) -> dict[str, Any]:
+    """Compare delivered results with exact ones."""
+    if truth is None:
+        return {"queries": 0, "within_tolerance": None, "errors": [], "log_truth": []}
+    errors = truth.errors(fields)[0]
+    return {
+        "queries": len(truth),
+        "within_tolerance": float(np.mean(errors <= rtol)),
+        "errors": errors.tolist(),
+        "log_truth": truth.log_norms.tolist(),
+    }

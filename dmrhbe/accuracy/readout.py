@@ -1,0 +1,90 @@
+"""From raw sums to the fields of an estimate, and from fields to errors."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dmrhbe.hashing.sums import SCALE, SQUARES, TOTAL, Sums
+
+Fields = dict[str, np.ndarray]
+LN2 = math.log(2)
+
+
+@dataclass(frozen=True, eq=False)
+class Readout:
+    floor: float
+    columns: np.ndarray | None = None  # multiplies each entry of a vector sum; None for a scalar sum
+    flat: bool = False  # a vector of one entry is given as a number
+
+    @property
+    def log_floor(self) -> float:
+        return math.log(self.floor) if self.floor else -math.inf
+
+    @property
+    def log_stretch(self) -> float:
+        """A term's norm is at least this many times the norm that was summed, in the log."""
+        return 0.0 if self.columns is None else math.log(self.columns.min())
+
+    def log_norms(self, sums: Sums, log_weight: np.ndarray | float) -> np.ndarray:
+        """The mean of the terms' norms, which errors are relative to. `log_weight` is log Σa."""
+        return sums.log2() * LN2 - log_weight + self.log_stretch
+
+    def fields(self, sums: Sums, log_weight: np.ndarray | float) -> Fields:
+        log_value = log_norms = self.log_norms(sums, log_weight)
+        with np.errstate(divide="ignore", over="ignore"):
+            if self.columns is None:
+                value = np.exp(log_value)
+            else:
+                log_unit = sums.table[:, SCALE] * LN2 - log_weight
+                log_value = np.log(np.abs(sums.vectors)) + np.log(self.columns) + log_unit[:, None]
+                value = np.copysign(np.exp(log_value), sums.vectors)
+                if self.flat:
+                    value, log_value = value[:, 0], log_value[:, 0]
+        return {
+            "value": value,
+            "log_value": log_value,
+            "relative_stderr": np.sqrt(sums.relative_variance()),
+            "below_floor": log_norms < self.log_floor,
+            "evaluations": sums.evaluations,
+        }
+
+    def truth(self, sums: Sums, log_weight: np.ndarray | float) -> Truth:
+        total = sums.table[:, TOTAL]
+        spread = np.divide(sums.table[:, SQUARES], total * total, out=np.zeros(len(sums)), where=total > 0)
+        return Truth(self.fields(sums, log_weight), self.log_norms(sums, log_weight), self.log_floor, spread)
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """Exact results for some queries."""
+
+    fields: Fields
+    log_norms: np.ndarray
+    log_floor: float
+    spread: np.ndarray  # Σ term² / (Σ term)²
+
+    def __len__(self) -> int:
+        return len(self.log_norms)
+
+    def first(self, count: int) -> Truth:
+        fields = {name: field[:count] for name, field in self.fields.items()}
+        return Truth(fields, self.log_norms[:count], self.log_floor, self.spread[:count])
+
+    def errors(self, fields: Fields) -> np.ndarray:
+        """|Ẑ − Z| / max(Z, floor), as (repeats, queries), for fields that go through the queries once or more."""
+        log_unit = np.maximum(self.log_norms, max(self.log_floor, -1e300))[:, None]
+
+        def scaled(some: Fields) -> np.ndarray:
+            shape = (len(some["value"]) // len(self), len(self), -1)
+            size = np.exp(np.minimum(some["log_value"].reshape(shape) - log_unit, 100))
+            return np.copysign(size, some["value"].reshape(shape))
+
+        true = scaled(self.fields)
+        return np.linalg.norm(scaled(fields) - true, axis=2) / np.maximum(1, np.linalg.norm(true, axis=2))
+
+
+def joined(parts: list[Fields]) -> Fields:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

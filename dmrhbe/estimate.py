@@ -1,0 +1,51 @@
+"""What a call returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """One entry a query, in the caller's order.
+
+    The fields are NumPy arrays; Dask arrays for Dask queries; and Zarr arrays with `out=`.
+
+    Attributes
+    ----------
+    value : (m,) or, for a vector sum, (m, k)
+        The estimate.
+    log_value : shaped as `value`
+        The natural logarithm of its magnitude, finite where `value` underflows or overflows.
+    relative_stderr : (m,)
+        The estimated standard error over the estimate; 0 where exact. For a vector sum, over the sum of the terms' norms.
+    below_floor : (m,)
+        Whether the estimate (for a vector sum, of the terms' norms) is under `floor`.
+    evaluations : (m,)
+        The d-dimensional products spent on the query: points, centres and projections, with its pilot.
+    report : dict
+        The method chosen, the audit, the work and the times.
+    """
+
+    value: Any
+    log_value: Any
+    relative_stderr: Any
+    below_floor: Any
+    evaluations: Any
+    report: dict[str, Any]
+
+    def __len__(self) -> int:
+        return int(self.value.shape[0])
+
+    def __repr__(self) -> str:
+        audit = self.report["audit"]
+        checked = (
+            f", {audit['within_tolerance']:.1%} of {audit['queries']} audited within it" if audit["queries"] else ""
+        )
+        return f"<Estimate of {len(self):,} queries by {self.report['method']}, rtol {self.report['rtol']:g}{checked}>"
+
+    def _repr_html_(self) -> str:
+        from dmrhbe.views import estimate_html
+
+        return estimate_html(self)

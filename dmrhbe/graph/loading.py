@@ -1,0 +1,131 @@
+"""Have the workers read a source into shards, and regroup the rows by coarse cell."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import operator
+
+import numpy as np
+
+from dmrhbe.errors import InputError
+from dmrhbe.graph import sizes  # noqa: F401  (a worker that loads a shard must know its size)
+from dmrhbe.graph.runner import Handle, Runner
+from dmrhbe.hashing.chance import derive
+from dmrhbe.hashing.coarse import Coarse, sample_size
+from dmrhbe.hashing.shard import Shard
+from dmrhbe.storage.sources import Source, checked_rows
+
+SHARD_BYTES = 256 << 20
+SMALLEST = 4096  # rows worth a shard of their own
+WAYS = 16  # that one step of the regrouping splits a piece
+
+
+def shard_count(runner: Runner, source: Source, shard_rows: int | None) -> int:
+    """By default a shard for every thread, and more where a thread could not work on one in its memory."""
+    n, d = source.shape
+    if shard_rows is not None:
+        return math.ceil(n / shard_rows)
+    if n < 2 * SMALLEST and n * d < SHARD_BYTES // 8:
+        return 1
+    needed = math.ceil(n * (d * source.dtype.itemsize + 16) / min(SHARD_BYTES, runner.memory / 14))
+    return min(n, max(needed, min(n // SMALLEST, math.ceil(needed / runner.threads) * runner.threads)))
+
+
+def load_shards(
+    runner: Runner, source: Source, weights: Source | None, scale: np.ndarray, shard_rows: int | None, seed: int
+) -> list[Handle]:
+    n = source.shape[0]
+    if source.shard_bounds is not None:  # partitioned already
+        return _pieces(runner, source, weights, source.bounds(shard_rows or n))
+    count = shard_count(runner, source, shard_rows)
+    if count == 1:
+        return [runner.submit(_own_copy, *_pieces(runner, source, weights, [0, n]), home=0)]
+    bounds = source.bounds(math.ceil(n / count))
+    pieces = _pieces(runner, source, weights, bounds)
+    rows = np.sort(np.random.default_rng(derive(seed)).choice(n, min(n, sample_size(count)), replace=False))
+    wanted = np.split(rows, np.searchsorted(rows, bounds[1:-1]))
+    homes = [number * runner.workers // len(pieces) for number in range(len(pieces))]
+    samples = [runner.submit(_sample, *args, home=home) for home, *args in zip(homes, pieces, wanted, strict=True)]
+    coarse = runner.submit(_fit, samples, scale, count, seed, home=0)
+    shards = _regroup(runner, list(zip(pieces, homes, strict=True)), coarse, 0, count, count)
+    # Only shards of a few rows can come out empty.
+    held = runner.gather([runner.submit(len, shard) for shard in shards]) if n < 64 * count else [1] * count
+    return [shard for shard, size in zip(shards, held, strict=True) if size]
+
+
+def _pieces(runner: Runner, source: Source, weights: Source | None, bounds: list[int]) -> list[Handle]:
+    pieces = []
+    for number, (start, stop) in enumerate(itertools.pairwise(bounds)):
+        home = number * runner.workers // (len(bounds) - 1)
+        parts = [s and deferred(runner, s, start, stop, home) for s in (source, source.row_numbers, weights)]
+        pieces.append(runner.submit(_piece, *parts, start, source.name, source.dtype, home=home))
+    return pieces
+
+
+def deferred(runner: Runner, source: Source, start: int, stop: int, home: int | None) -> Handle:
+    """An argument for `realised`. A reader is called inside the task that wants it, which saves a task and a copy."""
+    part = source.part(start, stop)
+    return part if callable(part) and not hasattr(part, "dask") else runner.part(part, home)
+
+
+def realised(part: object) -> np.ndarray:
+    return part() if callable(part) else part  # type: ignore[return-value]
+
+
+def row_numbers(part: object, start: int, count: int) -> np.ndarray:
+    return np.arange(start, start + count) if part is None else realised(part)[:, 0].astype(np.int64)
+
+
+def _piece(points: object, rows: object, weights: object, start: int, name: str, dtype: np.dtype) -> Shard:
+    block = checked_rows(realised(points), start, name, dtype)
+    numbers = row_numbers(rows, start, len(block))
+    if weights is None:
+        return Shard(block, numbers)
+    column = checked_rows(realised(weights), start, "weights", np.float64)[:, 0].copy()
+    if column.min() < 0:
+        first = int(np.argmax(column < 0))
+        raise InputError(f"weights must not be negative, but row {numbers[first]} (counting from 0) is {column[first]}")
+    return Shard(block, numbers, column)
+
+
+def _own_copy(shard: Shard) -> Shard:
+    """So that the index does not change when the caller's array does."""
+    return Shard(shard.points.copy(), shard.rows, shard.weights)
+
+
+def _sample(piece: Shard, rows: np.ndarray) -> np.ndarray:
+    return piece.points[rows - piece.rows[0]]
+
+
+def _fit(samples: list[np.ndarray], scale: np.ndarray, count: int, seed: int) -> Coarse:
+    return Coarse.fit(np.concatenate(samples), scale, count, derive(seed, 0, 0))
+
+
+def _regroup(
+    runner: Runner, pieces: list[tuple[Handle, int]], coarse: Handle, first: int, stop: int, count: int
+) -> list[Handle]:
+    """Shards first:stop of `count`, from pieces that hold just their rows. Tasks grow as count × log(count)."""
+    edges = np.unique(np.linspace(first, stop, WAYS + 1).astype(int)).tolist()
+    splits = [(runner.submit(_split, piece, coarse, edges, home=home), home) for piece, home in pieces]
+    shards = []
+    for way, (low, high) in enumerate(itertools.pairwise(edges)):
+        shares = [runner.submit(operator.getitem, split, way, home=home) for split, home in splits]
+        joined = []
+        for number, run in enumerate(np.array_split(np.arange(len(shares)), min(high - low, len(shares))), low):
+            home = number * runner.workers // count
+            joined.append((runner.submit(_join, [shares[i] for i in run], home=home), home))
+        shards += [joined[0][0]] if high - low == 1 else _regroup(runner, joined, coarse, low, high, count)
+    return shards
+
+
+def _split(piece: Shard, coarse: Coarse, edges: list[int]) -> list[Shard]:
+    shard = coarse.assign(piece.points, piece.rows)
+    shares = (np.flatnonzero((shard >= low) & (shard < high)) for low, high in itertools.pairwise(edges))
+    weights = piece.weights
+    return [Shard(piece.points.take(s, axis=0), piece.rows[s], None if weights is None else weights[s]) for s in shares]
+
+
+def _join(shares: list[Shard]) -> Shard:
+    columns = [[getattr(share, name) for share in shares] for name in ("points", "rows", "weights")]
+    return Shard(*(None if column[0] is None else np.concatenate(column) for column in columns))  # type: ignore[arg-type]

@@ -1,0 +1,20 @@
+"""Tell Dask how large our results are. It spills and places tasks by this, and sees 56 bytes in any dataclass."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from dask.sizeof import sizeof
+
+from dmrhbe.hashing.shard import Batch, Shard
+from dmrhbe.hashing.sums import Sums
+
+
+def sized(kind: type) -> Any:
+    """Count an instance as the sum of its fields. Also a class decorator."""
+    sizeof.register(kind)(lambda value: sum(map(sizeof, vars(value).values())))
+    return kind
+
+
+for _kind in (Batch, Shard, Sums):
+    sized(_kind)

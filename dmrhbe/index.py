@@ -1,0 +1,285 @@
+"""`build`, `load` and the `Index` that they return."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from typing import Any, NoReturn
+
+import numpy as np
+from dask.sizeof import sizeof
+
+from dmrhbe.accuracy.readout import Readout
+from dmrhbe.calls import Call, Experience
+from dmrhbe.errors import InputError
+from dmrhbe.estimate import Estimate
+from dmrhbe.graph.loading import load_shards
+from dmrhbe.graph.queries import Given, Own, Queries
+from dmrhbe.graph.runner import Runner
+from dmrhbe.graph.shards import ShardSet
+from dmrhbe.kernels.base import Kernel, RadialKernel
+from dmrhbe.kernels.summand import column_scale, summand_of
+from dmrhbe.options import Options, whole_number
+from dmrhbe.storage.location import PathLike
+from dmrhbe.storage.sources import Source, open_source, open_vector
+
+
+def build(
+    points: Any,
+    kernel: Kernel,
+    weights: Any = None,
+    client: Any = None,
+    shard_rows: int | None = None,
+    seed: int = 0,
+    *,
+    replicate: bool | None = None,
+) -> Index:
+    """Have the workers read the points into shards. Tables are built when a method first needs them.
+
+    Parameters
+    ----------
+    points : array, data frame, path or URL
+        One row a point. A store from `partition` keeps its shards and its weights.
+    kernel : Kernel
+        From `dmrhbe.kernels`.
+    weights : array, path or URL, optional
+        One non-negative number a point.
+    client : distributed.Client, optional
+        By default the current client if there is one, and else Dask's threads in this process.
+    shard_rows : int, optional
+        About how many points a shard holds. By default enough shards that every thread has one.
+    seed : int
+        Of the shards and the tables.
+    replicate : bool, optional
+        Whether every worker keeps every shard, which saves traffic. By default only for a small index.
+
+    Examples
+    --------
+    >>> index = dmrhbe.build("points.zarr", dmrhbe.kernels.Gaussian(0.3))  # doctest: +SKIP
+    >>> index.all_pairs(leave_one_out=True, rtol=0.1).log_value  # doctest: +SKIP
+    """
+    _check_kernel(kernel)
+    seed = whole_number(seed, "seed", 0)
+    shard_rows = None if shard_rows is None else whole_number(shard_rows, "shard_rows", 1)
+    source = open_source(points, name="points")
+    d, weighting = source.shape[1], _open_weights(weights, source)
+    scale, runner = column_scale(kernel, d), Runner.of(client)
+    handles = load_shards(runner, source, weighting, scale, shard_rows, seed)
+    geometry = {"radial": isinstance(kernel, RadialKernel), "scale": scale, "seed": seed}
+    shards = ShardSet.of(runner, handles, d=d, dtype=source.dtype, replicate=replicate, **geometry)
+    return Index(shards, kernel, source.columns)
+
+
+def load(path: PathLike, client: Any = None, *, replicate: bool | None = None) -> Index:
+    """Open what `Index.save` wrote, on any number of workers. `client` and `replicate` are as in `build`."""
+    from dmrhbe.graph.saving import load_index
+
+    return Index(*load_index(path, Runner.of(client), replicate))
+
+
+class Index:
+    """Points in shards on Dask's workers, ready for Z(y) = Σ aᵢ w(xᵢ, y) / Σ aᵢ. Made by `build` or `load`.
+
+    Attributes
+    ----------
+    kernel : Kernel
+    shape : (points, columns)
+    columns : tuple of str, or None
+        The points' column names, by which queries that have names are matched.
+    """
+
+    def __init__(self, shards: ShardSet, kernel: Kernel, columns: tuple[str, ...] | None) -> None:
+        self.kernel, self.columns, self.shape = kernel, columns, (sum(shards.sizes), shards.d)
+        self._open_shards: ShardSet | None = shards
+        self._gradient_shards: ShardSet | None = None
+        self._experience: defaultdict[Any, Experience] = defaultdict(Experience)
+
+    def query(
+        self,
+        queries: Any,
+        rtol: float = 0.1,
+        confidence: float = 0.95,
+        floor: float = 0.0,
+        method: str = "auto",
+        seed: int = 0,
+        *,
+        values: Any = None,
+        guarantee: str = "audited",
+        out: PathLike | None = None,
+        overwrite: bool = False,
+        progress: bool | None = None,
+    ) -> Estimate:
+        """Estimate Z at each query, without bias.
+
+        At least `confidence` of the queries satisfy |Ẑ − Z| ≤ rtol × max(Z, floor), and no tenth of them by density
+        has over twice the allowed share of misses.
+
+        Parameters
+        ----------
+        queries : array, data frame, path or URL
+            One row a query.
+        rtol : float
+            The relative error allowed; 0 means exact.
+        confidence : float
+            The share of queries that must be within it.
+        floor : float
+            Under this density the error allowed stops shrinking, which saves work on outliers.
+        method : {"auto", "exact", "uniform", "cells", "caps"}
+            "auto" takes the one that needs the least work.
+        seed : int
+            Of the random draws.
+        values : array, path or URL of shape (points,) or (points, k), optional
+            Estimate Σ aᵢ w(xᵢ, y) vᵢ / Σ aᵢ instead. The error, in norm, is relative to that sum over the norms.
+        guarantee : {"audited", "worst_case"}
+            "worst_case" holds for each query with probability `confidence`, on any data, at far more work.
+        out : path or URL, optional
+            A Zarr group for the results. The same call resumes a job that was killed.
+        overwrite : bool
+            Whether to replace a finished result at `out`.
+        progress : bool, optional
+            By default a bar shows for long work in a terminal or a notebook.
+        """
+        options = Options(rtol, confidence, floor, method, seed, guarantee, out, overwrite, progress)
+        return self._call(self._open_queries(queries), False, options, values, gradient=False)
+
+    def all_pairs(self, leave_one_out: bool = False, *, values: Any = None, **options: Any) -> Estimate:
+        """Estimate Z at every point. With `leave_one_out`, both sums leave out the point's own row.
+
+        Takes the options of `query`.
+        """
+        return self._call(None, leave_one_out, Options(**options), values, gradient=False)
+
+    def gradient(self, queries: Any = None, *, leave_one_out: bool = False, **options: Any) -> Estimate:
+        """Estimate ∇Z at each query, or without queries at every point.
+
+        Takes the options of `query`. The error, in norm, is relative to the mean of the terms' norms.
+        """
+        if queries is not None and leave_one_out:
+            raise InputError("leave_one_out is for the index's own points: pass no queries")
+        source = None if queries is None else self._open_queries(queries)
+        return self._call(source, leave_one_out, Options(**options), None, gradient=True)
+
+    def with_kernel(self, kernel: Kernel) -> Index:
+        """An index for another kernel or bandwidth, on the same shards and, where they suit it, the same tables."""
+        _check_kernel(kernel)
+        return Index(
+            self._shards.suited(isinstance(kernel, RadialKernel), column_scale(kernel, self.shape[1])),
+            kernel,
+            self.columns,
+        )
+
+    def save(self, path: PathLike, overwrite: bool = False) -> None:
+        """Have the workers write the shards and the cell tables to a Zarr group, for `load`."""
+        from dmrhbe.graph.saving import save_index
+
+        save_index(path, self._shards, self.kernel, self.columns, overwrite)
+
+    def describe(self) -> dict[str, Any]:
+        """The kernel, and each shard's points, annuli, memory and worker."""
+        shards = self._shards
+        runner, names = shards.runner, shards.runner.names()
+        tables = {
+            name: runner.gather(
+                [runner.submit(sizeof, h, home=home) for h, home in zip(t.handles, shards.homes, strict=True)]
+            )
+            for name, t in shards.built.items()
+            if name != "exact"
+        }
+        annuli = [1] * len(shards.facts) if shards.radial else shards.annuli()
+        return {
+            "kernel": repr(self.kernel),
+            "points": self.shape[0],
+            "dimensions": self.shape[1],
+            "columns": self.columns,
+            "dtype": shards.dtype.name,
+            "workers": runner.workers,
+            "threads": runner.threads,
+            "replicated": shards.replicated and runner.workers > 1,
+            "shards": [
+                {
+                    "points": facts.size,
+                    "annuli": annuli[number],
+                    "bytes": facts.nbytes,
+                    "table_bytes": {name: sizes[number] for name, sizes in tables.items()},
+                    "worker": names[shards.homes[number]],
+                }
+                for number, facts in enumerate(shards.facts)
+            ],
+        }
+
+    def close(self) -> None:
+        """Free the workers' memory now, as dropping the last reference to the index would."""
+        self._open_shards = self._gradient_shards = None
+
+    def __enter__(self) -> Index:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        state = f"in {len(self._open_shards.handles)} shards" if self._open_shards else "closed"
+        return f"<Index of {self.shape[0]:,} x {self.shape[1]} points, {state}, {self.kernel!r}>"
+
+    def _repr_html_(self) -> str:
+        from dmrhbe.views import index_html
+
+        return index_html(self.describe())
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("an Index lives on Dask's workers and cannot be pickled: use save and load")
+
+    @property
+    def _shards(self) -> ShardSet:
+        if self._open_shards is None:
+            raise InputError("this index is closed")
+        self._open_shards.refresh()
+        return self._open_shards
+
+    def _open_queries(self, queries: Any) -> Source:
+        source = open_source(queries, name="queries").select(self.columns)
+        if source.shape[1] != self.shape[1]:
+            hint = "; one query is one row, of shape (1, columns)" if source.shape == (self.shape[1], 1) else ""
+            raise InputError(f"queries have {source.shape[1]} columns, but the points have {self.shape[1]}{hint}")
+        return source
+
+    def _call(
+        self, source: Source | None, leave_one_out: bool, options: Options, values: Any, gradient: bool
+    ) -> Estimate:
+        plain = shards = self._shards
+        if leave_one_out and plain.mass.others == 0:
+            raise InputError("leave_one_out needs at least two points of positive weight")
+        readout, experience = (
+            Readout(options.floor),
+            self._experience[gradient, options.rtol, options.confidence, options.floor],
+        )
+        if values is not None:
+            vectors = open_vector(values, name="values", rows=self.shape[0])
+            shards, experience = plain.times(vectors), Experience()
+            readout = Readout(
+                options.floor, np.ones(vectors.shape[1]), flat=getattr(vectors, "flat", np.ndim(values) == 1)
+            )
+        elif gradient:
+            readout = Readout(options.floor, plain.scale)
+            if not plain.radial:
+                shards = self._gradient_shards = self._gradient_shards or plain.times(None)
+                shards.homes = plain.homes
+        queries: Queries = Own(shards, leave_one_out) if source is None else Given(source, shards)
+        limit = 0.0 if plain.radial else plain.largest_norm() * queries.largest_norm()
+        summand = summand_of(self.kernel, plain.scale, limit, values is not None, gradient)
+        return Call(shards, queries, summand, readout, options, experience).run()
+
+
+def _check_kernel(kernel: Any) -> None:
+    if not isinstance(kernel, Kernel):
+        raise InputError(f"kernel must come from dmrhbe.kernels, such as kernels.Gaussian(0.3), not {kernel!r}")
+
+
+def _open_weights(weights: Any, source: Source) -> Source | None:
+    if weights is None:
+        return source.weights
+    if source.shard_bounds is not None:
+        raise InputError("a partitioned store carries its own weights: pass them to partition")
+    vector = open_vector(weights, name="weights", rows=source.shape[0])
+    if vector.shape[1] != 1:
+        raise InputError(f"weights must be one number a point, not {vector.shape[1]}")
+    return vector

@@ -1,0 +1,55 @@
+"""The options of a call, checked once."""
+
+from __future__ import annotations
+
+import operator
+from dataclasses import dataclass
+from typing import Any
+
+from dmrhbe.errors import InputError
+from dmrhbe.families import FAMILIES
+from dmrhbe.kernels.base import finite_number
+from dmrhbe.storage.location import PathLike
+
+GUARANTEES = ("audited", "worst_case")
+
+
+def whole_number(value: Any, name: str, least: int) -> int:
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise InputError(f"{name} must be a whole number, not {value!r}") from None
+    if number < least:
+        raise InputError(f"{name} must be at least {least}, not {number}")
+    return number
+
+
+@dataclass(frozen=True)
+class Options:
+    rtol: float = 0.1
+    confidence: float = 0.95
+    floor: float = 0.0
+    method: str = "auto"
+    seed: int = 0
+    guarantee: str = "audited"
+    out: PathLike | None = None
+    overwrite: bool = False
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("rtol", "confidence", "floor"):
+            object.__setattr__(self, name, finite_number(getattr(self, name), name))
+        object.__setattr__(self, "seed", whole_number(self.seed, "seed", 0))
+        if not 0 <= self.rtol < 1:
+            raise InputError(f"rtol must be at least 0 and under 1, not {self.rtol:g}: 0.1 means 10%")
+        if not 0 < self.confidence < 1:
+            raise InputError(f"confidence must lie between 0 and 1, not {self.confidence:g}; for certainty use rtol=0")
+        if self.floor < 0:
+            raise InputError(f"floor must not be negative, not {self.floor:g}")
+        for name, choices in (("method", ("auto", *FAMILIES)), ("guarantee", GUARANTEES)):
+            if not isinstance(getattr(self, name), str) or getattr(self, name) not in choices:
+                raise InputError(f"{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}")
+
+    @property
+    def exact(self) -> bool:
+        return self.rtol == 0 or self.method == "exact"
