@@ -1,5 +1,6 @@
 """The hash families, by the name that `method` takes. A new one is a `Family` and a line here."""
 
+from dmrhbe.hashing.caps import Caps
 from dmrhbe.hashing.cells import Cells
 from dmrhbe.hashing.exact import Exact
 from dmrhbe.hashing.family import Family
@@ -10,4 +11,5 @@ FAMILIES: dict[str, type[Family]] = {
     "exact": Exact,
     "cells": Cells,
     "uniform": Uniform,
+    "caps": Caps,
 }

@@ -1,0 +1,191 @@
+"""The paper's multi-resolution estimator as a hash family."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import psutil
+
+from dmrhbe.compute.caps import CAPS
+from dmrhbe.errors import InputError
+from dmrhbe.hashing.caps.buckets import REPLICATES, Tally, needs_float64
+from dmrhbe.hashing.caps.design import UNIFORM_TRUST, Design, design, pilot_design
+from dmrhbe.hashing.caps.geometry import ANNULI, Geometry, View
+from dmrhbe.hashing.caps.resolutions import DEPTHS
+from dmrhbe.hashing.caps.tables import Forest, depth_for, normals, plant, query_keys
+from dmrhbe.hashing.chance import derive
+from dmrhbe.hashing.evaluate import sum_all
+from dmrhbe.hashing.family import Family, Request, Site, Visit
+from dmrhbe.hashing.precision import too_coarse
+from dmrhbe.hashing.shard import Batch, Shard
+from dmrhbe.hashing.sums import Sums
+from dmrhbe.kernels.summand import Summand
+
+PILOT = 64  # points a query from each resolution, over all shards
+PILOT_THINNING = 8
+COPIED = 1 << 22  # coordinates of an annulus that an exact sum copies at once
+
+
+class Grove(NamedTuple):
+    """Tables of every annulus under one draw of the caps."""
+
+    vectors: np.ndarray
+    forests: tuple[Forest, ...]
+
+
+class Tables(NamedTuple):
+    geometry: Geometry
+    pilot: Grove  # kept apart, so that no budget depends on the tables that it is spent in
+    main: Grove
+
+
+@dataclass(frozen=True)
+class Caps(Family):
+    """Estimates are unbiased over `seed`. For one seed, queries that lie close together err alike."""
+
+    name = "caps"
+    seed: int = 0
+    tables: int = 192  # a multiple of REPLICATES
+    thinning: int = 12  # each table keeps one point in this many
+
+    @classmethod
+    def for_call(cls, seed: int, summand: Summand, rtol: float = 0.1) -> Caps:
+        if summand.compact:
+            raise InputError("method 'caps' needs a kernel that is positive everywhere; use 'cells' or 'auto'")
+        # Each halving of the error takes four times the tables, which are made thinner to bound their size.
+        halvings = int(np.clip(math.ceil(math.log2(0.2 / rtol) - 0.25), 0, 2))
+        return cls(seed, cls.tables << 2 * halvings, cls.thinning << halvings)
+
+    def _layout(self, n: int) -> tuple[int, int]:
+        """Tables and thinning for n points: fewer where a query's projections would rival the exact sum."""
+        tables, thinning = self.tables, self.thinning
+        while tables % (4 * REPLICATES) == 0 and tables * max(depth_for(n, thinning), 1) * CAPS > n:
+            tables, thinning = tables // 4, max(thinning // 2, 1)
+        return tables, thinning
+
+    def table_bytes(self, n: int, d: int) -> int:
+        """At most, for a shard of n points in d dimensions."""
+        tables, thinning = self._layout(n)
+        rows = n * (tables / thinning + REPLICATES / PILOT_THINNING)  # and as many entries of directories
+        return int(4 * (n + 2 * rows + (tables + REPLICATES) * (depth_for(n, thinning) * CAPS * d + 3 * ANNULI)))
+
+    def build(self, shard: Shard, site: Site) -> Tables:
+        n, d = shard.points.shape
+        needed, free = self.table_bytes(n, d), psutil.virtual_memory().available
+        if needed > free:
+            raise InputError(
+                f"cap tables for {n:,} points need {needed / 1e9:.3g} GB, but {free / 1e9:.3g} GB are free: "
+                "raise rtol, spread the index over more workers, or use method='cells'"
+            )
+        geometry, layout = Geometry.of(shard, site.scale), self._layout(n)
+        depths = [
+            depth_for(len(a.members), max(layout[1], PILOT_THINNING)) if geometry.has_angles(a) else 0
+            for a in geometry.annuli
+        ]
+
+        def grove(part: int, tables: int, thinning: int) -> Grove:
+            seed = derive(self.seed, site.seed, site.number, part)
+            vectors = normals(seed, tables, max(depths), d)
+            forests = (
+                plant(shard, geometry, annulus, vectors, depths[i], thinning, derive(seed, i))
+                for i, annulus in enumerate(geometry.annuli)
+            )
+            return Grove(vectors, tuple(forests))
+
+        return Tables(geometry, grove(0, REPLICATES, PILOT_THINNING), grove(1, *layout))
+
+    def scouts(self, atlas: list[int], batch: Batch, request: Request) -> list[Visit]:
+        everyone, share = np.arange(len(batch)), np.full(len(batch), PILOT / sum(atlas))
+        return [Visit(number, everyone, share) for number in range(len(atlas))]
+
+    def pilot(
+        self, shard: Shard, tables: Tables, number: int, batch: Batch, budget: np.ndarray, request: Request
+    ) -> Sums:
+        view = View(shard, tables.geometry, request.summand, batch.points)
+        pairs = zip(tables.geometry.annuli, tables.pilot.forests, strict=True)
+        designs = [pilot_design(view, annulus, forest, budget * len(annulus.members)) for annulus, forest in pairs]
+        return _sample(view, tables.pilot, designs, batch.own(number), request, derive(request.seed, number, 0))
+
+    def allot(
+        self, atlas: list[int], batch: Batch, scouts: list[Visit], pilots: list[Sums], request: Request
+    ) -> tuple[list[Visit], np.ndarray]:
+        """A budget is log2 of the query's whole sum, and the shard's importance to it."""
+        everyone, sums = np.arange(len(batch)), Sums.zeros(len(batch), pilots[0].vectors.shape[1])
+        for pilot in pilots:
+            sums.add(everyone, pilot)
+        # One heavy draw would starve the query, so the guess errs low where the pilot is noisy.
+        guess = sums.log2() - np.log2(1 + 3 * sums.relative_variance())
+        guess, visits = np.maximum(guess, request.log_floor), []
+        for number, pilot in enumerate(pilots):
+            with np.errstate(invalid="ignore"):
+                seen = np.nan_to_num(np.exp2(pilot.log2() - sums.log2()), nan=1.0)
+            visits.append(Visit(number, everyone, np.column_stack([guess, (seen + atlas[number] / sum(atlas)) / 2])))
+        return visits, sums.evaluations
+
+    def draw(
+        self, shard: Shard, tables: Tables, number: int, batch: Batch, budget: np.ndarray, request: Request
+    ) -> Sums:
+        view, own = View(shard, tables.geometry, request.summand, batch.points), batch.own(number)
+        pairs, strength = (
+            zip(tables.geometry.annuli, tables.main.forests, strict=True),
+            request.effort / request.rtol**2,
+        )
+        designs = [design(view, annulus, forest, budget[:, 0], strength, budget[:, 1]) for annulus, forest in pairs]
+        sums = _sample(view, tables.main, designs, own, request, derive(request.seed, number, 1))
+        _add_exact(sums, view, np.array([each.exact for each in designs]), own, request.tolerance)
+        return sums
+
+    def unit_cost(self, d: int) -> float:
+        return 3 * d + 100
+
+    def build_cost(self, n: int, d: int) -> float:
+        tables, thinning = self._layout(n)
+        rows = n * (tables / thinning + REPLICATES / PILOT_THINNING)
+        return rows * ((depth_for(n, thinning) * CAPS + 8) * d + 600)
+
+
+def _sample(view: View, grove: Grove, designs: list[Design], own: np.ndarray, request: Request, seed: int) -> Sums:
+    asked = np.max([each.tables for each in designs], axis=0)[:, 1:]
+    tables, depths = asked.max(axis=1), ((asked > 0) * DEPTHS[1:]).max(axis=1)
+    keys = query_keys(view.directions, grove.vectors, tables, depths)
+    for float64 in (True,) if needs_float64(view, request.tolerance) else (False, True):
+        tally = Tally(view, own, float64, request.sharing)
+        for i, (forest, each) in enumerate(zip(grove.forests, designs, strict=True)):
+            tally.weigh_by(each.rates(forest.thinning), UNIFORM_TRUST)
+            for t in np.flatnonzero(each.tables.any(axis=0)):
+                tally.read(forest, keys, t, each.tables[:, t], each.share[:, t], derive(seed, i, t))
+        sums = tally.sums()
+        if not too_coarse(sums, request.tolerance).any():
+            break
+    sums.evaluations[:] += tables * depths * CAPS
+    return sums
+
+
+def _add_exact(sums: Sums, view: View, exact: np.ndarray, own: np.ndarray, tolerance: float) -> None:
+    """`exact` marks (annuli, queries)."""
+    shard, summand, whole = view.shard, view.summand, exact.all(axis=0)
+    if len(which := np.flatnonzero(whole)):
+        sums.add(which, sum_all(shard, summand, view.points[which], own[which], tolerance))
+    for annulus, marked in zip(view.geometry.annuli, exact & ~whole, strict=True):
+        if len(which := np.flatnonzero(marked)):
+            sums.add(which, _sum_members(shard, annulus.members, summand, view.points[which], own[which], tolerance))
+
+
+def _sum_members(
+    shard: Shard, members: np.ndarray, summand: Summand, queries: np.ndarray, own: np.ndarray, tolerance: float
+) -> Sums:
+    sums, step = None, COPIED // shard.points.shape[1] + 1
+    for start in range(0, len(members), step):
+        some = members[start : start + step]
+        piece = Shard(
+            *(None if a is None else a[some] for a in (shard.points, shard.rows, shard.weights, shard.vectors))
+        )
+        place = np.minimum(np.searchsorted(some, own), len(some) - 1)
+        part = sum_all(piece, summand, queries, np.where(some[place] == own, place, -1).astype(np.int32), tolerance)
+        sums = sums or Sums.zeros(len(queries), part.vectors.shape[1])
+        sums.add(np.arange(len(queries)), part)
+    assert sums is not None
+    return sums
