@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import itertools
-import math
 from functools import partial
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import dask
 import numpy as np
 
 from dmrhbe.errors import InputError
+from dmrhbe.graph.loading import shard_count
 from dmrhbe.graph.runner import Runner
 from dmrhbe.graph.shuffle import compute, lazy, shuffle
 from dmrhbe.hashing.coarse import Coarse, sample_size
+from dmrhbe.options import whole_number
 from dmrhbe.storage.location import PathLike
 from dmrhbe.storage.shards import ShardWriter
 from dmrhbe.storage.sources import Source, checked_rows, open_source, open_vector
@@ -22,7 +22,6 @@ from dmrhbe.storage.sources import Source, checked_rows, open_source, open_vecto
 if TYPE_CHECKING:
     from distributed import Client
 
-SHARD_BYTES = 64 << 20
 PIECE_BYTES = 16 << 20  # of input a task; the shuffle copies a piece several times
 
 
@@ -39,7 +38,7 @@ def partition(
     """Write the points to `out` as shards of neighbouring rows. `build` accepts the result.
 
     The data need not fit in memory. Row numbers, weights and column names are kept, so results still come in the order
-    of `points`. The same points and seed give the same shards on any number of workers.
+    of `points`. The same points, `shard_rows` and seed give the same shards on any number of workers.
 
     Parameters
     ----------
@@ -48,7 +47,7 @@ def partition(
     out : path or URL
         A new Zarr group, which every worker must be able to write.
     shard_rows : int, optional
-        Mean rows a shard. By default a shard holds about 64 MB.
+        Mean rows a shard. By default as in `build`: enough shards for this cluster's threads and memory.
     weights : array, path or URL, optional
         One non-negative number a row.
     client : distributed.Client, optional
@@ -63,24 +62,21 @@ def partition(
     """
     source = open_source(points)
     weighing = _weights(source, weights)
-    count, d = source.shape
-    row_bytes = d * source.dtype.itemsize + 16
-    if shard_rows is None:
-        shard_rows = max(1, SHARD_BYTES // row_bytes)
-    _require_integer(shard_rows, "shard_rows", 1)
-    _require_integer(seed, "seed", 0)
-    shards = math.ceil(count / shard_rows)
-    client = Runner.of(client).client
-    spans = list(itertools.pairwise(source.bounds(PIECE_BYTES // row_bytes)))
+    seed = whole_number(seed, "seed", 0)
+    shard_rows = None if shard_rows is None else whole_number(shard_rows, "shard_rows", 1)
+    runner, d = Runner.of(client), source.shape[1]
+    shards, client = shard_count(runner, source, shard_rows), runner.client
     record = np.dtype([("rows", np.int64), ("points", source.dtype, (d,)), *([("weights", float)] if weighing else [])])
+    spans = list(itertools.pairwise(source.bounds(PIECE_BYTES // record.itemsize)))
 
     with ShardWriter.begin(out, "partition", overwrite) as writer:
         coarse = _fit(source, spans, shards, seed, client)
-        columns = (source, source.row_numbers, weighing)
-        pieces = [
-            lazy(_label, [column and column.part(*span) for column in columns], span[0], record, coarse, client=client)
-            for span in spans
-        ]
+        pieces = []
+        for start, stop in spans:
+            parts = [
+                None if each is None else each.part(start, stop) for each in (source, source.row_numbers, weighing)
+            ]
+            pieces.append(lazy(_label, parts, start, record, coarse, client=client))
         entries = shuffle(pieces, shards, partial(_write_shard, writer, record), client)
         writer.commit(entries, columns=source.columns)
 
@@ -94,11 +90,6 @@ def _weights(source: Source, weights: Any) -> Source | None:
     if weighing.shape[1] != 1:
         raise InputError(f"weights must be one number a row, not {weighing.shape[1]}")
     return weighing
-
-
-def _require_integer(value: Any, name: str, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
 
 
 def _fit(source: Source, spans: list[tuple[int, int]], shards: int, seed: int, client: Client | None) -> Any:

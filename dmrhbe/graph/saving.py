@@ -1,0 +1,76 @@
+"""Have the workers write an index's shards and cell tables to a store, and read them back. See docs/formats.md."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dmrhbe import kernels
+from dmrhbe.errors import StoreError
+from dmrhbe.graph.runner import Runner
+from dmrhbe.graph.shards import ShardSet
+from dmrhbe.hashing.cells import Cells
+from dmrhbe.hashing.cells.tables import LAYOUT, CellTables
+from dmrhbe.hashing.shard import Shard
+from dmrhbe.storage.location import PathLike
+from dmrhbe.storage.shards import ShardWriter, StoredShard, open_shards
+
+Columns = tuple[str, ...] | None
+
+
+def save_index(path: PathLike, shards: ShardSet, kernel: kernels.Kernel, columns: Columns, overwrite: bool) -> None:
+    contents = {
+        "kernel": kernel.to_json(),
+        "columns": columns,
+        "radial": shards.radial,
+        "scale": shards.scale,
+        "seed": shards.seed,
+        "cell_layout": LAYOUT,
+    }
+    with ShardWriter.begin(path, "index", overwrite) as writer:
+        tables = shards.tables(Cells()).handles
+        entries = shards.runner.gather(shards.each(partial(_write, writer), tables, list(range(len(tables)))))
+        writer.commit(entries, **contents)
+
+
+def load_index(path: PathLike, runner: Runner, replicate: bool | None) -> tuple[ShardSet, kernels.Kernel, Columns]:
+    """Every chunk is read and checked before this returns."""
+    record, stored = open_shards(path, "index")
+    try:
+        kernel = kernels.from_json(record["kernel"])
+    except (ValueError, TypeError) as error:
+        raise StoreError(f"{path} has a kernel that this dmrhbe cannot read ({error}): upgrade dmrhbe") from error
+    homes = [number * runner.workers // len(stored) for number in range(len(stored))]
+    handles = [runner.submit(partial(_shard, arrays), home=home) for arrays, home in zip(stored, homes, strict=True)]
+    points = stored[0]["points"]
+    geometry = {"radial": record["radial"], "scale": np.array(record["scale"]), "seed": record["seed"]}
+    shards = ShardSet.of(
+        runner, handles, d=points.shape[1], dtype=np.dtype(points.dtype), replicate=replicate, **geometry
+    )
+    # Tables of another layout are left unread, and are built again from the points when they are needed.
+    if record["cell_layout"] == LAYOUT:
+        tables = [
+            runner.submit(partial(_tables, arrays), home=home) for arrays, home in zip(stored, homes, strict=True)
+        ]
+        runner.gather([runner.submit(len, each, home=home) for each, home in zip(tables, homes, strict=True)])
+        shards.adopt(Cells(), tables)
+    return shards, kernel, None if record["columns"] is None else tuple(record["columns"])
+
+
+def _write(writer: ShardWriter, shard: Shard, tables: CellTables, number: int) -> dict[str, Any]:
+    arrays = {"points": shard.points, "rows": shard.rows}
+    if shard.weights is not None:
+        arrays["weights"] = shard.weights
+    return writer.write(number, arrays | {f"cells.{name}": array for name, array in tables._asdict().items()})
+
+
+def _shard(arrays: StoredShard) -> Shard:
+    return Shard(
+        arrays["points"].read(), arrays["rows"].read(), arrays["weights"].read() if "weights" in arrays else None
+    )
+
+
+def _tables(arrays: StoredShard) -> CellTables:
+    return CellTables(*(arrays[f"cells.{name}"].read() for name in CellTables._fields))
