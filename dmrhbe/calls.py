@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from dmrhbe.accuracy import worst_case
 from dmrhbe.accuracy.plan import PROBES, TRIVIAL, Plan, Planner
 from dmrhbe.accuracy.promise import audit
 from dmrhbe.accuracy.readout import LN2, Fields, Readout, Truth, joined
@@ -114,7 +115,7 @@ class Call:
         return InStore(*common, ResultStore.open(options.out, job, self.queries.count, options.overwrite))
 
     def _family(self, name: str) -> Family:
-        return FAMILIES[name].for_call(self.options.seed, self.summand)
+        return FAMILIES[name].for_call(self.options.seed, self.summand, self.options.rtol)
 
     def _plan(self) -> tuple[Plan, str, Probes | None]:
         """The plan, where it came from, and the probes that will audit it."""
@@ -122,7 +123,7 @@ class Call:
         if options.exact:
             return planner.exact, "exact", None
         if options.guarantee == "worst_case":
-            raise NotImplementedError
+            return worst_case.plan(planner, options.method, self.summand), "bounded", None
         if options.method != "auto":
             chooser, auditors = self._probes(self.queries)
             truth = chooser.truth()
@@ -142,17 +143,23 @@ class Call:
         return planner.choose([self._family(name) for name in names], truth, partial(chooser.trial, truth))
 
     def _small_plan(self) -> tuple[Plan, str]:
-        """For a call too small to pay for probes. A stored job must not depend on earlier calls, or it could not resume."""
+        """For a call too small to pay for probes. A stored job ignores earlier calls, or it could not resume."""
         planner, experience = self.planner, self.experience
         if planner.m * planner.exact.cost < TRIVIAL / 4 or self.options.out is not None:
             return planner.exact, "exact"
         if experience.plan is None and experience.summed >= PATIENCE and self.shards.mass.others > 0:
             points = Own(self.shards, leave_one_out=True)
             experience.plan = self._choose(replace(planner, m=max(points.count, 4 * PATIENCE)), self._probes(points)[0])
-        if experience.plan is not None and (plan := experience.plan.unchecked()).cost < planner.exact.cost / 2:
-            return plan, "reused"
+        if experience.plan is not None and self._pays(plan := experience.plan.unchecked()):
+            return replace(plan, family=self._family(plan.family.name)), "reused"
         experience.summed += planner.m
         return planner.exact, "exact"
+
+    def _pays(self, plan: Plan) -> bool:
+        """Whether a former plan beats the exact sum, with new tables if its family needs them for this seed."""
+        family, built = self._family(plan.family.name), self.shards.built.get(plan.family.name)
+        tables = 0.0 if built and built.family == family else self.planner.tables_cost(family)
+        return plan.cost + tables / self.planner.m < self.planner.exact.cost / 2
 
     def _probes(self, queries: Queries) -> tuple[Probes, Any]:
         """Probes that choose a plan, and a function that gives others to audit it."""

@@ -19,7 +19,7 @@ class Estimate:
     log_value : shaped as `value`
         The natural logarithm of its magnitude, finite where `value` underflows or overflows.
     relative_stderr : (m,)
-        The estimated standard error over the estimate; 0 where exact. For a vector sum, over the sum of the terms' norms.
+        The estimated standard error over the estimate; 0 where exact. For a vector sum, over the terms' norms.
     below_floor : (m,)
         Whether the estimate (for a vector sum, of the terms' norms) is under `floor`.
     evaluations : (m,)

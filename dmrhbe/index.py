@@ -255,9 +255,7 @@ class Index:
         if values is not None:
             vectors = open_vector(values, name="values", rows=self.shape[0])
             shards, experience = plain.times(vectors), Experience()
-            readout = Readout(
-                options.floor, np.ones(vectors.shape[1]), flat=getattr(vectors, "flat", np.ndim(values) == 1)
-            )
+            readout = Readout(options.floor, np.ones(vectors.shape[1]), flat=vectors.flat)
         elif gradient:
             readout = Readout(options.floor, plain.scale)
             if not plain.radial:

@@ -58,7 +58,7 @@ class Family(ABC):
     name: ClassVar[str]
 
     @classmethod
-    def for_call(cls, seed: int, summand: Summand) -> Family:
+    def for_call(cls, seed: int, summand: Summand, rtol: float) -> Family:
         """The member of the family that serves one call."""
         return cls()
 

@@ -1,0 +1,160 @@
+"""Build plus all pairs from Zarr on two workers, against blocked BLAS; and the other targets of speed.
+
+python benchmarks/speed.py [patches] [flights] [fashion] [tight] [kernels] [plane] [warm] [exact]
+"""
+
+import argparse
+import gc
+import tempfile
+import time
+from functools import cache, partial
+
+import datasets
+import numpy as np
+from baseline import blas_seconds_per_query
+from harness import cpu, exact, shares_within, stored, two_workers
+from scipy.optimize import brentq
+
+import dmrhbe
+from dmrhbe import kernels
+
+PARTS = ("patches", "flights", "fashion", "tight", "kernels", "plane", "warm", "exact")
+PATCHES = kernels.Gaussian(datasets.BANDWIDTHS["patches"][1e-3])
+
+
+def timed(function):
+    gc.collect()
+    began = time.perf_counter()
+    result = function()
+    return time.perf_counter() - began, result
+
+
+def at_density(kind, points, density):
+    """The kernel whose median density is this."""
+    rng = np.random.default_rng(0)
+    some = points[rng.choice(len(points), 100_400, replace=False)]
+
+    def excess(log_h):
+        return np.median(exact(some[400:], kind(np.exp(log_h)), some[:400]).log_norms) - np.log(density)
+
+    return kind(float(np.exp(brentq(excess, -6, 1, xtol=1e-2))))
+
+
+class Bench:
+    def __init__(self, folder, repeats, checked):
+        self.folder, self.repeats, self.checked = folder, repeats, checked
+
+    @cache  # noqa: B019
+    def data(self, name):
+        if name == "plane":
+            centred = self.data("patches")[0] - self.data("patches")[0].mean(axis=0)
+            points = centred @ np.linalg.eigh(centred.T @ centred)[1][:, :-3:-1]
+        else:
+            points = getattr(datasets, name)()
+        return points, stored(points, self.folder, name)
+
+    def blas(self, name, bandwidth):
+        """Seconds for all pairs on two threads, from the fastest of three runs on one."""
+        points = self.data(name)[0]
+        some, queries = points[:150_000], points[:: len(points) // 512][:512]
+        each = min(blas_seconds_per_query(some, queries, bandwidth) for _ in range(3))
+        return each * len(points) / len(some) * len(points) / 2
+
+    def all_pairs(self, name, kernel, density, rtol=0.1, gradient=False, label=""):
+        points, path = self.data(name)
+
+        def job(seed, source=path):
+            with dmrhbe.build(source, kernel, seed=seed) as index:
+                call = index.gradient if gradient else index.all_pairs
+                return call(leave_one_out=True, rtol=rtol, floor=density / 100, seed=seed, progress=False)
+
+        with dmrhbe.build(points[:: len(points) // 9000], kernel) as index:  # compiles on both workers
+            (index.gradient if gradient else index.all_pairs)(leave_one_out=True, rtol=rtol, method="cells")
+        rows = np.random.default_rng(1).choice(len(points), self.checked, replace=False)
+        truth = exact(points, kernel, points[rows], rows, density / 100, gradient)
+        blas, runs = self.blas(name, kernel.bandwidth if isinstance(kernel, kernels.Gaussian) else 0.2), []
+        for seed in range(self.repeats):
+            seconds, estimate = timed(partial(job, seed))
+            runs.append((seconds, estimate.evaluations.mean(), *shares_within(estimate, rows, truth, rtol)))
+        seconds, evaluations, within, tenth = np.array(runs).T
+        print(
+            f"{name + label:28} mu {density:g}  {np.median(seconds):6.2f} s ({seconds.min():.2f} to {seconds.max():.2f})"
+            f"  BLAS {blas:5.0f} s  {blas / np.median(seconds):4.0f}x  {estimate.report['method']}"
+            f"  {np.median(evaluations):6.0f} evaluations  within: {within.min():.1%}, worst tenth {tenth.min():.1%}",
+            flush=True,
+        )
+
+    def warm(self):
+        points, path = self.data("patches")
+        rng, index = np.random.default_rng(2), dmrhbe.build(path, PATCHES)
+        index.query(points[rng.choice(len(points), 10_000)], floor=1e-5)
+        unlike = {
+            "like the points": lambda some: some,
+            "with noise": lambda some: some + rng.normal(0, 0.05, some.shape).astype(np.float32),
+            "colours reversed": lambda some: some[:, ::-1].copy(),
+            "blends of two": lambda some: (some + np.roll(some, 1, axis=0)) / 2,
+        }
+        for label, change in unlike.items():
+            runs = []
+            for seed in range(15):
+                queries = change(points[rng.choice(len(points), 100)])
+                fast, estimate = timed(partial(index.query, queries, floor=1e-5, seed=seed))
+                slow, truth = timed(partial(index.query, queries, method="exact"))
+                within = np.abs(estimate.value - truth.value) <= 0.1 * np.maximum(truth.value, 1e-5)
+                runs.append((fast, slow, within.mean()))
+            fast, slow, _ = np.median(runs, axis=0)
+            print(
+                f"100 queries {label:17} {fast * 1e3:5.1f} ms, exact {slow * 1e3:4.0f} ms, {slow / fast:4.1f}x;"
+                f" within in the worst of 15 calls: {min(run[2] for run in runs):.0%}",
+                flush=True,
+            )
+
+    def exact(self):
+        for name in ("patches", "flights", "fashion"):
+            (points, path), bandwidth = self.data(name), datasets.BANDWIDTHS[name][1e-3]
+            index, queries = dmrhbe.build(path, kernels.Gaussian(bandwidth)), points[:: len(points) // 3000]
+            index.query(queries[:1024], method="exact")
+            seconds = timed(partial(index.query, queries, method="exact"))[0]
+            print(f"exact on {name}: {self.blas(name, bandwidth) * len(queries) / len(points) / seconds:.2f}x BLAS")
+        # Gaussian noise in 75 dimensions, at a bandwidth where each query's few neighbours are all that counts.
+        noise = np.random.default_rng(3).standard_normal((110_000, 75), np.float32)
+        cases = {"noise, all pairs": (noise, noise, kernels.Gaussian(1.0), 0.1)}
+        cases["patches, rtol 1e-5"] = (self.data("patches")[0], self.data("patches")[0][::110], PATCHES, 1e-5)
+        for label, (points, queries, kernel, rtol) in cases.items():
+            index = dmrhbe.build(points, kernel)
+            slow = timed(partial(index.query, queries, rtol=rtol, method="exact"))[0]
+            fast, estimate = timed(partial(index.query, queries, rtol=rtol))
+            print(f"auto on {label}: chose {estimate.report['method']}, {fast / slow:.2f}x exact's {slow:.1f} s")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*", default=PARTS)
+    parser.add_argument("--repeats", type=int, default=3, help="seeds; the median time and the worst error count")
+    parser.add_argument("--checked", type=int, default=4000, help="rows summed exactly to check the promise")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"no such part: {', '.join(unknown)}")
+    print(cpu())
+    with tempfile.TemporaryDirectory() as folder, two_workers():
+        bench = Bench(folder, options.repeats, options.checked)
+        for part in options.parts:
+            if part in datasets.BANDWIDTHS:
+                for density, bandwidth in datasets.BANDWIDTHS[part].items():
+                    bench.all_pairs(part, kernels.Gaussian(bandwidth), density)
+            elif part == "tight":
+                bench.all_pairs("patches", PATCHES, 1e-3, rtol=0.01, label=", rtol 0.01")
+            elif part == "kernels":
+                bench.all_pairs("patches", PATCHES, 1e-3, label=", Gaussian")
+                for kind in (kernels.Exponential, kernels.StudentT):
+                    kernel = at_density(kind, bench.data("patches")[0], 1e-3)
+                    bench.all_pairs("patches", kernel, 1e-3, label=f", {kind.__name__}")
+                bench.all_pairs("patches", PATCHES, 1e-3, gradient=True, label=", gradient")
+            elif part == "plane":
+                bench.all_pairs("plane", at_density(kernels.Gaussian, bench.data("plane")[0], 1e-3), 1e-3)
+            else:
+                getattr(bench, part)()
+
+
+if __name__ == "__main__":
+    main()

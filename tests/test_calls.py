@@ -1,0 +1,141 @@
+"""The promise, end to end."""
+
+import numpy as np
+import oracle
+import pytest
+
+import dmrhbe
+from dmrhbe import kernels
+from dmrhbe.accuracy import plan
+
+
+def clusters(n, d=6, seed=0):
+    """Of many sizes and widths, so that densities span orders of magnitude."""
+    layout, rng = np.random.default_rng(99), np.random.default_rng(seed)
+    centres, widths = 2 * layout.normal(size=(40, d)), np.exp(layout.uniform(-1.5, 0, 40))
+    which = np.minimum(rng.geometric(0.1, n), 40) - 1
+    return (centres[which] + widths[which, None] * rng.normal(size=(n, d))).astype(np.float32)
+
+
+def assert_promise(errors, truth, rtol, confidence=0.95):
+    missed = (errors > rtol)[np.argsort(truth)]
+    assert missed.mean() <= 1 - confidence
+    assert max(tenth.mean() for tenth in np.array_split(missed, 10)) <= 2 * (1 - confidence)
+
+
+def check(index, queries, rtol=0.1, floor=0.0, confidence=0.95, method="cells"):
+    estimate, truth = index.query(queries, rtol, confidence, floor, method), index.query(queries, rtol=0).value
+    errors = np.abs(estimate.value - truth) / np.maximum(truth, max(floor, 1e-300))
+    assert_promise(errors, truth, rtol, confidence)
+    return estimate, errors
+
+
+@pytest.fixture(scope="module")
+def index():
+    return dmrhbe.build(clusters(40_000), kernels.Gaussian(0.4), shard_rows=10_000)
+
+
+@pytest.mark.parametrize(("rtol", "floor", "confidence"), [(0.1, 0, 0.95), (0.02, 1e-4, 0.95), (0.1, 1e-5, 0.99)])
+def test_the_promise_is_kept_without_waste(index, rtol, floor, confidence):
+    estimate, errors = check(index, clusters(3000, seed=1), rtol, floor, confidence)
+    assert np.quantile(errors, confidence) > rtol / 4
+    assert estimate.evaluations.mean() < 10_000
+    audit = estimate.report["audit"]
+    assert audit["within_tolerance"] >= confidence
+    assert np.isclose(audit["errors"][:50], errors[:, None], atol=rtol / 20).any(axis=0).all()
+
+
+def test_a_floor_saves_work(index):
+    queries = clusters(1000, seed=1) * 1.2
+    work = [index.query(queries, floor=floor, method="cells").evaluations.mean() for floor in (0, 1e-3)]
+    assert work[1] < 0.7 * work[0]
+
+
+def test_queries_from_another_distribution(index):
+    check(index, np.random.default_rng(2).uniform(-4, 4, (2000, 6)))
+
+
+@pytest.mark.parametrize("arrange", [lambda x: x[np.argsort(x[:, 0])], lambda x: x[np.arange(len(x)) ** 2 % 997 // 3]])
+def test_sorted_rows_and_heavy_duplicates(arrange):
+    check(dmrhbe.build(arrange(clusters(20_000)), kernels.Gaussian(0.4), shard_rows=2500), clusters(2000, seed=1))
+
+
+@pytest.mark.parametrize("method", ["cells", "uniform"])
+@pytest.mark.parametrize(
+    "kernel", [kernels.Exponential(0.3), kernels.StudentT(0.2, 2), kernels.Epanechnikov(1.5), kernels.ExpDot(0.3)]
+)
+def test_other_kernels(kernel, method):
+    points, weights = clusters(10_000), np.random.default_rng(3).exponential(size=10_000)
+    check(dmrhbe.build(points, kernel, weights, shard_rows=4000), clusters(1500, seed=1), method=method)
+
+
+@pytest.mark.parametrize("kernel", [kernels.Gaussian(0.5), kernels.Logistic(0.5)])
+def test_vector_sums(kernel):
+    points, queries, rng = clusters(8000), clusters(600, seed=1), np.random.default_rng(4)
+    values = rng.normal(size=(8000, 3)) * rng.lognormal(size=(8000, 1))
+    index = dmrhbe.build(points, kernel, shard_rows=3000)
+    for estimate, (truth, norms) in [
+        (index.query(queries, values=values, method="cells"), oracle.value_mean(kernel, points, queries, values)),
+        (index.gradient(queries, method="cells"), oracle.gradient(kernel, points, queries)),
+    ]:
+        assert_promise(np.linalg.norm(estimate.value - truth, axis=1) / norms, norms, 0.1)
+        assert estimate.evaluations.mean() < 4000
+
+
+def test_all_pairs_keeps_it_although_neighbours_share_draws(index):
+    estimate, truth = index.all_pairs(True, method="cells"), index.all_pairs(True, method="exact").value
+    assert_promise(np.abs(estimate.value / truth - 1), truth, 0.1)
+    sampled = estimate.relative_stderr > 0.01
+    z = np.abs(estimate.value - truth)[sampled] / (estimate.relative_stderr * estimate.value)[sampled]
+    assert 0.4 < np.median(z) < 0.9  # 0.67 for a normal error and a true standard error
+
+
+@pytest.mark.parametrize("method", ["cells", "uniform"])
+def test_the_mean_over_seeds_is_the_truth(method):
+    points, queries, kernel = clusters(6000), clusters(300, seed=1), kernels.Gaussian(1.0)
+    weights = np.random.default_rng(5).lognormal(size=6000)
+    index, truth = (
+        dmrhbe.build(points, kernel, weights, shard_rows=2500),
+        oracle.density(kernel, points, queries, weights),
+    )
+    means = np.array([(index.query(queries, 0.4, 0.8, method=method, seed=s).value / truth).mean() for s in range(30)])
+    stderr = means.std(ddof=1) / np.sqrt(len(means))
+    assert 0 < stderr < 0.004  # so a weight that is wrong by 2% fails
+    assert abs(means.mean() - 1) < 4 * stderr
+
+
+def test_a_failed_audit_spends_more(index, monkeypatch):
+    # Stands for probes that were unluckily easy.
+    monkeypatch.setattr(plan, "overshoot", lambda *arguments: 0.01)
+    estimate = index.query(clusters(3000, seed=1), method="cells")
+    assert estimate.report["plan"]["attempts"] > 1
+    assert estimate.report["audit"]["within_tolerance"] >= 0.95
+
+
+@pytest.mark.parametrize(
+    ("points", "bandwidth", "queries", "method"),
+    [
+        (clusters(100_000), 0.3, 10_000, "cells"),
+        (clusters(100_000), 0.3, 200, "exact"),
+        (np.random.default_rng(6).normal(size=(30_000, 60)).astype(np.float32), 12.0, 10_000, "uniform"),
+        (np.random.default_rng(6).normal(size=(12_000, 60)).astype(np.float32), 0.7, 6000, "exact"),
+    ],
+)
+def test_auto_takes_the_cheapest(points, bandwidth, queries, method):
+    index = dmrhbe.build(points[queries:], kernels.Gaussian(bandwidth), shard_rows=50_000)
+    assert index.query(points[:queries]).report["method"] == method
+
+
+def test_small_calls_reuse_a_plan_and_keep_the_promise_on_other_queries():
+    index = dmrhbe.build(clusters(250_000, d=12), kernels.Gaussian(0.6), shard_rows=125_000)
+    batches = np.random.default_rng(7).uniform(-3, 3, (5, 100, 12)).astype(np.float32)
+    assert index.query(batches[0]).report["method"] == "exact"
+    index.query(clusters(5000, d=12, seed=1))
+    for batch in batches:
+        assert check(index, batch, method="auto")[0].report["plan"]["origin"] == "reused"
+
+
+def test_many_small_calls_earn_a_plan():
+    index = dmrhbe.build(clusters(200_000, d=12), kernels.Gaussian(0.6), shard_rows=100_000)
+    origins = [index.query(clusters(400, d=12, seed=seed)).report["plan"]["origin"] for seed in range(1, 6)]
+    assert origins == ["exact"] * 3 + ["reused"] * 2
