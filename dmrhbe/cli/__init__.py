@@ -1,0 +1,129 @@
+"""The command's arguments and exit codes. It imports nothing heavy, so that help comes at once."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from dmrhbe import __version__
+from dmrhbe.errors import InputError, StoreError
+
+_POINTS = "a Zarr array, .npy, CSV, TSV, or Parquet file or folder; a path or a URL"
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    try:
+        options = _parser().parse_args(arguments)
+        from dmrhbe.cli import commands
+
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            getattr(commands, options.command)(options)
+    except (InputError, StoreError) as error:
+        _complain("error", error)
+        return 2
+    except MemoryError as error:
+        _complain("error", f"out of memory; try a smaller --shard-rows, or a cluster with more memory. {error}")
+        return 2
+    except KeyboardInterrupt:
+        _complain("error", "interrupted")
+        return 130
+    return 0
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(allow_abbrev=False, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see {self.prog} --help")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="dmrhbe", description="Kernel density estimates of large data, to a stated relative error.")
+    parser.add_argument("--version", action="version", version=f"dmrhbe {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, points: str, out: str) -> argparse.ArgumentParser:
+        parser = commands.add_parser(name, help=summary, description=summary)
+        parser.add_argument("points", metavar="POINTS", help=points)
+        parser.add_argument("--out", required=True, metavar="FILE", help=out)
+        parser.add_argument("--overwrite", action="store_true", help="replace an existing output")
+        parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+        return parser
+
+    kde = command(
+        "kde",
+        "write the log density at every point, or at other queries",
+        f"{_POINTS}; or what partition or build wrote",
+        "a name that ends in .csv, .tsv, .parquet or .zarr; run a killed job to .zarr again and it resumes",
+    )
+    which = kde.add_mutually_exclusive_group()
+    which.add_argument("--queries", metavar="FILE", help="where to evaluate the density (default: at the points)")
+    which.add_argument("--leave-one-out", action="store_true", help="leave each point out of its own density")
+    _kernel_arguments(kde)
+    _accuracy_arguments(kde)
+    partition = command("partition", "rewrite points as Zarr shards of near neighbours", _POINTS, "the new Zarr store")
+    build = command("build", "save an index that kde can reuse", f"{_POINTS}; or what partition wrote", "the index")
+    _kernel_arguments(build)
+    for each in (kde, partition, build):
+        _table_arguments(each, carries_ids=each is kde)
+        _cluster_arguments(each)
+    return parser
+
+
+def _kernel_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("kernel").add_argument
+    add("--bandwidth", metavar="H|RULE", help="a number, one a column (0.5,20), scott (default), silverman or cv")
+    add(
+        "--kernel",
+        metavar="NAME",
+        help="gaussian (default), tophat, epanechnikov, exponential, linear, cosine or student_t",
+    )
+    add("--power", type=float, metavar="P", help="the exponent of student_t (default: (columns + 3) / 2)")
+
+
+def _accuracy_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("accuracy").add_argument
+    add("--rtol", type=float, default=0.1, metavar="R", help="relative error allowed; 0 is exact (default: 0.1)")
+    add("--confidence", type=float, default=0.95, metavar="C", help="share of queries within it (default: 0.95)")
+    add(
+        "--floor", type=float, default=0.0, metavar="F", help="allow a kernel mean under F the error R * F (default: 0)"
+    )
+    add("--method", default="auto", metavar="NAME", help="auto (default), exact, uniform, cells or caps")
+
+
+def _table_arguments(parser: argparse.ArgumentParser, carries_ids: bool) -> None:
+    add = parser.add_argument_group("tables", "Give a column by its name, or by its place from 1.").add_argument
+    add("--columns", metavar="A,B,...", help="the points' columns (default: all others)")
+    add("--weights", metavar="COLUMN|FILE", help="a column of the table, or a file with one weight a point")
+    if carries_ids:
+        add("--id", metavar="COLUMN", help="a column of the queries to copy to the output")
+    else:
+        parser.set_defaults(id=None)
+    add("--skip-incomplete", action="store_true", help="drop rows with an empty cell")
+    add("--delimiter", metavar="CHARACTER", help="of a text file; 'tab' for a tab (default: detected)")
+    add("--decimal", metavar="MARK", help="'.' or ',' (default: detected)")
+    add("--encoding", metavar="NAME", help="such as cp1251 (default: detected)")
+    add("--header-line", type=int, metavar="N", help="the header's line from 1, or 0 for none (default: detected)")
+
+
+def _cluster_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("cluster", "By default large inputs get one local worker a core.")
+    where = group.add_mutually_exclusive_group()
+    where.add_argument("--workers", type=int, metavar="N", help="start N local one-thread workers; 0 uses threads")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask cluster")
+    group.add_argument("--shard-rows", type=int, metavar="N", help="points a shard (default: from data and cluster)")
+    group.add_argument("--seed", type=int, default=0, metavar="N", help="of every random choice (default: 0)")
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    _complain("warning", message)
+
+
+def _complain(level: str, message: object) -> None:
+    print(f"dmrhbe: {level}: {' '.join(str(message).splitlines())}", file=sys.stderr)

@@ -1,0 +1,106 @@
+"""Passes over weighted points that need no index: their spread, chosen rows and copies of rows."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dmrhbe.errors import InputError
+from dmrhbe.graph.runner import Runner
+from dmrhbe.storage.sources import Source, checked_rows
+
+BLOCK_VALUES = 4 << 20
+
+
+class Survey:
+    """Workers read the points; this process holds one number a row. Rows are in the order in which they are stored."""
+
+    def __init__(self, points: Source, weights: Source | None = None, client: Any = None) -> None:
+        self.points = replace(points, row_numbers=None, weights=None, shard_bounds=None)
+        self.client = client
+        self._weights = points.weights if weights is None else weights
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        if self._weights is None:
+            return np.ones(self.points.shape[0])
+        if self._weights.shape[1] != 1:
+            raise InputError(f"weights must be one number a row, not {self._weights.shape[1]}")
+        weights = self._weights.read()[:, 0].astype(np.float64)
+        if weights.min() < 0:
+            raise InputError(f"weights must not be negative, but row {np.argmax(weights < 0)} (counting from 0) is")
+        if not weights.any():
+            raise InputError("weights are all zero")
+        return weights
+
+    def standard_deviations(self) -> np.ndarray:
+        """Of each column, weighted; exactly 0 where a column is constant."""
+        shares = self.weights / self.weights.max()
+        blocks = self._map(_moments, lambda start, stop: shares[start:stop] if shares[start:stop].any() else None)
+        masses, means, spreads = map(np.array, zip(*blocks, strict=True))
+        # Within blocks, and between them.
+        return np.hypot(_root_mean_square(spreads, masses), _moments(means, masses)[2])
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Row numbers, each with a chance in step with its weight."""
+        shares = self.weights / self.weights.max()
+        return rng.choice(len(shares), count, p=shares / shares.sum())
+
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        wanted, order = np.unique(rows, return_inverse=True)
+
+        def within(start: int, stop: int) -> np.ndarray | None:
+            first, last = np.searchsorted(wanted, [start, stop])
+            return wanted[first:last] - start if last > first else None
+
+        return np.concatenate([np.empty((0, self.points.shape[1])), *self._map(_take, within)])[order]
+
+    def places_in(self, distinct: np.ndarray) -> np.ndarray:
+        """For each point, the row of `distinct` that equals it, or −1."""
+        return np.concatenate(self._map(_places, lambda start, stop: distinct))
+
+    def _map(self, function: Callable[..., Any], argument: Callable[[int, int], np.ndarray | None]) -> list[Any]:
+        """`function(rows, argument)` of each block that has an argument."""
+        points, runner = self.points, Runner.of(self.client)
+        handles = [
+            runner.submit(_apply, function, runner.part(points.part(start, stop), None), start, points.name, given)
+            for start, stop in itertools.pairwise(points.bounds(BLOCK_VALUES // points.shape[1]))
+            if (given := argument(start, stop)) is not None
+        ]
+        return list(runner.gather(handles))
+
+
+def _apply(function: Callable[..., Any], block: np.ndarray, start: int, name: str, argument: np.ndarray) -> Any:
+    return function(checked_rows(block, start, name, np.float64), argument)
+
+
+def _moments(rows: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    """Mass, mean and standard deviation. Measuring from one of the rows keeps a constant column exact."""
+    if not weights.all():
+        rows, weights = rows[weights > 0], weights[weights > 0]
+    offsets = rows - rows[0]
+    mean = weights @ offsets / weights.sum()
+    offsets -= mean
+    return weights.sum(), rows[0] + mean, _root_mean_square(offsets, weights)
+
+
+def _root_mean_square(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    unit = np.abs(rows).max(axis=0, initial=1e-300)  # so that squares neither overflow nor vanish
+    return unit * np.sqrt(weights @ np.square(rows / unit) / weights.sum())
+
+
+def _take(rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    return rows[wanted]
+
+
+def _places(rows: np.ndarray, distinct: np.ndarray) -> np.ndarray:
+    # Adding 0 turns −0 into 0, so that equal rows have equal bytes.
+    keys, known = ((array + 0.0).view(f"V{8 * array.shape[1]}").ravel() for array in (rows, distinct))
+    order = np.argsort(known)
+    nearest = order[np.searchsorted(known[order], keys) % len(known)]
+    return np.where(known[nearest] == keys, nearest, -1).astype(np.int32)
