@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import queue
+import time
 import uuid
 import weakref
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,6 +16,7 @@ import dask
 import distributed
 import numpy as np
 from dask.delayed import Delayed
+from distributed import stealing
 
 from dmrhbe.errors import InputError
 from dmrhbe.graph.runner import Handle, Job, Runner, Steps, refuse_closed
@@ -21,6 +24,7 @@ from dmrhbe.storage.sources import Part
 
 PREFIX = "dmrhbe"
 LANES = 2  # jobs in flight a thread: one computes while the next is on its way
+ROLL_CALL = 1.0  # seconds between looks for new workers
 
 _prepared: weakref.WeakSet[distributed.Client] = weakref.WeakSet()
 
@@ -36,7 +40,8 @@ def current_client(client: Any) -> distributed.Client | None:
 
 def _forbid_stealing() -> None:
     """A stolen task drags its shard along. A strict pin would stop that too, but it hangs once its worker is gone."""
-    getattr(distributed.stealing, "fast_tasks", set()).add(PREFIX)
+    unstolen: set[str] = getattr(stealing, "fast_tasks", set())
+    unstolen.add(PREFIX)
 
 
 class ClusterRunner(Runner):
@@ -77,49 +82,94 @@ class ClusterRunner(Runner):
         return list(self.client.gather(list(handles)))
 
     def run(self, jobs: Sequence[Job], done: Callable[[int, Any], None]) -> None:
-        queues: list[deque[int]] = [deque() for _ in range(self.workers + 1)]  # the last is for any worker
-        for number, job in enumerate(jobs):
-            queues[-1 if job.home is None else job.home % self.workers].append(number)
-        ready: queue.SimpleQueue[str] = queue.SimpleQueue()
-        waiting: dict[str, tuple[Handle, int, int, Steps]] = {}
+        _Dispatch(self, jobs, done).run()
 
-        def start(worker: int) -> None:
-            own = queues[worker] or queues[-1]
-            if own or any(queues):
-                number = own.popleft() if own else max(queues, key=len).pop()
-                advance(number, worker, jobs[number].steps(worker), None)
-
-        def advance(number: int, worker: int, steps: Steps, value: Any) -> None:
-            try:
-                future = steps.send(value)
-            except StopIteration as end:
-                start(worker)
-                done(number, end.value)
-                return
-            waiting[future.key] = future, number, worker, steps
-            future.add_done_callback(lambda finished: ready.put(finished.key))
-
-        try:
-            for worker in self.slots * LANES:
-                start(worker)
-            while waiting:
-                future, number, worker, steps = waiting.pop(ready.get())
-                advance(number, worker, steps, future.result())
-        finally:
-            if waiting:
-                self.client.cancel([future for future, *_ in waiting.values()])
+    def admit(self) -> list[int]:
+        """Number the workers that have come, first in the places of those that have gone. Returns their new slots."""
+        threads, slots = self.client.nthreads(), []
+        vacant = [number for number, address in enumerate(self.addresses) if address not in threads]
+        addresses = list(self.addresses)
+        for address in sorted(threads.keys() - set(addresses)):
+            if vacant:
+                addresses[vacant.pop()] = address
+            else:
+                slots += [len(addresses)] * threads[address]
+                addresses.append(address)
+        self.addresses, self.slots = addresses, self.slots + slots
+        self.workers, self.threads = len(addresses), len(self.slots)
+        return slots
 
     def delayed(self, handle: Handle) -> Any:
         return dask.delayed(handle)
 
     def homes(self, handles: Sequence[Handle]) -> list[int]:
         holders, numbers = self.client.who_has(list(handles)), {a: i for i, a in enumerate(self.addresses)}
-        found = [[numbers[a] for a in holders.get(handle.key, ()) if a in numbers] for handle in handles]
-        evenly = [place * self.workers // len(handles) for place in range(len(handles))]
-        return [even if even in some or not some else min(some) for some, even in zip(found, evenly, strict=True)]
+        loads, homes, share = [0] * self.workers, [], math.ceil(len(handles) / self.workers)
+        for handle in handles:
+            found = [numbers[a] for a in holders.get(handle.key, ()) if a in numbers]
+            homes.append(next((number for number in sorted(found) if loads[number] < share), -1))
+            loads[homes[-1]] += homes[-1] >= 0
+        for place in np.flatnonzero(np.array(homes) < 0):
+            homes[place] = loads.index(min(loads))
+            loads[homes[place]] += 1
+        return homes
 
     def names(self) -> list[str]:
         return self.addresses
 
     def _near(self, home: int | None) -> dict[str, Any]:
         return {} if home is None else {"workers": [self.addresses[home % self.workers]], "allow_other_workers": True}
+
+
+class _Dispatch:
+    """Keeps LANES jobs under way for every thread. A lane with no job of its own takes one of the longest queue."""
+
+    def __init__(self, runner: ClusterRunner, jobs: Sequence[Job], done: Callable[[int, Any], None]) -> None:
+        self.runner, self.jobs, self.done = runner, jobs, done
+        self.queues: defaultdict[int | None, deque[int]] = defaultdict(deque)
+        for number, job in enumerate(jobs):
+            self.queues[None if job.home is None else job.home % runner.workers].append(number)
+        self.waiting: dict[str, tuple[Handle, int, int, Steps]] = {}
+        self.ready: queue.SimpleQueue[str] = queue.SimpleQueue()
+
+    def run(self) -> None:
+        try:
+            self._open_lanes(self.runner.slots)
+            counted = time.monotonic()
+            while self.waiting:
+                if time.monotonic() > counted + ROLL_CALL:
+                    self._open_lanes(self.runner.admit())
+                    counted = time.monotonic()
+                try:
+                    key = self.ready.get(timeout=ROLL_CALL)
+                except queue.Empty:
+                    continue
+                future, number, worker, steps = self.waiting.pop(key)
+                self._advance(number, worker, steps, future.result())
+        finally:
+            if self.waiting and self.runner.client.status == "running":
+                self.runner.client.cancel([future for future, *_ in self.waiting.values()])
+
+    def _open_lanes(self, slots: list[int]) -> None:
+        for worker in slots * LANES:
+            self._start(worker)
+
+    def _start(self, worker: int) -> None:
+        if own := self.queues[worker] or self.queues[None]:
+            number = own.popleft()
+        elif others := [each for each in self.queues.values() if each and not self.jobs[each[-1]].bound]:
+            number = max(others, key=len).pop()
+        else:
+            return
+        self._advance(number, worker, self.jobs[number].steps(worker), None)
+
+    def _advance(self, number: int, worker: int, steps: Steps, value: Any) -> None:
+        try:
+            future = steps.send(value)
+        except StopIteration as end:
+            self._start(worker)
+            self.done(number, end.value)
+            return
+        self.waiting[future.key] = future, number, worker, steps
+        ready = self.ready  # the callback may outlive the call, and must not keep the jobs' shards alive
+        future.add_done_callback(lambda finished: ready.put(finished.key))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -36,7 +36,7 @@ class Output(ABC):
         self.runner, self.readout, self.count = runner, readout, count
 
     @abstractmethod
-    def jobs(self, attempt: str, answers: list[Answer], audited: np.ndarray) -> list[Job]:
+    def jobs(self, attempt: str, answers: Sequence[Answer], audited: np.ndarray) -> list[Job]:
         """One a block, each of which returns an `Outcome`. A later attempt replaces an earlier one."""
 
     def receive(self, outcome: Outcome) -> None:  # noqa: B027
@@ -48,7 +48,7 @@ class Output(ABC):
 
 
 class InMemory(Output):
-    def jobs(self, attempt: str, answers: list[Answer], audited: np.ndarray) -> list[Job]:
+    def jobs(self, attempt: str, answers: Sequence[Answer], audited: np.ndarray) -> list[Job]:
         self.arrays: Fields = {}
         return [answer(partial(_read_out, self.readout, audited)) for answer in answers]
 
@@ -67,7 +67,7 @@ class InMemory(Output):
 class OnWorkers(Output):
     """For blocks that are runs of rows, in order."""
 
-    def jobs(self, attempt: str, answers: list[Answer], audited: np.ndarray) -> list[Job]:
+    def jobs(self, attempt: str, answers: Sequence[Answer], audited: np.ndarray) -> list[Job]:
         self.kept: dict[int, tuple[Handle, int]] = {}
 
         def keep(number: int, handle: Handle, worker: int) -> Steps:
@@ -96,7 +96,7 @@ class InStore(Output):
         super().__init__(runner, readout, count)
         self.store = store
 
-    def jobs(self, attempt: str, answers: list[Answer], audited: np.ndarray) -> list[Job]:
+    def jobs(self, attempt: str, answers: Sequence[Answer], audited: np.ndarray) -> list[Job]:
         self.names, finished = [f"{attempt}-{number}" for number in range(len(answers))], self.store.finished_parts()
         return [
             self._task(_recall, self.store, name, audited)

@@ -19,6 +19,7 @@ Steps = Generator[Handle, Any, Any]
 class Job(NamedTuple):
     steps: Callable[[int], Steps]  # given the worker that should do the job
     home: int | None = None  # the worker that it suits best
+    bound: bool = False  # it runs at home whoever takes it, so taking it would only crowd that worker
 
 
 class Runner(ABC):
@@ -65,7 +66,7 @@ class Runner(ABC):
         """Take note of workers that came or went."""
 
     def homes(self, handles: Sequence[Handle]) -> list[int]:
-        """Where results lie now."""
+        """Where results lie now, as far as that leaves no worker with more than an even share."""
         return [0] * len(handles)
 
     def names(self) -> list[str]:
