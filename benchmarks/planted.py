@@ -21,7 +21,7 @@ def around(centres, cosine, rng):
     return cosine * centres + math.sqrt(1 - cosine**2) * noise
 
 
-def planted(density, n=200_000, sites=16, queries=1000, seed=0):
+def planted(density, n=200_000, sites=64, queries=1000, seed=0):
     """(points, queries, kernel). The queries lie close to `sites` unit vectors.
 
     The n uniform points give a site about `density`, and so does each of its two shells of planted points.

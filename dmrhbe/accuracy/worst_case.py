@@ -48,6 +48,7 @@ def plan(planner: Planner, method: str, summand: Summand) -> Plan:
 class WorstCase(Family):
     """Each query is within the tolerance with probability `confidence`, for any data."""
 
+    fewest = 5000
     method: str = "auto"
     confidence: float = 0.95
 

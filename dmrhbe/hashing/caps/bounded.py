@@ -110,7 +110,7 @@ class Bounded:
             tally, projections = Tally(self.view, own, float64), np.zeros(len(self.view), np.int64)
             for i, (annulus, (_, rates, thinning)) in enumerate(zip(self.annuli, self.layers, strict=True)):
                 tally.weigh_by(rates)
-                for t in np.flatnonzero(rates.any(axis=0)):
+                for t in np.flatnonzero(rates.any(axis=0)).tolist():
                     tables = np.rint(rates[:, t] * thinning[t]).astype(np.int64)
                     self._read(tally, annulus, t, tables, int(thinning[t]), derive(seed, i, t))
                     hashed_points = tables.max() * len(annulus.members) // (thinning[t] * len(self.view))

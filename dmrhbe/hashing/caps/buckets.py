@@ -8,16 +8,16 @@ import numpy as np
 
 from dmrhbe.compute import caps, tiles
 from dmrhbe.compute.caps import BITS, DEEPEST, FACTS, INVERSE_NORM, OFFSET, SQUARED_RATES
-from dmrhbe.compute.jit import address, compiled, invoke
+from dmrhbe.compute.jit import address, compiled, invoke, prefetch
 from dmrhbe.compute.tiles import BLOCK, SLACK, padded
 from dmrhbe.hashing.caps.geometry import View
-from dmrhbe.hashing.caps.resolutions import AWAY, TOWARD, series
+from dmrhbe.hashing.caps.resolutions import AWAY, BASE, TOWARD, series
 from dmrhbe.hashing.caps.tables import Forest
 from dmrhbe.hashing.chance import mix, uniform
 from dmrhbe.hashing.precision import EPSILON
 from dmrhbe.hashing.shard import frozen
 from dmrhbe.hashing.sums import EMPTY, SCALE, SQUARES, TOTAL, VARIANCE, Sums, rescale
-from dmrhbe.hashing.sweeps import aligned, frame_of
+from dmrhbe.hashing.sweeps import LINE, aligned, frame_of
 
 REPLICATES = 8  # tables are dealt into this many groups, whose spread estimates the variance
 SWEEP = 256  # queries a call of the tile
@@ -31,6 +31,7 @@ class _Work(NamedTuple):
     pack: int
     spread: int
     points: int
+    row_bytes: int
     origin: int
     scale: int
     directions: int
@@ -70,12 +71,16 @@ def needs_float64(view: View, tolerance: float) -> bool:
 
 
 class Tally:
-    """The running sums of some queries over the buckets that they read."""
+    """The running sums of some queries over the buckets that they read.
 
-    def __init__(self, view: View, own: np.ndarray, float64: bool, sharing: int = 1) -> None:
+    Runs of `sharing` queries draw alike from a bucket. With `by_found`, a query averages over only those tables in
+    which it lies in caps, which is as unbiased and has less variance.
+    """
+
+    def __init__(self, view: View, own: np.ndarray, float64: bool, sharing: int = 1, by_found: bool = False) -> None:
         shard, summand, (m, d) = view.shard, view.summand, view.queries.shape
         dtype, stored = np.dtype(np.float64 if float64 else np.float32), shard.points.dtype
-        self._summand, self._sharing = summand, sharing
+        self._summand, self._sharing, self._by_found = summand, sharing, by_found
         frames = [frame_of(array, stored, dtype) for array in (view.geometry.centre, summand.scale)] * 2
         directions, k = shard.points, 0 if summand.turn is None else d
         if k and not summand.from_query:
@@ -90,6 +95,7 @@ class Tally:
             tiles.pack(stored.itemsize, dtype.itemsize, BLOCK),
             tiles.spread(directions.itemsize, dtype.itemsize, summand.from_query) if k else 0,
             shard.points.ctypes.data,
+            shard.points[0].nbytes,
             frames[0].ctypes.data,
             frames[1].ctypes.data,
             directions.ctypes.data,
@@ -124,10 +130,15 @@ class Tally:
         self, forest: Forest, keys: np.ndarray, resolution: int, tables: np.ndarray, share: np.ndarray, seed: int
     ) -> None:
         """Each query takes `share` of its bucket in each of its first `tables` tables."""
-        order = (int(TOWARD[resolution]), int(AWAY[resolution]))
+        toward, away, rates = int(TOWARD[resolution]), int(AWAY[resolution]), self._rates[:, resolution]
+        buckets, found = _buckets(keys, toward, away, frozen(tables))
+        if self._by_found:
+            # The tables in which the query lies in caps are a fair sample of such tables, however many they are.
+            chance = BASE.probability(1.0) ** (toward + away)
+            rates = rates * tables * chance / np.maximum(found * (1 - (1 - chance) ** tables), 1e-9) * (found > 0)
         forest = Forest(frozen(forest.rows), frozen(forest.starts), forest.depth, forest.thinning)
-        asked = (frozen(tables), frozen(share), frozen(self._rates[:, resolution]))
-        _read(self._work, self._weigh, forest, keys, *order, *asked, seed, self._sharing)
+        asked = (frozen(share), frozen(rates.astype(self._rates.dtype)))
+        _read(self._work, self._weigh, forest, buckets, toward, away, *asked, seed, self._sharing)
 
     def sums(self) -> Sums:
         work = self._work
@@ -139,14 +150,30 @@ class Tally:
 
 
 @compiled
+def _buckets(keys: np.ndarray, toward: int, away: int, tables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each query's bucket in each table, or -1 for none, and how many it has."""
+    buckets, found = np.full((tables.max(), len(tables)), -1, np.int16), np.zeros(len(tables), np.int64)
+    unused, from_away = BITS * (DEEPEST - toward - away), (1 << BITS * away) - 1
+    for number in range(len(buckets)):
+        for q in range(len(tables)):
+            if number < tables[q]:
+                key = 0
+                if toward + away:
+                    key = keys[number, 0, q] >> unused & ~from_away | keys[number, 1, q] >> unused & from_away
+                in_caps = key & key >> 1 & key >> 2 & LOW_BITS == 0  # no digit is 7
+                buckets[number, q] = key if in_caps else -1
+                found[q] += in_caps
+    return buckets, found
+
+
+@compiled
 def _read(
     work: _Work,
     weigh: int,
     forest: Forest,
-    keys: np.ndarray,
+    buckets: np.ndarray,
     toward: int,
     away: int,
-    tables: np.ndarray,
     share: np.ndarray,
     rates: np.ndarray,
     seed: int,
@@ -155,36 +182,38 @@ def _read(
     """Table by table, list the queries that draw each block, then pack the block once for them all.
 
     Block j of a bucket in B blocks holds its entries j, j + B, ..., and is named by where its first entry stands.
+    One function, as each call with these arrays would count references to them all.
     """
-    (m, d), entries, depth = work.queries.shape, forest.rows.shape[1], toward + away
+    (m, d), entries, spare = work.queries.shape, forest.rows.shape[1], BITS * (forest.depth - toward - away)
     room = min(ROOM, m * (entries // BLOCK + 1)) + entries // BLOCK + 1
-    latest = np.full(entries, -1, np.int32)
+    latest = np.full(entries, -1, np.int32)  # each block's last draw, which names the one before
     drawer, earlier, blocks = np.empty(room, np.int32), np.empty(room, np.int32), np.empty((room, 3), np.int32)
     rows, ids, out = np.empty(BLOCK, np.int32), np.empty(SWEEP, np.int32), np.empty((SWEEP, 4), work.scales.dtype)
     panel, table, replicates, scales = work.panel, work.table, work.replicates, work.scales
+    queries = (address(work.queries, 0), address(work.facts, 0), address(work.own, 0), address(scales, 0))
+    formulas = (address(work.constants, 0), address(work.turn_constants, 0), address(rates, 0), toward, away)
+    tile = (d, address(panel, 0), address(rows, 0)) + queries + formulas
+    results = (address(out, 0), address(work.parts, 0))
     # Systematic sampling: the fraction of a block left over passes to the query's next bucket.
-    owed = np.array([uniform(seed, query // sharing) for query in range(m)])
-    from_away, spare = (1 << BITS * away) - 1, BITS * (forest.depth - depth)
-    for number in range(tables.max()):
+    owed, visited = np.empty(m), np.zeros(m, np.int64)
+    for q in range(m):
+        owed[q] = uniform(seed, q // sharing)
+    for number in range(len(buckets)):
         query = 0
         while query < m:
             draws = count = 0
             while query < m and draws < ROOM:
                 q, query = query, query + 1
-                if number >= tables[q]:
+                key = buckets[number, q]
+                if key < 0:
                     continue
-                key = 0
-                if depth:
-                    key = keys[number, 0, q] >> BITS * (DEEPEST - depth) & ~from_away
-                    key |= keys[number, 1, q] >> BITS * (DEEPEST - depth) & from_away
-                    if key & key >> 1 & key >> 2 & LOW_BITS:  # a digit 7: the query lies in no cap
-                        continue
                 begin, end = forest.starts[number, key << spare], forest.starts[number, key + 1 << spare]
                 stride = (end - begin + BLOCK - 1) // BLOCK
+                visited[q] += 1
                 owed[q] += share[q] * stride
                 take = min(int(owed[q]), stride)
                 owed[q] -= take
-                block = (mix(seed, (number + 1 << 32) + q // sharing) >> 31) * stride >> 32
+                block = (mix(seed, (number + 1 << 32) + q // sharing) >> 31) * stride >> 32 if take < stride else 0
                 for _ in range(take):
                     first = begin + block
                     blocks[count, 0], blocks[count, 1], blocks[count, 2] = first, stride, end
@@ -198,30 +227,32 @@ def _read(
                 size = (end - first + stride - 1) // stride
                 for lane in range(BLOCK):
                     rows[lane] = forest.rows[number, first + min(lane, size - 1) * stride]
-                invoke(work.pack, (work.points, d, rows, 1, work.origin, work.scale, panel))
+                invoke(work.pack, (work.points, d, address(rows, 0), 1, work.origin, work.scale, address(panel, 0)))
                 for lane in range(BLOCK):
                     log_weight = work.log_weights[rows[lane]] if len(work.log_weights) else 0.0
                     panel[-1, lane] = log_weight if lane < size else -np.inf
+                if i + 1 < count:
+                    for entry in range(blocks[i + 1, 0], blocks[i + 1, 2], blocks[i + 1, 1]):
+                        where = work.points + forest.rows[number, entry] * work.row_bytes
+                        for line in range(where & -LINE, where + min(work.row_bytes, 8 * LINE), LINE):
+                            prefetch(line)
                 draw, latest[first] = latest[first], -1
                 while draw >= 0:
                     n = 0
                     while draw >= 0 and n < SWEEP:
                         ids[n], draw, n = drawer[draw], earlier[draw], n + 1
-                    queries = (work.queries, work.facts, work.own, scales, work.constants, work.turn_constants)
-                    invoke(
-                        weigh, (d, panel, rows) + queries + (rates, toward, away, ids, n, out, address(work.parts, 0))
-                    )
+                    invoke(weigh, tile + (address(ids, 0), n) + results)
                     for j in range(n):
                         q = ids[j]
                         if out[j, 0] != scales[q]:
-                            scales[q] = out[j, 0]
-                            replicates[q] *= 2.0 ** (table[q, SCALE] - out[j, 0])
+                            scales[q], shrink = out[j, 0], 2.0 ** (table[q, SCALE] - out[j, 0])
+                            for replicate in range(REPLICATES):
+                                replicates[q, replicate] *= shrink
                             rescale(table, work.vectors, q, out[j, 0])
-                        replicates[q, number % REPLICATES] += out[j, 1]
+                        replicates[q, visited[q] % REPLICATES] += out[j, 1]
                         table[q, SQUARES] += out[j, 2]
+                        table[q, VARIANCE] += out[j, 3] if work.k else 0
                         work.evaluations[q] += size
                     if work.k:
-                        for j in range(n):
-                            table[ids[j], VARIANCE] += out[j, 3]
                         directions = (work.directions, work.k, rows, work.direction_origin, work.direction_scale)
                         invoke(work.spread, directions + (work.queries, ids, n, work.parts, work.vectors))

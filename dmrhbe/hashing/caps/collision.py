@@ -63,7 +63,9 @@ class Scheme:
             vectors = rng.standard_normal((points.shape[1], part.caps))
             held, asked = points @ vectors >= part.threshold, part.sign * queries @ vectors >= part.threshold
             met &= (
-                (asked.argmax(axis=1)[:, None] == held.argmax(axis=1)) & asked.any(axis=1)[:, None] & held.any(axis=1)
+                (asked.argmax(axis=1)[:, None] == held.argmax(axis=1))
+                & asked.any(axis=1, keepdims=True)
+                & held.any(axis=1)
             )
         return met
 

@@ -15,7 +15,7 @@ from dmrhbe.hashing.caps.resolutions import AWAY, COSINES, DEPTHS, PROBABILITIES
 from dmrhbe.hashing.caps.tables import Forest
 
 # Neighbours collide in the same tables. This is about the relative variance of one table that no draw can average out.
-TABLE_NOISE = 1.25**DEPTHS - 1
+TABLE_NOISE = 1.13**DEPTHS - 1
 UNIFORM_TRUST = 4.0  # uniform draws have no such noise, so the p² weights count their P this many times
 EXACT_FROM = 0.5  # the share of an annulus past which its exact sum is cheaper than draws
 
@@ -76,7 +76,7 @@ def design(
     points = size * annulus.crowding  # drawn at a rate of 1
     # Buckets are scattered in memory, and leave half a block empty.
     price = np.where(DEPTHS == 0, size, 2 * points + thinning * BLOCK)
-    rates = covering(strength * shape, price, needed * (BLOCK + CAPS * DEPTHS / len(view.geometry.annuli)), most)
+    rates = covering(strength / 2 * shape, price, needed * (BLOCK + CAPS * DEPTHS / len(view.geometry.annuli)), most)
 
     tables = np.where(rates > 0, np.maximum(rates * thinning, needed), 0)
     # The points of one bucket are much alike, so every table must give a block to average anything.
@@ -90,9 +90,10 @@ def design(
 
 
 def pilot_design(view: View, annulus: Annulus, forest: Forest, points: np.ndarray) -> Design:
-    """About this many points a query from each one-sided resolution, whatever the sum may be."""
-    allowed = usable(view, view.profile(annulus, COSINES)) & (forest.depth >= DEPTHS) & (TOWARD * AWAY == 0)
-    allowed = (allowed & view.has_angles(annulus)[:, None]) | (DEPTHS == 0)
+    """About this many points a query from all, and from its deepest bucket on each side where the kernel rises."""
+    away, across, toward = view.profile(annulus, np.array([-0.9, 0, 0.9])).T[:, :, None]
+    rising = ((forest.depth == TOWARD) & (toward > across + 1)) | ((forest.depth == AWAY) & (away > across + 1))
+    allowed = (rising & (forest.depth == DEPTHS) & view.has_angles(annulus)[:, None]) | (DEPTHS == 0)
     rates = points[:, None] / (len(annulus.members) * annulus.crowding + 1e-9)
     rates = np.where(allowed, np.minimum(rates, len(forest.rows) / forest.thinning), 0)
     return _rounded(rates, rates * forest.thinning, forest, np.zeros(len(view), bool))

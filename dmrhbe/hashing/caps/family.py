@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +24,7 @@ from dmrhbe.hashing.shard import Batch, Shard
 from dmrhbe.hashing.sums import Sums
 from dmrhbe.kernels.summand import Summand
 
-PILOT = 64  # points a query from each resolution, over all shards
+PILOT = 128  # points a query from each resolution, over all shards
 PILOT_THINNING = 8
 COPIED = 1 << 22  # coordinates of an annulus that an exact sum copies at once
 
@@ -47,9 +47,10 @@ class Caps(Family):
     """Estimates are unbiased over `seed`. For one seed, queries that lie close together err alike."""
 
     name = "caps"
+    fewest = 5000
     seed: int = 0
-    tables: int = 192  # a multiple of REPLICATES
-    thinning: int = 12  # each table keeps one point in this many
+    tables: int = 96  # a multiple of REPLICATES
+    thinning: int = 8  # each table keeps one point in this many
 
     @classmethod
     def for_call(cls, seed: int, summand: Summand, rtol: float = 0.1) -> Caps:
@@ -107,7 +108,8 @@ class Caps(Family):
         view = View(shard, tables.geometry, request.summand, batch.points)
         pairs = zip(tables.geometry.annuli, tables.pilot.forests, strict=True)
         designs = [pilot_design(view, annulus, forest, budget * len(annulus.members)) for annulus, forest in pairs]
-        return _sample(view, tables.pilot, designs, batch.own(number), request, derive(request.seed, number, 0))
+        alike = replace(request, sharing=len(batch))  # only budgets depend on it
+        return _sample(view, tables.pilot, designs, batch.own(number), alike, derive(request.seed, number, 0))
 
     def allot(
         self, atlas: list[int], batch: Batch, scouts: list[Visit], pilots: list[Sums], request: Request
@@ -152,10 +154,10 @@ def _sample(view: View, grove: Grove, designs: list[Design], own: np.ndarray, re
     tables, depths = asked.max(axis=1), ((asked > 0) * DEPTHS[1:]).max(axis=1)
     keys = query_keys(view.directions, grove.vectors, tables, depths)
     for float64 in (True,) if needs_float64(view, request.tolerance) else (False, True):
-        tally = Tally(view, own, float64, request.sharing)
+        tally = Tally(view, own, float64, request.sharing, by_found=True)
         for i, (forest, each) in enumerate(zip(grove.forests, designs, strict=True)):
             tally.weigh_by(each.rates(forest.thinning), UNIFORM_TRUST)
-            for t in np.flatnonzero(each.tables.any(axis=0)):
+            for t in np.flatnonzero(each.tables.any(axis=0)).tolist():
                 tally.read(forest, keys, t, each.tables[:, t], each.share[:, t], derive(seed, i, t))
         sums = tally.sums()
         if not too_coarse(sums, request.tolerance).any():
@@ -180,9 +182,8 @@ def _sum_members(
     sums, step = None, COPIED // shard.points.shape[1] + 1
     for start in range(0, len(members), step):
         some = members[start : start + step]
-        piece = Shard(
-            *(None if a is None else a[some] for a in (shard.points, shard.rows, shard.weights, shard.vectors))
-        )
+        weights, vectors = (None if array is None else array[some] for array in (shard.weights, shard.vectors))
+        piece = Shard(shard.points[some], shard.rows[some], weights, vectors)
         place = np.minimum(np.searchsorted(some, own), len(some) - 1)
         part = sum_all(piece, summand, queries, np.where(some[place] == own, place, -1).astype(np.int32), tolerance)
         sums = sums or Sums.zeros(len(queries), part.vectors.shape[1])

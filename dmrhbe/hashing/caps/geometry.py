@@ -14,7 +14,7 @@ from dmrhbe.kernels.summand import Summand
 
 ANNULI = 8  # at most, a shard
 LOPSIDED = 1e-6  # a norm under this share of another leaves too little of their angle after rounding
-CHUNK = 4096  # rows held in float64 at once
+CHUNK = 512  # rows held in float64 at once
 
 
 class Annulus(NamedTuple):

@@ -5,6 +5,7 @@ Every table concatenates copies of one base hash. D₊ and D₋ hash a point ali
 """
 
 from functools import cache, lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -38,7 +39,7 @@ PROBABILITIES = probabilities(COSINES)
 @cache
 def series(degree: int) -> tuple[float, ...]:
     """`base_probability` as a polynomial in 2 √((1 − cosine) / (1 − FARTHEST)) − 1, for the tile."""
-    fit = chebyshev.chebinterpolate(lambda x: BASE.probability(1 - (1 - FARTHEST) * ((x + 1) / 2) ** 2), degree)
+    fit: Any = chebyshev.chebinterpolate(lambda x: BASE.probability(1 - (1 - FARTHEST) * ((x + 1) / 2) ** 2), degree)
     return tuple(chebyshev.cheb2poly(fit).tolist())
 
 

@@ -64,7 +64,7 @@ def _kept(seed: int, table: int, entry: int, thinning: int) -> int:
 
 @compiled
 def _hash_points(
-    source: tuple[int, int, int, int],
+    source: tuple[int, ...],
     keys: int,
     panel: np.ndarray,
     vectors: np.ndarray,
@@ -120,7 +120,7 @@ def query_keys(directions: np.ndarray, vectors: np.ndarray, tables: np.ndarray, 
 
 @compiled
 def _hash_queries(
-    source: tuple[int, int, int, int],
+    source: tuple[int, ...],
     keys: int,
     panel: np.ndarray,
     vectors: np.ndarray,
