@@ -43,7 +43,15 @@ def shuffle(
     # Divisions, not a hash, so that each group is a partition to itself.
     grouped = frame.set_index("group", divisions=list(range(groups + 1)), shuffle_method="p2p" if client else "disk")
     results = grouped.map_partitions(_consume, consume, meta=pd.Series([], dtype=object), clear_divisions=True)
-    return [json.loads(text) for text in compute(results, client)]
+    texts = compute(results, client)
+    if client is not None:
+        client.run(_release_arrow_memory, on_error="ignore")
+    return [json.loads(text) for text in texts]
+
+
+def _release_arrow_memory() -> None:
+    """Arrow keeps what it has freed, which Dask would count against the worker's limit in the next job."""
+    pa.default_memory_pool().release_unused()
 
 
 def _read_and_call(function: Callable[..., Any], parts: list[Any], *arguments: Any) -> Any:
