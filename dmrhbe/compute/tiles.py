@@ -20,10 +20,11 @@ from dmrhbe.compute.vectors import FLOAT, I32, I64, Code, Memory, Value, abreast
 
 BLOCK = 16  # points a draw takes, and children a tree node has, on every CPU
 SLACK = 16  # entries past the end of a list that a sweep may read or write
+FETCHED = 8  # rows that a sweep asks of memory while it works on one panel
 HEADROOM = 24.0  # bits by which a term may pass its query's scale before the scale moves
 
 # How a tile forms the kernel's argument.
-DIFFERENCES, EXPANDED, INNER = range(3)  # sum (x - y)^2;  |x|^2 + |y|^2 + <x, -2y>;  <x, y>
+DIFFERENCES, EXPANDED, INNER = range(3)  # sum (x - y)^2;  |x|^2 + |y|^2 + <-2x, y>;  <x, y>
 
 # After a query's coordinates: its squared norm, the log2 unit of its tally, and the int32 row that it leaves out.
 NORM, UNIT, OWN = EXTRAS = range(3)
@@ -49,12 +50,19 @@ def queries_per_tile(size: int, width: int) -> int:
 
 
 def products(
-    form: int, panel: Memory, width: int, d: Value, queries: Sequence[Memory], start: Sequence[Value] = ()
+    form: int,
+    panel: Memory,
+    width: int,
+    d: Value,
+    queries: Sequence[Memory],
+    start: Sequence[Value] = (),
+    meanwhile: Callable[[Value], None] = lambda column: None,
 ) -> list[Value]:
     """For each query, `start` plus its squared distances (DIFFERENCES) or inner products with the panel's points."""
     code = panel.code
     totals = list(start) or [code.constant(0, panel.element, width) for _ in queries]
     with code.loop(d, carried=totals) as column:
+        meanwhile(column)
         x = panel.load(column * width, width)
         for i, query in enumerate(queries):
             y = query.load(column).splat(width)
@@ -110,96 +118,104 @@ def _raise_unit(query: Memory, tally: Memory, k: Value, logs: Value) -> Value:
     return factors.lane(TOTAL).to_float(query.element)
 
 
-def _record(tallies: Sequence[Memory], draws: Memory, points: Value, sums: Value, squares: Value, vector: bool) -> None:
-    """Add one block of so many points to each tally. Lane i of `sums` and `squares` belongs to draw i."""
-    code, element = draws.code, sums.element
-    listed = Memory(code, draws.pointer, FLOAT[4]).load(0, 3 * TALLY)
-    weight, chance = (listed.shuffle(listed, range(i, 3 * TALLY, 3)).to_float(element) for i in (1, 2))
-    total, squares = (x.shuffle(x, [i % x.lanes for i in range(TALLY)]) * weight for x in (sums, squares))
-    count, one = points.convert("sitofp", element).splat(TALLY), total.like(1)
-    # The block's points are a sample of their segment. Vectors may point anywhere, so their mean is not taken off.
-    within = squares * weight
-    if not vector:
-        within = ((within * count - total * total) / (count - 1)).unless(count < 2, within)
-    thin = one - chance
-    variance = thin * total * total + (chance - one / weight) * within
-    rows = transpose([total, variance, squares, thin, thin * total, count, total.like(0), total.like(0)])
-    updated = [tally.load(0, TALLY) + row.to_float(FLOAT[8]) for tally, row in zip(tallies, rows, strict=False)]
-    # A short tile repeats its last query. Stored backwards, the true draw overwrites the repeats.
-    for tally, row in zip(tallies[::-1], updated[::-1], strict=True):
-        tally.store(0, row)
-
-
 @tile
 def sweep(
-    size: int, width: int, together: int, many: bool, form: int, term: tuple[Step, ...], turn: tuple[Step, ...] | None
+    stored: int,
+    size: int,
+    width: int,
+    together: int,
+    many: bool,
+    form: int,
+    term: tuple[Step, ...],
+    turn: tuple[Step, ...] | None,
 ) -> ir.Module:
-    """tile(d, draws, n, queries, panels, points, rows, constants, tallies, k, turn_constants, parts).
+    """tile(d, draws, n, queries, panels, count, rows, constants, out, points, ahead, tallies, k, turning, parts).
 
-    `draws` lists n <= together triples of query (int32), weight and chance (float32). For each, adds the terms
-    2**(term(s) + log2 weight) of a block of `points` to the query's tally, but for the one whose entry of `rows` is its
-    own. The block fills one panel, or `many`. With `turn`, also writes each weighted term times turn(s) to parts.
+    `draws` lists n <= together triples of query (int32), weight and chance (float32). For each, writes two vectors to
+    `out`, whose lanes add up to the sum and the sum of squares of 2**(term(s) + log2 weight - unit) over a block of
+    `count` points, less the one whose entry of `rows` is the query's own. The block fills one panel, or `many`.
+    With `turn`, whose constants are `turning`, also writes each term times its draw's weight and turn(s) to `parts`.
+    Meanwhile points[ahead] are brought into the cache, FETCHED rows a panel.
     """
-    code, element = Code(12), FLOAT[size]
-    d, n, points, k = (code.words[i] for i in (0, 2, 5, 9))
-    draws, rows = (code.memory(code.words[i], I32) for i in (1, 6))
-    queries, panels, constants, turn_constants, parts = (code.memory(code.words[i], element) for i in (3, 4, 7, 10, 11))
+    code, element = Code(15), FLOAT[size]
+    d, n, count, points, k = (code.words[i] for i in (0, 2, 5, 9, 12))
+    draws, rows, ahead = (code.memory(code.words[i], I32) for i in (1, 6, 10))
+    queries, panels, constants, out, turning, parts = (
+        code.memory(code.words[i], element) for i in (3, 4, 7, 8, 13, 14)
+    )
     lowest = -60.0 if size == 4 else -500.0  # keeps denormals out of the squares
-    lanes = min(width, host().vector_bytes // size)
+    lanes = host().vector_bytes // size
     few = max(1, host().registers // 4 * lanes // width)
-    running, spilled = code.scratch(element, 2 * together * lanes), code.scratch(element, together * width)
+    spilled, upcoming = code.scratch(element, together * width), code.scratch(I64, FETCHED)
 
     def query(i: Value) -> Memory:
         return queries + draws.index(i * 3) * (d + len(EXTRAS))
 
-    def tally(i: Value) -> Memory:
-        return code.memory(code.words[8], FLOAT[8]) + draws.index(i * 3) * (k + TALLY)
+    def fetch(column: Value) -> None:
+        (code.memory(upcoming.load(column & (FETCHED - 1)), FLOAT[stored]) + column).prefetch()
 
-    places = [code.constant(i, I64).minimum(n - 1) if i else code.constant(0, I64) for i in range(together)]
-    starts = [query(place) for place in places]
+    starts = [query(code.constant(i, I64).minimum(n - 1) if i else code.constant(0, I64)) for i in range(together)]
     extras = [start + d for start in starts]
     for i in range(2 * together * many):
-        running.store(i * lanes, code.constant(0, element, lanes))
+        out.store(i * lanes, code.constant(0, element, lanes))
 
-    with code.loop(points, width) if many else nullcontext(code.constant(0, I64)) as first:
+    with code.loop(count, width) if many else nullcontext(code.constant(0, I64)) as first:
+        upcoming.store(0, ahead.load(first / (width // FETCHED), FETCHED).convert("sext", I64) * (d * stored) + points)
         panel = panels + first * (padded(d) + 2)
         below = panel + padded(d) * width
-        norms = [below.load(0, width) + extra.load(NORM) for extra in extras if form == EXPANDED]
-        arguments = products(form, panel, width, d, starts, norms)
+        # The panel holds -2x, and so 4 |x|^2.
+        norms = [below.load(0, width) * 0.25 + extra.load(NORM) for extra in extras if form == EXPANDED]
+        arguments = products(form, panel, width, d, starts, norms, fetch)
         point_rows, log_weights = rows.load(first, width), below.load(width, width)
-        logs, excess = [], code.constant(0, element, lanes)
+        logs, excess = [], []
         for log_w, extra in zip(abreast(partial(evaluate, term, constants), arguments, few), extras, strict=True):
-            is_own = point_rows.compare("==", Memory(code, (extra + OWN).pointer, I32).load())
-            logs.append((log_w + log_weights).unless(is_own, -math.inf))
-            excess = excess.maximum(reduce(Value.maximum, logs[-1].split(lanes)) - extra.load(UNIT))
+            logs.append((log_w + log_weights).unless(point_rows.compare("==", extra.of(I32, OWN).load()), -math.inf))
+            excess += [x - extra.load(UNIT) > HEADROOM for x in logs[-1].split(lanes)]
 
-        with code.builder.if_then((excess > HEADROOM).any().ir, likely=False):
+        with code.builder.if_then(reduce(Value.__or__, excess).any().ir, likely=False):
             for i, value in enumerate(logs):
                 spilled.store(i * width, value)
             with code.loop(n) as j:
-                shrink = _raise_unit(query(j) + d, tally(j), k, spilled.load(j * width, width))
+                tally = code.memory(code.words[11], FLOAT[8]) + draws.index(j * 3) * (k + TALLY)
+                shrink = _raise_unit(query(j) + d, tally, k, spilled.load(j * width, width))
                 for power in range(2 * many):
-                    slot = running + (j * 2 + power) * lanes
+                    slot = out + (j * 2 + power) * lanes
                     slot.store(0, slot.load(0, lanes) * (shrink * shrink if power else shrink))
 
-        totals = []  # each query's sum, then its sum of squares
         relative = [value - extra.load(UNIT) for value, extra in zip(logs, extras, strict=True)]
         for i, value in enumerate(abreast(lambda x: exp2(x.like(lowest).maximum(x)), relative, few)):
-            for terms in (value.split(lanes), [x * x for x in value.split(lanes)]):
-                slot = running + len(totals) * lanes
-                totals.append(reduce(Value.__add__, [slot.load(0, lanes), *terms] if many else terms))
-                if many:
-                    slot.store(0, totals[-1])
+            for power, terms in enumerate((value.split(lanes), [x * x for x in value.split(lanes)])):
+                slot = out + (i * 2 + power) * lanes
+                slot.store(0, reduce(Value.__add__, [slot.load(0, lanes), *terms] if many else terms))
             if turn is not None:
-                weight = Memory(code, draws.pointer, FLOAT[4]).load(3 * i + 1).to_float(element)
-                part = value * weight * evaluate(turn, turn_constants, arguments[i])
+                weight = draws.of(FLOAT[4], 3 * i + 1).load().to_float(element)
+                part = value * weight * evaluate(turn, turning, arguments[i])
                 parts.store(i * width, part.like(0).unless(relative[i] > lowest, part))
+    return code.finish()
 
-    if many:
-        totals = [running.load(i * lanes, lanes) for i in range(2 * together)]
-    folded = fold(totals, Value.__add__)
-    sums, squares = (folded.shuffle(folded, range(i, folded.lanes, 2)) for i in (0, 1))
-    _record([tally(place) for place in places], draws, points, sums, squares, turn is not None)
+
+@tile
+def record(size: int, vector: bool) -> ir.Module:
+    """tile(draws, n, count, swept, tallies, k): add what `sweep` wrote for n draws of one block to their tallies."""
+    code, element, lanes = Code(6), FLOAT[size], host().vector_bytes // size
+    draws, swept, tallies = (code.memory(code.words[i], kind) for i, kind in ((0, I32), (3, element), (4, FLOAT[8])))
+    n, k, count = code.words[1], code.words[5], code.words[2].convert("sitofp", element)
+    # The block's points are a sample of their segment. Vectors may point anywhere, so their mean is not taken off.
+    centring = count.like(0) if vector else (count.like(1) / (count - 1)).unless(count < 2, 0)
+    with code.loop(n, TALLY) as at:
+        listed = draws.of(FLOAT[4], at * 3).load(0, 3 * TALLY)
+        weight, chance = (listed.shuffle(listed, range(i, 3 * TALLY, 3)).to_float(element) for i in (1, 2))
+        vectors = [swept.load((at * 2 + 2 * i + power) * lanes, lanes) for power in (0, 1) for i in range(TALLY)]
+        total, squares = (x * weight for x in fold(vectors, Value.__add__).split(TALLY))
+        # (1 − chance) total² + (chance − 1 / weight) × the variance within the block, with Bessel's correction.
+        thin, finite = chance.like(1) - chance, chance - chance.like(1) / weight
+        variance = (thin - finite * centring) * total * total + finite * weight * (centring + 1) * squares
+        rows = transpose([total, variance, squares, thin, thin * total, total.like(count), *[total.like(0)] * 2])
+        targets = [tallies + draws.index((at + i).minimum(n - 1) * 3) * (k + TALLY) for i in range(TALLY)]
+        updated = [tally.load(0, TALLY) + row.to_float(FLOAT[8]) for tally, row in zip(targets, rows, strict=True)]
+        # Past n the last query repeats. Stored backwards, its true draw overwrites the repeats.
+        for tally, row in zip(targets[::-1], updated[::-1], strict=True):
+            tally.store(0, row)
     return code.finish()
 
 

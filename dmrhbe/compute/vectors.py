@@ -124,6 +124,14 @@ class Memory:
             offset = self.code.constant(offset, I64)
         return Memory(self.code, self.code.builder.gep(self.pointer, [offset.ir]), self.element)
 
+    def of(self, element: Any, offset: Value | int = 0) -> Memory:
+        """What lies at this offset, as another type."""
+        return Memory(self.code, self.code.builder.bitcast((self + offset).pointer, element.as_pointer()), element)
+
+    def prefetch(self) -> None:
+        flags = (self.code.constant(flag, I32) for flag in (0, 3, 1))  # to read, to keep, data
+        self.code.call("llvm.prefetch.p0", ir.VoidType(), Value(self.code, self.pointer), *flags)
+
     def _at(self, offset: Value | int, lanes: int) -> Any:
         kind = ir.VectorType(self.element, lanes) if lanes else self.element
         return self.code.builder.bitcast((self + offset).pointer, kind.as_pointer())

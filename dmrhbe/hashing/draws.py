@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmrhbe.compute.jit import address, compiled, prefetch
+from dmrhbe.compute.memory import workspace
 from dmrhbe.compute.tiles import BLOCK, SLACK
 from dmrhbe.hashing.shard import frozen
 
@@ -47,7 +48,7 @@ class Draws(NamedTuple):
 
 
 class Groups(NamedTuple):
-    """Blocks, each with the draws that took it."""
+    """Blocks, each with the draws that took it. Good until the thread's next `by_block`."""
 
     rows: np.ndarray  # (blocks, span) int32 positions in the shard; past a block's size, any valid one
     size: np.ndarray  # int32
@@ -70,20 +71,18 @@ def by_block(segments: Segments, draws: Draws, renumber: np.ndarray) -> Groups:
     """In the order in which blocks first come up. Query q becomes renumber[q], and is left out if that is negative."""
     query, segment, key, weight, chance = map(frozen, draws)
     order, start, size, first_key = map(frozen, segments[:4])
-    free = np.zeros(first_key[-1], np.int32)
-    firsts = np.empty(min(len(key), len(free)) + 1, np.int32)
+    free = workspace("counts", (int(first_key[-1]),), np.int32)
+    free[:] = 0
+    firsts = workspace("firsts", (min(len(key), len(free)) + 1,), np.int32)
     firsts = firsts[: _count(query, key, renumber, free, firsts)]
-    keys, runs = key[firsts], segment[firsts]
-
-    end = np.cumsum(free[keys], dtype=np.int32)
-    free[keys] = begin = end - free[keys]
-    listed = np.empty((end.max(initial=0) + SLACK, 3), np.int32)
-    listed[-SLACK:] = 0
+    rows = workspace("rows", (len(firsts), segments.span), np.int32)
+    sizes, begin, end = np.empty((3, len(firsts)), np.int32)
+    count = _lay_out(
+        (order, start, size, first_key), key.take(firsts), segment.take(firsts), free, rows, sizes, begin, end
+    )
+    listed = workspace("draws", (count + SLACK, 3), np.int32)
+    listed[count:] = 0
     _place(query, key, weight.view(np.int32), chance.view(np.int32), renumber, free, listed)
-
-    stride, block = first_key[runs + 1] - first_key[runs], keys - first_key[runs]
-    sizes, rows = (size[runs] - block + stride - 1) // stride, np.empty((len(keys), segments.span), np.int32)
-    _members(order, start[runs] + block, stride, sizes, rows)
     return Groups(rows, sizes, begin, end, listed)
 
 
@@ -120,7 +119,28 @@ def _place(
 
 
 @compiled
-def _members(order: np.ndarray, first: np.ndarray, stride: np.ndarray, size: np.ndarray, rows: np.ndarray) -> None:
-    for block in range(len(rows)):
-        for i in range(rows.shape[1]):
-            rows[block, i] = order[np.uint32(first[block] + min(i, size[block] - 1) * stride[block])]
+def _lay_out(
+    segments: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    key: np.ndarray,
+    segment: np.ndarray,
+    free: np.ndarray,
+    rows: np.ndarray,
+    sizes: np.ndarray,
+    begin: np.ndarray,
+    end: np.ndarray,
+) -> int:
+    """List each block's points, and turn its count in `free` into its first place. Returns the number of draws."""
+    (order, start, size, first_key), placed = segments, 0
+    for i in range(len(key)):
+        begin[i], end[i] = placed, placed + free[key[i]]
+        free[key[i]], placed = placed, end[i]
+        run, later = segment[i], start[segment[min(i + 4, len(key) - 1)]]
+        for line in range(4):
+            prefetch(address(order, later + 16 * line))
+        stride, block = first_key[run + 1] - first_key[run], key[i] - first_key[run]
+        sizes[i] = np.uint32(size[run] - block + stride - 1) // np.uint32(stride)
+        entry, last = start[run] + block, start[run] + size[run] - 1
+        for j in range(rows.shape[1]):
+            rows[i, j] = order[np.uint32(min(entry, last))]
+            entry += stride
+    return placed

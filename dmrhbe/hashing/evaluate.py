@@ -66,17 +66,11 @@ def _in_enough_precision(
     sums = Sums.zeros(len(queries), 0 if summand.turn is None or directions is None else directions.shape[1])
     if len(queries) == 0:
         return sums
-    precision = Precision(shard, summand, queries, tolerance)
+    precision = Precision(shard, summand, queries, own, tolerance)
     for mode in range(CAREFUL + 1):
         which = np.flatnonzero(precision.modes == mode)
         if len(which):
-            frame = precision.frame(which, own, mode)
-            part = sum_groups(shard, summand, frame, grouped(frame, which))
-            sums.put(which if len(which) < len(queries) else slice(None), part)
-            precision.modes[which[too_coarse(part, tolerance)]] = CAREFUL
+            frame = precision.frame(which, mode)
+            sum_groups(shard, summand, frame, grouped(frame, which), sums, which)
+            precision.modes[which[too_coarse(sums, tolerance)[which]]] = CAREFUL
     return sums
-
-
-from dmrhbe.hashing.sweeps import aligned as _aligned, frame_of as _padded  # noqa
-
-SWEEP = 256

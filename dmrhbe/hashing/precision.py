@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmrhbe.compute.jit import compiled
+from dmrhbe.compute.memory import workspace
 from dmrhbe.compute.tiles import DIFFERENCES, EXPANDED, EXTRAS, INNER, NORM, OWN, UNIT
 from dmrhbe.hashing.shard import Shard, frozen
 from dmrhbe.hashing.sums import EMPTY, SCALE, Sums
@@ -52,66 +53,65 @@ def middle_of(rows: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _squared_norms(rows: np.ndarray, origin: np.ndarray, scale: np.ndarray, norms: np.ndarray) -> None:
-    for i in range(len(rows)):
-        norm = 0.0
-        for j in range(rows.shape[1]):
-            x = (rows[i, j] - origin[j]) * scale[j]
-            norm += x * x
-        norms[i] = norm
-
-
-@compiled
-def _shift(rows: np.ndarray, which: np.ndarray, origin: np.ndarray, scale: np.ndarray, out: np.ndarray) -> None:
+def _shift(rows: np.ndarray, origin: np.ndarray, scale: np.ndarray, own: np.ndarray, out: np.ndarray) -> None:
     """Rounds as `tiles.pack` does, so that a query on a point is at distance 0 exactly."""
-    for i in range(len(which)):
-        row = np.uint64(which[i])
-        for j in range(rows.shape[1]):
-            out[i, j] = out.dtype.type(rows[row, j] - origin[j]) * scale[j]
+    d, words = rows.shape[1], out.view(np.int32)
+    for i in range(len(rows)):
+        norm = out.dtype.type(0)
+        for j in range(d):
+            out[i, j] = x = out.dtype.type(rows[i, j] - origin[j]) * scale[j]
+            norm += x * x
+        out[i, d + NORM], out[i, d + UNIT], words[i, (d + OWN) * out.itemsize // 4] = norm, EMPTY, own[i]
+
+
+def _framed(queries: np.ndarray, own: np.ndarray, origin: np.ndarray, scale: np.ndarray, dtype: type) -> np.ndarray:
+    out = workspace(f"queries as {dtype.__name__}", (len(queries), queries.shape[1] + len(EXTRAS)), dtype)
+    _shift(frozen(queries), origin, scale.astype(dtype), frozen(own), out)
+    return out
 
 
 class Precision:
     """The mode of each of some queries, against one shard."""
 
-    def __init__(self, shard: Shard, summand: Summand, queries: np.ndarray, tolerance: float) -> None:
-        self.summand, self.queries = summand, frozen(queries)
+    def __init__(self, shard: Shard, summand: Summand, queries: np.ndarray, own: np.ndarray, tolerance: float) -> None:
+        self.summand, self.queries, self.own = summand, queries, own
         self.origin = middle_of(queries) if summand.radial else np.zeros(queries.shape[1])
         if shard.points.dtype == np.float32:  # they are then shifted in float32
             self.origin = np.clip(self.origin, -3e38, 3e38).astype(np.float32).astype(np.float64)
-        self.norms = np.empty(len(queries))
-        _squared_norms(self.queries, self.origin, frozen(summand.scale), self.norms)
         self.modes = np.full(len(queries), CAREFUL, np.int8)
 
         # Rounding would move points across a compact kernel's edge, and float32 has no room for extreme scales.
         ordinary = 1e-15 < summand.scale.min() <= summand.scale.max() < 1e15
         if summand.compact or not ordinary or tolerance < 2 * summand.rounding + 64 * EPSILON:
             return
+        self.narrow = _framed(queries, own, self.origin, summand.scale, np.float32)
+        norms = self.narrow[:, NORM - len(EXTRAS)].astype(np.float64)
         # A sum of d products is off by about this many roundings of its size.
         d, steepness = queries.shape[1], summand.steepness
         allowed, roundings = tolerance / EPSILON, 4 + math.sqrt(d)
         if summand.radial:
             # The points that matter lie about as far from the origin as the query. `too_coarse` catches the rest.
             slope = max(1 / summand.unit, math.sqrt(steepness) if steepness < math.inf else 0)
-            self.modes[self.norms <= (allowed / (16 * slope)) ** 2] = STABLE
+            self.modes[norms <= (allowed / (16 * slope)) ** 2] = STABLE
             if d >= FEW_COLUMNS and not summand.from_query:
-                fits = self.norms < allowed / (roundings * max(steepness, 0.5 / summand.unit**2))
+                fits = norms < allowed / (roundings * max(steepness, 0.5 / summand.unit**2))
                 self.modes[fits & (self.modes == STABLE)] = FAST
         elif 1e-15 < shard.largest_norm < 1e15:
-            fits = np.sqrt(self.norms) * shard.largest_norm <= 2 * allowed / (roundings * max(steepness, 1e-15))
-            self.modes[fits & (self.norms > 1e-30) & (self.norms < 1e30)] = FAST
+            fits = np.sqrt(norms) * shard.largest_norm <= 2 * allowed / (roundings * max(steepness, 1e-15))
+            self.modes[fits & (norms > 1e-30) & (norms < 1e30)] = FAST
 
-    def frame(self, which: np.ndarray, own: np.ndarray, mode: int) -> Frame:
-        """The queries `which`, with empty tallies, each leaving out its entry of `own`."""
-        d, origin, scale = self.queries.shape[1], self.origin, self.summand.scale
+    def frame(self, which: np.ndarray, mode: int) -> Frame:
+        """The queries `which`, none of which has been swept in this mode."""
+        origin, scale = self.origin, self.summand.scale
         form = INNER if not self.summand.radial else EXPANDED if mode == FAST else DIFFERENCES
-        if mode == CAREFUL and np.all(np.frexp(scale)[0] == 0.5):
+        if mode != CAREFUL:
+            return Frame(
+                self.narrow if len(which) == len(self.narrow) else self.narrow.take(which, axis=0), origin, form
+            )
+        if np.all(np.frexp(scale)[0] == 0.5):
             # Powers of two round nothing, so the differences are best taken as they are, unless they would overflow.
             origin = np.where(np.abs(origin) < 1e100 / np.maximum(scale, 1), 0, origin)
-        rows = np.empty((len(which), d + len(EXTRAS)), np.float64 if mode == CAREFUL else np.float32)
-        _shift(self.queries, which, origin, (scale * (-2 if form == EXPANDED else 1)).astype(rows.dtype), rows)
-        rows[:, d + NORM], rows[:, d + UNIT] = self.norms[which], EMPTY
-        rows.view(np.int32)[:, (d + OWN) * rows.itemsize // 4] = own[which]
-        return Frame(rows, origin, form)
+        return Frame(_framed(self.queries[which], self.own[which], origin, scale, np.float64), origin, form)
 
 
 def too_coarse(sums: Sums, tolerance: float) -> np.ndarray:

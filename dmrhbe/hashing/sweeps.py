@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from dmrhbe.compute import tiles
-from dmrhbe.compute.jit import address, compiled, invoke, prefetch
-from dmrhbe.compute.tiles import BLOCK, SLACK, TALLY, padded
+from dmrhbe.compute.jit import address, compiled, host, invoke, prefetch
+from dmrhbe.compute.memory import LINE, aligned, workspace
+from dmrhbe.compute.tiles import BLOCK, FETCHED, TALLY, padded
 from dmrhbe.hashing.draws import Groups
 from dmrhbe.hashing.precision import Frame
 from dmrhbe.hashing.shard import Shard, frozen
-from dmrhbe.hashing.sums import EMPTY, Sums
+from dmrhbe.hashing.sums import EMPTY, SCALE, SQUARES, TOTAL, VARIANCE, Sums
 from dmrhbe.kernels.summand import Summand
 
-LINE = 64  # bytes
-SPREAD_TILES = 8  # tiles whose vector terms are added together
+CHUNK = 48  # draws of a block that are swept before they are recorded; a multiple of every tile's queries
+LOOKAHEAD = 4096 * LINE  # bytes of points that may be fetched before their turn
 
 
 class _Source(NamedTuple):
@@ -35,16 +34,10 @@ class _Tiles(NamedTuple):
     pack: int
     sweep: int
     short_sweep: int  # for a block's last few queries
+    record: int
     spread: int  # 0 in a scalar sum
     width: int
     together: int
-
-
-def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
-    """Zeros that start on a cache line."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + LINE, np.uint8)
-    return raw[-raw.ctypes.data % LINE :][:size].view(dtype).reshape(shape)
 
 
 def frame_of(array: np.ndarray, stored: np.dtype, dtype: np.dtype) -> np.ndarray:
@@ -60,7 +53,7 @@ def _tiles(stored: int, directions: np.ndarray | None, summand: Summand, frame: 
     width = tiles.wide(size) if many else BLOCK
     together = tiles.queries_per_tile(size, width)
     sweeps = (
-        tiles.sweep(size, width, count, many, frame.form, summand.term.steps, turn)
+        tiles.sweep(stored, size, width, count, many, frame.form, summand.term.steps, turn)
         for count in (together, (together + 1) // 2)
     )
     spread = (
@@ -68,10 +61,19 @@ def _tiles(stored: int, directions: np.ndarray | None, summand: Summand, frame: 
         if directions is None
         else tiles.spread(directions.itemsize, size, summand.from_query, 3, len(tiles.EXTRAS), TALLY)
     )
-    return _Tiles(tiles.pack(stored, size, width), next(sweeps), next(sweeps), spread, width, together)
+    return _Tiles(
+        tiles.pack(stored, size, width),
+        next(sweeps),
+        next(sweeps),
+        tiles.record(size, turn is not None),
+        spread,
+        width,
+        together,
+    )
 
 
-def sum_groups(shard: Shard, summand: Summand, frame: Frame, groups: Groups) -> Sums:
+def sum_groups(shard: Shard, summand: Summand, frame: Frame, groups: Groups, sums: Sums, which: np.ndarray) -> None:
+    """Write the sums of the frame's queries to the places `which`."""
     queries, d, dtype = frame.queries, shard.points.shape[1], frame.queries.dtype
     alive = []  # the arrays behind the addresses
 
@@ -81,7 +83,9 @@ def sum_groups(shard: Shard, summand: Summand, frame: Frame, groups: Groups) -> 
         alive.append(arrays)
         return _Source(arrays[0].ctypes.data, columns, columns * rows.itemsize, *(a.ctypes.data for a in arrays[1:]))
 
-    points = directions = source(shard.points, frame.origin, summand.scale)
+    points = directions = source(
+        shard.points, frame.origin, summand.scale * (-2 if frame.form == tiles.EXPANDED else 1)
+    )
     vectors = None if summand.turn is None else shard.points
     if summand.turn is not None and not summand.from_query:
         assert shard.vectors is not None, "a vector sum needs `Shard.times`"
@@ -89,21 +93,35 @@ def sum_groups(shard: Shard, summand: Summand, frame: Frame, groups: Groups) -> 
     k, span = 0 if vectors is None else directions.columns, groups.rows.shape[1]
     code = _tiles(shard.points.itemsize, vectors, summand, frame, span)
     constants = tuple(formula.constants.astype(dtype) for formula in (summand.term, summand.turn or summand.term))
-    panels = aligned((span // code.width, padded(d) + 2, code.width), dtype)
-    parts = aligned((SPREAD_TILES * code.together + SLACK, BLOCK), dtype)
-    tallies = aligned((len(queries), TALLY + padded(k)), np.float64)
-    _sweep_all(code, groups, points, directions, frozen(shard.log_weights), queries, constants, panels, parts, tallies)
-    return _read(tallies, queries[:, d + tiles.UNIT], k)
+    panels = workspace("panels", (span // code.width, padded(d) + 2, code.width), dtype)
+    swept, parts = aligned((2, CHUNK, 2 * BLOCK), dtype)
+    tallies = workspace("tallies", (len(queries), TALLY + padded(k)), np.float64)
+    tallies[:] = 0
+    scratch = panels, swept.reshape(-1, 2 * host().vector_bytes // dtype.itemsize), parts.reshape(-1, BLOCK)
+    _sweep_all(code, groups, points, directions, frozen(shard.log_weights), queries, constants, scratch, tallies)
+    _read(tallies, queries[:, d + tiles.UNIT].astype(np.float64), which, sums.table, sums.evaluations, sums.vectors)
 
 
-def _read(tallies: np.ndarray, units: np.ndarray, k: int) -> Sums:
-    total, variance, squares, thin, thin_total, count = tallies[:, : tiles.COUNT + 1].T.copy()
-    if k == 0:
-        # Hájek's estimator: systematic sampling fixes the number of thin draws, so only their differences count.
-        variance = np.where(thin > 1.5, (variance * thin - thin_total**2) / np.maximum(thin - 1, 0.5), variance)
-    table = np.column_stack([units, total, np.maximum(variance, 0), squares])
-    table[units <= EMPTY, 1:] = 0
-    return Sums(table, count.astype(np.int64), tallies[:, TALLY : TALLY + k])
+@compiled
+def _read(
+    tallies: np.ndarray,
+    units: np.ndarray,
+    which: np.ndarray,
+    table: np.ndarray,
+    counts: np.ndarray,
+    vectors: np.ndarray,
+) -> None:
+    for i, query in enumerate(which):
+        variance, thin, any_term = tallies[i, tiles.VARIANCE], tallies[i, tiles.THIN], units[i] > EMPTY
+        if thin > 1.5 and vectors.shape[1] == 0:
+            # Hájek's estimator: systematic sampling fixes the number of thin draws, so only their differences count.
+            variance = (variance * thin - tallies[i, tiles.THIN_TOTAL] ** 2) / (thin - 1)
+        table[query, SCALE], counts[query] = units[i], tallies[i, tiles.COUNT]
+        table[query, TOTAL] = tallies[i, tiles.TOTAL] * any_term
+        table[query, VARIANCE] = max(variance, 0) * any_term
+        table[query, SQUARES] = tallies[i, tiles.SQUARES] * any_term
+        for j in range(vectors.shape[1]):
+            vectors[query, j] = tallies[i, TALLY + j]
 
 
 @compiled
@@ -115,46 +133,46 @@ def _sweep_all(
     log_weights: np.ndarray,
     queries: np.ndarray,
     constants: tuple[np.ndarray, np.ndarray],
-    panels: np.ndarray,
-    parts: np.ndarray,
+    scratch: tuple[np.ndarray, np.ndarray, np.ndarray],
     tallies: np.ndarray,
 ) -> None:
     """One function, as each call with these arrays would count references to them all."""
-    rows, sizes, begins, ends, draws = groups
+    (rows, sizes, begins, ends, draws), (panels, swept, parts) = groups, scratch
     d, width, together, span = points.columns, code.width, code.together, rows.shape[1]
-    k = tallies.shape[1] - TALLY
+    k, flat, fetched = tallies.shape[1] - TALLY, rows.ravel(), 0
+    lookahead = min(LOOKAHEAD // points.row_bytes, 1024)
     for group in range(len(rows)):
-        size, begin, end = sizes[group], begins[group], ends[group]
+        size, here = sizes[group], group * span
         count = (size + width - 1) // width
-        invoke(code.pack, (points.rows, d, address(rows, group * span), count, points.origin, points.scale, panels))
-        for panel in range(count):
+        invoke(code.pack, (points.rows, d, address(rows, here), count, points.origin, points.scale, panels))
+        for i in range(count):
             for lane in range(width):
-                i = panel * width + lane
-                log_weight = log_weights[rows[group, i]] if len(log_weights) else 0.0
-                panels[panel, -1, lane] = log_weight if i < size else -np.inf
+                panels[i, -1, lane] = 0 if i * width + lane < size else -np.inf
+        for i in range(size if len(log_weights) else 0):
+            panels[i // width, -1, i % width] = log_weights[rows[group, i]]
 
-        # The next block's rows arrive from memory a few for each tile, while this one is being worked on.
-        fetched, wanted = 0, sizes[group + 1] if group + 1 < len(rows) else 0
-        pace = wanted * together // (end - begin) + 1
-        # Vector terms are written out, so they go a panel and a few tiles at a time.
-        chunk, piece = (SPREAD_TILES * together, width) if k else (end - begin, size)
-        for first in range(begin, end, chunk):
-            last = min(first + chunk, end)
+        # Later blocks arrive from memory, a few rows a tile, while this one is worked on.
+        fetched, limit = max(fetched, here + span), min(here + 2 * span + lookahead, len(flat))
+        piece, pace = (width, FETCHED) if k else (size, FETCHED * count)  # vector terms go a panel at a time
+        for first in range(begins[group], ends[group], CHUNK):
+            n = min(CHUNK, ends[group] - first)
             for start in range(0, size, piece):
-                some_rows = address(rows, group * span + start)
-                block = (address(panels, start * panels.shape[1]), min(piece, size - start), some_rows)
-                for at in range(first, last, together):
-                    for i in range(fetched, min(fetched + pace, wanted)):
-                        row = rows[group + 1, i]
-                        prefetch(address(log_weights, row if len(log_weights) else 0))
-                        where = points.rows + row * points.row_bytes
-                        for line in range(where & -LINE, where + points.row_bytes, LINE):
-                            prefetch(line)
-                    fetched += pace
-                    n = min(together, last - at)
-                    out = (tallies, k, constants[1], address(parts, (at - first) * BLOCK))
-                    sweep = code.sweep if n > (together + 1) // 2 else code.short_sweep
-                    invoke(sweep, (d, address(draws, 3 * at), n, queries) + block + (constants[0],) + out)
+                some, some_rows = min(piece, size - start), address(rows, here + start)
+                block = (address(panels, start * panels.shape[1]), some, some_rows, constants[0])
+                for at in range(0, n, together):
+                    ahead = here
+                    if fetched + pace <= limit:
+                        ahead, fetched = fetched, fetched + pace
+                        for i in range(ahead, fetched if span == BLOCK else ahead):  # the tile may miss a row's ends
+                            where = points.rows + flat[i] * points.row_bytes
+                            prefetch(where)
+                            prefetch(where + points.row_bytes - 1)
+                            prefetch(address(log_weights, flat[i] if len(log_weights) else 0))
+                    these = (d, address(draws, 3 * (first + at)), min(together, n - at), queries)
+                    rest = (address(swept, at * swept.shape[1]), points.rows, address(rows, ahead), tallies, k)
+                    sweep = code.sweep if n - at > (together + 1) // 2 else code.short_sweep
+                    invoke(sweep, these + block + rest + (constants[1], address(parts, at * BLOCK)))
+                invoke(code.record, (address(draws, 3 * first), n, some, swept, tallies, k))
                 if k:
                     source = (directions.rows, directions.columns, some_rows, directions.origin, directions.scale)
-                    invoke(code.spread, source + (queries, address(draws, 3 * first), last - first, parts, tallies))
+                    invoke(code.spread, source + (queries, address(draws, 3 * first), n, parts, tallies))

@@ -86,7 +86,7 @@ def check_vectors(kernel, points, queries, tolerance, weights=None, own=None, va
 
 
 def modes(kernel, points, queries, tolerance):
-    return Precision(*prepared(kernel, points, queries), queries, tolerance).modes
+    return Precision(*prepared(kernel, points, queries), queries, np.zeros(len(queries), np.int32), tolerance).modes
 
 
 def weighted_case(d, dtype=np.float64):
