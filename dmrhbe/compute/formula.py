@@ -96,6 +96,9 @@ _PRIMITIVES: dict[str, Any] = {
     for name in ("add", "subtract", "multiply", "divide", "exp", "log", "sqrt", "floor", "maximum", "minimum")
 } | {"less": lambda a, b: np.less(a, b) * np.float32(1), "where": np.where}
 
+_OPERANDS = {name: getattr(function, "nin", 0) for name, function in _PRIMITIVES.items()}
+_OPERANDS |= {"input": 0, "constant": 1, "less": 2, "where": 3}
+
 _COMPOSITES: dict[str, Callable[..., Any]] = {
     "negative": lambda x: -1 * x,
     "positive": lambda x: x,
@@ -202,8 +205,14 @@ class Formula:
 
     @classmethod
     def from_json(cls, record: dict[str, Any]) -> Formula:
-        steps = tuple(tuple(step) for step in record["steps"])
-        unknown = {step[0] for step in steps} - {"input", "constant", "lookup", *_PRIMITIVES}
-        if unknown:
-            raise ValueError(f"unknown operations {sorted(unknown)}")
-        return cls(steps, np.array([float(c) for c in record["constants"]]))
+        """ValueError unless every step is one that `trace` gives. Lookups are refused, as nothing bounds them."""
+        steps, constants = tuple(map(tuple, record["steps"])), np.array([float(c) for c in record["constants"]])
+        for number, (operation, *operands) in enumerate(steps):
+            bound = len(constants) if operation == "constant" else number
+            if len(operands) != _OPERANDS.get(operation) or not all(
+                type(i) is int and 0 <= i < bound for i in operands
+            ):
+                raise ValueError(f"step {number} of the formula is malformed: {steps[number]}")
+        if not steps:
+            raise ValueError("the formula has no steps")
+        return cls(steps, constants)

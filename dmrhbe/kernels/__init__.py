@@ -29,8 +29,11 @@ __all__ = [
 def from_json(record: dict[str, Any]) -> Kernel:
     """The kernel whose `to_json` gave this record. ValueError if there is none."""
     fields = dict(record)
-    name = fields.pop("name")
+    name = fields.pop("name", None)
     if name not in __all__:
         raise ValueError(f"unknown kernel {name!r}")
     kind: type[Kernel] = globals()[name]
-    return kind.from_fields(fields)
+    try:
+        return kind.from_fields(fields)
+    except (KeyError, TypeError) as error:
+        raise ValueError(f"the record of kernel {name} is malformed: {error}") from error

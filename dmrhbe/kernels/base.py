@@ -51,7 +51,7 @@ class RadialKernel(Kernel):
 
     def __post_init__(self) -> None:
         try:
-            widths = np.asarray(self.bandwidth, dtype=np.float64)
+            widths = np.asarray(self.bandwidth).astype(np.float64, casting="same_kind")
         except (TypeError, ValueError):
             raise InputError(f"bandwidth must be a number or one number a column, not {self.bandwidth!r}") from None
         if widths.ndim > 1 or widths.size == 0:

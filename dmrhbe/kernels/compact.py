@@ -78,10 +78,10 @@ class Cosine(_Compact):
 
     def log_radial_moment(self, d: int) -> float:
         # With r = exp(−t / d), the integrand is smooth in any dimension.
-        integral = quad(lambda t: math.sin(-math.pi / 2 * math.expm1(-t / d)) * d * math.exp(-t), 0, 60, epsrel=1e-12)[
-            0
-        ]
-        return math.log(integral) - 2 * math.log(d)
+        def integrand(t: float) -> float:
+            return math.sin(-math.pi / 2 * math.expm1(-t / d)) * d * math.exp(-t)
+
+        return math.log(quad(integrand, 0, 60, epsrel=1e-12)[0]) - 2 * math.log(d)
 
     def radii(self, rng: np.random.Generator, count: int, d: int) -> np.ndarray:
         # Thin the linear kernel's draws: cos(πr / 2) ≤ (π / 2)(1 − r).

@@ -53,9 +53,11 @@ class LogConvex(InnerProductKernel):
     def formula(self, limit: float) -> Formula:
         grid = limit * np.concatenate([np.linspace(-1, 1, 4097), np.geomspace(1e-9, 1, 64), -np.geomspace(1e-9, 1, 64)])
         values, traced = self._values(grid), self._traced()
+        if not np.allclose(self._values(grid[1:2000:7]), values[1:2000:7], rtol=1e-6, atol=1e-6):
+            raise InputError("phi must treat each entry by itself, but its values depend on the rest of the array")
         if traced is not None and np.allclose(traced(grid), values, rtol=1e-11, atol=1e-11):
             return traced
-        return self._spline(limit or 1e-300)
+        return self._spline(max(limit, 1e-6))
 
     def _spline(self, limit: float) -> Formula:
         # Knots are even in sign(s) log(1 + |s| / knee), so that short queries are served as well as long ones.

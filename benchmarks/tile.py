@@ -1,0 +1,70 @@
+"""The exact path on one thread, beside sgemm and beside the blocked BLAS baseline.
+
+The three take turns, and each ratio is the median over the turns. A pair counts 2d operations, whatever the kernel adds.
+"""
+
+import argparse
+import time
+from functools import partial
+
+import datasets
+import numpy as np
+from baseline import blas_seconds_per_query
+from harness import cpu
+from threadpoolctl import threadpool_limits
+
+from dmrhbe import kernels
+from dmrhbe.compute.jit import host
+from dmrhbe.hashing.evaluate import sum_all
+from dmrhbe.hashing.shard import Shard
+from dmrhbe.kernels.summand import column_scale, summand_of
+
+OPERATIONS = 1.5e10  # a turn, at most
+
+
+def seconds(function):
+    began = time.perf_counter()
+    function()
+    return time.perf_counter() - began
+
+
+def sgemm_rate(points):
+    """Operations a second at this d, with data in cache and no kernel, in the best of a few shapes."""
+    rates, d = [], points.shape[1]
+    for m, n in (256, 256), (512, 512), (1024, 1024), (2048, 2048):
+        product = partial(np.matmul, points[:m].copy(), points[m : m + n].T.copy(), out=np.empty((m, n), np.float32))
+        rates.append(2 * m * n * d / np.median([seconds(product) for _ in range(5)]))
+    return max(rates)
+
+
+def compare(name, turns):
+    everything, bandwidth = getattr(datasets, name)(), datasets.BANDWIDTHS[name][1e-3]
+    kernel, d = kernels.Gaussian(bandwidth), everything.shape[1]
+    summand = summand_of(kernel, column_scale(kernel, d), 0)
+    for m in 100, 512, 4096:
+        queries = everything[:: len(everything) // m][:m].copy()
+        points = everything[: int(OPERATIONS / (2 * m * (d + 30)))]
+        call = partial(sum_all, Shard(points, np.arange(len(points))), summand, queries, np.full(m, -1, np.int32), 1e-3)
+        call()
+        runs = []
+        for _ in range(turns):
+            ours, blas = seconds(call), m * blas_seconds_per_query(points, queries, bandwidth)
+            rate, sgemm = 2 * m * len(points) * d / ours, sgemm_rate(everything)
+            runs.append((rate / 1e9, sgemm / 1e9, rate / sgemm, blas / ours))
+        figures = "{:5.1f} GFLOP/s  sgemm {:5.1f}  {:4.0%} of sgemm  {:.2f}x the baseline".format(
+            *np.median(runs, axis=0)
+        )
+        print(f"{name:8} d = {d:<4}{m:5} x {len(points):<9,} {figures}", flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", nargs="*", default=list(datasets.BANDWIDTHS), help=", ".join(datasets.BANDWIDTHS))
+    parser.add_argument("--turns", type=int, default=5)
+    options = parser.parse_args()
+    if unknown := set(options.data) - set(datasets.BANDWIDTHS):
+        parser.error(f"no such data: {', '.join(unknown)}")
+    print(f"{cpu()}, {8 * host().vector_bytes}-bit vectors")
+    with threadpool_limits(1):
+        for name in options.data:
+            compare(name, options.turns)
