@@ -33,7 +33,7 @@ def run(tmp_path, monkeypatch, capsys):
     np.save("x.npy", X)
     np.save("w.npy", WEIGHTS)
     FRAME.to_csv("x.csv", index=False)
-    pd.DataFrame({"b": QUERIES[:, 1], "name": list("=abcdef"), "a": QUERIES[:, 0]}).to_csv("q.csv", index=False)
+    pd.DataFrame({"B": QUERIES[:, 1], "name": list("=abcdef"), "a": QUERIES[:, 0]}).to_csv("q.csv", index=False)
 
     def run(line, status=0):
         code, printed = main(shlex.split(line)), capsys.readouterr()

@@ -129,6 +129,9 @@ def select(
     identifier = None if request.id is None else finder.find(request.id)
     if request.match is not None and names is not None:
         points = [finder.find(name, by_place=False) for name in request.match]
+        # Spelt as the other table has them, so that they match wherever they are compared again.
+        spelling = dict(zip(points, request.match, strict=True))
+        names = [spelling.get(column, name) for column, name in enumerate(names)]
     elif request.columns is not None:
         wanted = [request.columns] if isinstance(request.columns, str) else request.columns
         points = [finder.find(name) for name in wanted]
