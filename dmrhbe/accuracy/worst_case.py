@@ -12,7 +12,6 @@ import numpy as np
 from dmrhbe.accuracy.median_of_means import adaptive_median, cheapest_median
 from dmrhbe.accuracy.plan import TRIVIAL, Plan, Planner
 from dmrhbe.errors import InputError
-from dmrhbe.hashing.caps import Caps
 from dmrhbe.hashing.caps.bounded import Bounded
 from dmrhbe.hashing.caps.geometry import Geometry, View
 from dmrhbe.hashing.caps.variance import log_largest_terms
@@ -26,7 +25,7 @@ from dmrhbe.kernels.summand import Summand
 
 PATIENCE = 4.0  # a named method samples until it would evaluate a shard this many times over
 FLOOR_SHARE = 0.25  # of the floor, that several shards divide among them
-BRIEFEST = 10_000  # evaluations a query that `auto` charges for the design and the search
+OVERHEAD = 3e6  # multiply-adds a query that `auto` charges for designs and the search
 
 
 def plan(planner: Planner, method: str, summand: Summand) -> Plan:
@@ -87,11 +86,11 @@ class WorstCase(Family):
     def limit(self, n: int, d: int) -> float:
         """The evaluations a query past which the exact sum takes over."""
         if self.method == "auto":
-            return n * Exact().unit_cost(d) / self.unit_cost(d) - BRIEFEST
+            return (n * Exact().unit_cost(d) - OVERHEAD) / self.unit_cost(d)
         return PATIENCE * n
 
     def unit_cost(self, d: int) -> float:
-        return Caps().unit_cost(d)
+        return 1.5 * d + 130  # all queries read the same few tables, so little goes on fetching points
 
 
 class _Estimator:

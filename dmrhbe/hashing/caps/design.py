@@ -17,6 +17,7 @@ from dmrhbe.hashing.caps.tables import Forest
 # Neighbours collide in the same tables. This is about the relative variance of one table that no draw can average out.
 TABLE_NOISE = 1.13**DEPTHS - 1
 UNIFORM_TRUST = 4.0  # uniform draws have no such noise, so the p² weights count their P this many times
+SCANTEST = 0.25  # blocks expected of an annulus that hardly matters
 EXACT_FROM = 0.5  # the share of an annulus past which its exact sum is cheaper than draws
 
 
@@ -83,7 +84,8 @@ def design(
     rates = np.maximum(rates, tables / np.maximum(points / BLOCK, thinning))
     # Uniform draws take over the bulk of the points, which would otherwise bring most of the tables' noise.
     bulk = (rates * annulus.crowding)[:, 1:].sum(axis=1) / UNIFORM_TRUST
-    rates[:, 0] = np.max([rates[:, 0], bulk, 2 * strength_here / size], axis=0)
+    fewest = np.where(strength_here > SCANTEST, np.maximum(2 * strength_here, REPLICATES * BLOCK / 2), 0)
+    rates[:, 0] = np.max([rates[:, 0], bulk, fewest / size], axis=0)
     exact = (rates * points).sum(axis=1) + REPLICATES * BLOCK >= EXACT_FROM * size
     rates[exact], tables[exact] = 0, 0
     return _rounded(rates, tables, forest, exact)
@@ -102,8 +104,8 @@ def pilot_design(view: View, annulus: Annulus, forest: Forest, points: np.ndarra
 def _rounded(rates: np.ndarray, tables: np.ndarray, forest: Forest, exact: np.ndarray) -> Design:
     (count, entries), thinning = forest.rows.shape, forest.thinning
     blocks = -(-entries // BLOCK)
-    # Every point needs a resolution that can draw it: a quarter of a block at least.
-    rates[:, 0] = np.where(exact, 0, np.maximum(rates[:, 0], 0.25 / (blocks * thinning)))
+    # Every point needs a resolution that can draw it.
+    rates[:, 0] = np.where(exact, 0, np.maximum(rates[:, 0], SCANTEST / (blocks * thinning)))
     tables[:, 0] = rates[:, 0] * thinning
     tables = np.minimum(np.ceil(tables / REPLICATES).astype(np.int64) * REPLICATES, count)
     share = np.minimum(rates * thinning / np.maximum(tables, 1), 1)

@@ -53,9 +53,13 @@ class Caps(Family):
     thinning: int = 8  # each table keeps one point in this many
 
     @classmethod
-    def for_call(cls, seed: int, summand: Summand, rtol: float = 0.1) -> Caps:
+    def for_call(cls, seed: int, summand: Summand, rtol: float) -> Caps:
         if summand.compact:
             raise InputError("method 'caps' needs a kernel that is positive everywhere; use 'cells' or 'auto'")
+        return cls.for_rtol(seed, rtol)
+
+    @classmethod
+    def for_rtol(cls, seed: int, rtol: float) -> Caps:
         # Each halving of the error takes four times the tables, which are made thinner to bound their size.
         halvings = int(np.clip(math.ceil(math.log2(0.2 / rtol) - 0.25), 0, 2))
         return cls(seed, cls.tables << 2 * halvings, cls.thinning << halvings)
@@ -141,7 +145,7 @@ class Caps(Family):
         return sums
 
     def unit_cost(self, d: int) -> float:
-        return 3 * d + 100
+        return 4 * d + 150
 
     def build_cost(self, n: int, d: int) -> float:
         tables, thinning = self._layout(n)

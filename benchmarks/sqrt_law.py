@@ -1,0 +1,103 @@
+"""The square-root law: work against density on the planted instance, and every method's time at one density.
+
+python benchmarks/sqrt_law.py [--part law|clock|memory] [--plot FILE]
+"""
+
+import argparse
+import time
+
+import numpy as np
+from baseline import truth
+from dask.sizeof import sizeof
+from planted import planted
+
+import dmrhbe
+from dmrhbe.hashing.caps import Caps
+from dmrhbe.hashing.family import Site
+from dmrhbe.hashing.shard import Shard
+
+RTOL, SEEDS = 0.2, (1, 2, 3)
+# Density: uniform points, and sites. Fewer sites at a high density keep the planted points a minority.
+INSTANCES = {1e-2: (200_000, 16), 1e-3: (200_000, 64), 1e-4: (200_000, 64), 1e-5: (2_000_000, 64)}
+
+
+def within(estimate, exact):
+    return np.mean(np.abs(estimate.value[: len(exact)] / exact - 1) <= RTOL)
+
+
+def law(plot):
+    print(f"Evaluations a query at rtol {RTOL}, mean of {len(SEEDS)} seeds (least share within rtol)")
+    work = {"caps": [], "uniform": []}
+    for density, (n, sites) in INSTANCES.items():
+        points, queries, kernel = planted(density, n, sites, queries=1000)
+        exact, index = truth(points, queries, kernel.bandwidth), dmrhbe.build(points, kernel)
+        line = f"  density {density:.0e}, {len(points):>9,} points"
+        for method, counts in work.items():
+            runs = [index.query(queries, rtol=RTOL, method=method, seed=seed, progress=False) for seed in SEEDS]
+            counts.append(np.mean([run.evaluations for run in runs]))
+            line += f"  {method} {counts[-1]:>9,.0f} ({min(within(run, exact) for run in runs):.1%})"
+        print(line, flush=True)
+    densities = np.array(list(INSTANCES))
+    for method, counts in work.items():
+        steps = np.diff(np.log(counts)) / np.diff(np.log(densities))
+        print(
+            f"  {method}: exponent {np.polyfit(np.log(densities), np.log(counts), 1)[0]:.2f}, by decade {steps.round(2)}"
+        )
+    print("  targets for caps: an exponent of -0.55 or above; under 11,000 at density 1e-4")
+    draw(densities, work, plot)
+
+
+def draw(densities, work, path):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6, 4), layout="constrained")
+    axes = figure.subplots()
+    for (method, counts), power, label in zip(work.items(), (0.5, 1), ("1 / √μ", "1 / μ"), strict=True):
+        (line,) = axes.loglog(densities, counts, "o-", label=method)
+        guide = counts[-2] * (densities[-2] / densities) ** power
+        axes.loglog(densities, guide, ":", color=line.get_color(), label=f"∝ {label}")
+    axes.set(xlabel="density μ", ylabel="evaluations a query", title=f"The planted instance, rtol {RTOL}")
+    axes.invert_xaxis()
+    axes.legend()
+    figure.savefig(path, dpi=110)
+    print(f"  wrote {path}")
+
+
+def clock():
+    points, queries, kernel = planted(1e-4, *INSTANCES[1e-4], queries=20_000)
+    exact, seconds = truth(points, queries[:1000], kernel.bandwidth), {}
+    print(f"{len(queries):,} queries at density 1e-4, tables and audit included, median of {len(SEEDS)} seeds")
+    for method in ("caps", "uniform", "cells", "exact", "auto"):
+        dmrhbe.build(points, kernel).query(queries[:64], rtol=RTOL, method=method, progress=False)  # compiles
+        runs, times = [], []
+        for seed in SEEDS:
+            index, began = dmrhbe.build(points, kernel), time.perf_counter()
+            runs.append(index.query(queries, rtol=RTOL, method=method, seed=seed, progress=False))
+            times.append(time.perf_counter() - began)
+        seconds[method] = np.median(times)
+        print(
+            f"  {method:8} {seconds[method]:5.2f} s  {np.mean([run.evaluations for run in runs]):>8,.0f} evaluations"
+            f"  {min(within(run, exact) for run in runs):.1%} within rtol"
+            f"  ran {', '.join(sorted({run.report['method'] for run in runs}))}",
+            flush=True,
+        )
+    print(f"  uniform / caps = {seconds['uniform'] / seconds['caps']:.2f} (target: 3 or more)")
+    print(f"  auto / best = {seconds['auto'] / min(seconds.values()):.2f} (target: 1.5 or less)")
+
+
+def memory():
+    points, _, _ = planted(1e-4, *INSTANCES[1e-4], queries=1)
+    shard, site = Shard(points, np.arange(len(points))), Site(0, (len(points),), True, np.ones(points.shape[1]), 0)
+    for rtol in (0.2, 0.1, 0.05):
+        share = sizeof(Caps.for_rtol(0, rtol).build(shard, site)) / points.nbytes
+        print(f"Tables at rtol {rtol}: {share:.2f} times the points (target: 3 or less)")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--part", choices=["law", "clock", "memory"], help="run only this")
+    parser.add_argument("--plot", default="sqrt-law.png")
+    options = parser.parse_args()
+    for name, part in {"law": lambda: law(options.plot), "clock": clock, "memory": memory}.items():
+        if options.part in (None, name):
+            part()
