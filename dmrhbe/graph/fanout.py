@@ -49,7 +49,7 @@ class Fanout:
                 handle = yield from self._by_shard(recipe, request, finish, worker)
             return (yield from then(handle, worker)) if then else (yield handle)
 
-        return Job(steps, None if recipe.shard is None else self.shards.homes[recipe.shard])
+        return Job(steps, None if recipe.shard is None else self.shards.homes[recipe.shard], bound=not self.whole)
 
     def _in_one_task(self, recipe: Recipe, request: Request, finish: Finish, worker: int) -> Handle:
         replica, args = self.shards.replica(self.tables, worker), recipe.args(worker)

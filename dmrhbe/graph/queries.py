@@ -20,8 +20,7 @@ from dmrhbe.storage.arrays import digest
 from dmrhbe.storage.sources import Source, checked_rows
 
 BLOCK_BYTES = 24 << 20
-BLOCKS = 24  # that a call is cut into at least, if they stay over FEWEST rows
-FEWEST = 512
+BLOCKS = 24  # that a call is cut into at least, if they do not get too small
 INLINE_BYTES = 256 << 10  # of queries in memory, that go inside the task which answers them
 
 
@@ -70,9 +69,9 @@ class Queries(ABC):
     def identity(self) -> Any:
         """Differs where the queries do."""
 
-    def _block_rows(self, shards: ShardSet) -> int:
+    def _block_rows(self, shards: ShardSet, fewest: int = Family.fewest) -> int:
         most = BLOCK_BYTES // (shards.d * self.dtype.itemsize + 8 * len(shards.handles) + 100)
-        return max(1, min(most, max(FEWEST, -(-self.count // BLOCKS))))
+        return max(1, min(most, max(Family.fewest, min(fewest, self.count // 4), -(-self.count // BLOCKS))))
 
 
 class Given(Queries):
@@ -81,11 +80,12 @@ class Given(Queries):
         self.count, self.dtype, self.lazy = source.shape[0], source.dtype, source.lazy
         self.bounds = source.bounds(self._block_rows(shards))
 
-    def recipes(self, family: Family | None = None) -> list[Recipe]:
+    def recipes(self, family: Family) -> list[Recipe]:
         def recipe(start: int, stop: int) -> Recipe:
             return Recipe(_given_block, lambda home: self._arguments(start, stop, home))
 
-        return [recipe(start, stop) for start, stop in itertools.pairwise(self.bounds)]
+        bounds = self.source.bounds(self._block_rows(self.shards, family.fewest))
+        return [recipe(start, stop) for start, stop in itertools.pairwise(bounds)]
 
     def pick(self, numbers: np.ndarray) -> Handle:
         block, parts = np.searchsorted(self.bounds, numbers, side="right") - 1, []
@@ -131,7 +131,7 @@ class Own(Queries):
             args = (family, number, slice(start, stop), mass, self.leave_one_out)
             return Recipe(_ordered_block, lambda home: args, number)
 
-        recipes, rows, mass = [], self._block_rows(self.shards), self.shards.mass
+        recipes, rows, mass = [], self._block_rows(self.shards, family.fewest), self.shards.mass
         for number, size in enumerate(self.shards.sizes):
             edges = np.linspace(0, size, -(-size // rows) + 1).astype(int).tolist()
             recipes += [recipe(number, start, stop) for start, stop in itertools.pairwise(edges)]

@@ -56,6 +56,7 @@ class Family(ABC):
     """
 
     name: ClassVar[str]
+    fewest: ClassVar[int] = 512  # queries that a batch needs to share its fixed costs
 
     @classmethod
     def for_call(cls, seed: int, summand: Summand, rtol: float) -> Family:

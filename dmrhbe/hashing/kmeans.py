@@ -8,14 +8,15 @@ import numpy as np
 
 from dmrhbe.compute import routing
 from dmrhbe.compute.jit import address, compiled, invoke
+from dmrhbe.compute.memory import workspace
 from dmrhbe.compute.tiles import BLOCK, SLACK
 from dmrhbe.hashing.chance import uniform
-from dmrhbe.hashing.precision import narrowed
+from dmrhbe.hashing.shard import frozen
 
 SAMPLE = 32  # points a centre that train it
 ROUNDS = 2  # of Lloyd's iteration; deeper levels make up for rough centres
 DEEPEST = 12
-FARTHEST = 1e15  # coordinates are clipped here, so that squared distances fit in float32
+FARTHEST = np.float32(1e15)  # coordinates are clipped here, so that squared distances fit in float32
 
 
 class Tree(NamedTuple):
@@ -27,13 +28,30 @@ class Tree(NamedTuple):
     child: np.ndarray  # int32, a cell: the fan that splits it, or 0 for a leaf
 
 
-def framed(rows: np.ndarray, origin: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(rows − origin) × scale in float32, and its norms. Clipping never lengthens a distance."""
-    points, norms = narrowed(rows, origin, scale)
-    if not norms.max() < FARTHEST**2:
-        np.clip(points, -FARTHEST, FARTHEST, out=points)
-        norms = np.einsum("ij,ij->i", points, points)
-    return points, np.sqrt(norms)
+def framed(
+    rows: np.ndarray, origin: np.ndarray, scale: np.ndarray, reuse: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """(rows − origin) × scale in float32, and its norms. With `reuse`, good only until the thread's next such call."""
+    points = workspace("framed", rows.shape, np.float32) if reuse else np.empty(rows.shape, np.float32)
+    norms = np.empty(len(rows), np.float32)
+    narrow = rows.dtype == np.float32 and 1e-30 < scale.min() <= scale.max() < 1e30
+    # An origin is made of the points' own coordinates, so it is exact in float32 if they are.
+    kind = np.float32 if narrow and (origin == origin.clip(-1e30, 1e30).astype(np.float32)).all() else np.float64
+    _frame(frozen(rows), origin.astype(kind), scale.astype(kind), points, norms)
+    return points, norms
+
+
+@compiled
+def _frame(rows: np.ndarray, origin: np.ndarray, scale: np.ndarray, points: np.ndarray, norms: np.ndarray) -> None:
+    for i in range(len(rows)):
+        square = np.float32(0)
+        for j in range(rows.shape[1]):
+            x = np.float32((rows[i, j] - origin[j]) * scale[j])
+            x = x if x < FARTHEST else FARTHEST  # which never lengthens a distance
+            x = x if x > -FARTHEST else -FARTHEST
+            points[i, j] = x
+            square += x * x
+        norms[i] = np.sqrt(square)
 
 
 def grow(points: np.ndarray, roots: int | np.ndarray, leaf: int, largest: int, seed: int) -> Tree:

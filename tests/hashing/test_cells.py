@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dmrhbe import kernels
-from dmrhbe.compute import routing
+from dmrhbe.compute import scores
 from dmrhbe.hashing.cells import Cells
 from dmrhbe.hashing.coarse import Coarse, sample_size
 from dmrhbe.hashing.family import Request, Site
@@ -47,7 +47,7 @@ def test_cells_partition_their_parent_and_hold_their_points(n, d, distinct, radi
         members = points[tables.order[tables.start[cell] :][: tables.size[cell]]] - tables.origin
         slack = 1e-5 * np.abs(members).max()
         np.testing.assert_allclose(fan[:d], members.mean(axis=0), atol=slack)
-        assert np.linalg.norm(members - fan[:d], axis=1).max() <= fan[d + routing.REACH] + slack
+        assert np.linalg.norm(members - fan[:d], axis=1).max() <= fan[d + scores.REACH] + slack
         if first := tables.child[cell] * 16:
             assert (tables.start[first], tables.size[first : first + 16].sum()) == (tables.start[cell], len(members))
 
