@@ -1,6 +1,6 @@
 """The exact path on one thread, beside sgemm and beside the blocked BLAS baseline.
 
-The three take turns, and each ratio is the median over the turns. A pair counts 2d operations, whatever the kernel adds.
+The three take turns, and each ratio is the median over the turns. A pair counts 2d operations, with any kernel.
 """
 
 import argparse

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import llvmlite.binding as llvm
 from llvmlite import ir
-from numba import config, njit, types
+from numba import config, extending, njit, types
 from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
-from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+intrinsic: Callable[..., Any] = extending.intrinsic  # whose own annotation counts the typer among a call's arguments
 
 
 def compiled(function: Function) -> Function:

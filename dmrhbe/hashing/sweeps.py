@@ -132,7 +132,7 @@ def _sweep_all(
     directions: _Source,
     log_weights: np.ndarray,
     queries: np.ndarray,
-    constants: tuple[np.ndarray, np.ndarray],
+    constants: tuple[np.ndarray, ...],
     scratch: tuple[np.ndarray, np.ndarray, np.ndarray],
     tallies: np.ndarray,
 ) -> None:
