@@ -80,8 +80,8 @@ class Source:
         return replace(self, shape=(self.shape[0], len(picked)), columns=tuple(columns), picked=picked)
 
 
-def open_source(data: Any, *, name: str = "points") -> Source:
-    """Check the shape and type of `data`. A one-dimensional array is one column."""
+def open_source(data: Any, *, name: str = "points", match: Sequence[str] | None = None) -> Source:
+    """Check the shape and type. A one-dimensional array is one column. `match` picks a table's columns."""
     if isinstance(data, Source):
         return data
     if isinstance(data, da.Array):
@@ -93,7 +93,7 @@ def open_source(data: Any, *, name: str = "points") -> Source:
         from dmrhbe.storage.tables import is_table, read_table
 
         if is_table(data):
-            table = read_table(data)
+            table = read_table(data, match=match)
             columns = None if table.columns is None else tuple(table.columns)
             # Only Dask input asks for a lazy result; a large file merely streams through Dask.
             lazy, flat = hasattr(data, "dask"), getattr(data, "ndim", 2) == 1

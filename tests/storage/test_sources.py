@@ -182,6 +182,8 @@ def test_columns_match_by_name():
     np.testing.assert_array_equal(source.select(["d", "a", "b"]).select(["b", "d"]).read(), POINTS[:, [1, 3]])
     with pytest.raises(InputError, match="'z'"):
         source.select(["a", "z"])
+    labelled = pd.DataFrame(POINTS, columns=list("abcde")).assign(label="text")
+    np.testing.assert_array_equal(open_source(labelled, match=["b", "a"]).read(), POINTS[:, [1, 0]])
 
 
 def test_vectors():
