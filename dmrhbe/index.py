@@ -236,7 +236,7 @@ class Index:
         return self._open_shards
 
     def _open_queries(self, queries: Any) -> Source:
-        source = open_source(queries, name="queries").select(self.columns)
+        source = open_source(queries, name="queries", match=self.columns)
         if source.shape[1] != self.shape[1]:
             hint = "; one query is one row, of shape (1, columns)" if source.shape == (self.shape[1], 1) else ""
             raise InputError(f"queries have {source.shape[1]} columns, but the points have {self.shape[1]}{hint}")

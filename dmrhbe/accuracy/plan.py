@@ -23,6 +23,7 @@ FIRST_EFFORT = 5.0
 ROUNDS = 8
 GAMBLE = 0.25  # of the exact sum's cost, that `auto` may spend to learn whether sampling is cheaper
 TRIVIAL = 2e9  # multiply-adds that take less time than any plan
+FRUGAL = 4000  # evaluations a query, under which no other tables are tried
 RIVAL = 8  # a family is tried if its tables and trials cost under 1 / RIVAL of the best plan so far
 
 
@@ -86,7 +87,12 @@ class Planner:
             entry = self.tables_cost(family) + len(truth) * best.cost / 4
             if isinstance(family, Uniform) and uniform > 0.7 * best.cost:
                 continue
-            if number and not isinstance(family, Uniform) and entry > min(stake, self.m * best.cost / RIVAL):
+            frugal = best.cost < FRUGAL * best.family.unit_cost(self.d)
+            if (
+                number
+                and not isinstance(family, Uniform)
+                and (frugal or entry > min(stake, self.m * best.cost / RIVAL))
+            ):
                 continue
             stake -= entry
             plan = self.calibrate(family, truth, trial, limit=0.75 * best.cost)

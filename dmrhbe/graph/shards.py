@@ -14,6 +14,7 @@ from dmrhbe.graph.runner import Handle, Runner
 from dmrhbe.graph.sizes import sized
 from dmrhbe.hashing.annuli import annulus_edges
 from dmrhbe.hashing.chance import derive
+from dmrhbe.hashing.exact import Exact
 from dmrhbe.hashing.family import Family, Site
 from dmrhbe.hashing.shard import Shard, norms_of
 from dmrhbe.storage.arrays import digest
@@ -144,6 +145,8 @@ class ShardSet:
 
     def tables(self, family: Family) -> Tables:
         """Built when first needed."""
+        if isinstance(family, Exact):  # it has none
+            return self.built.setdefault(family.name, Tables(family, [None] * len(self.handles), list(self.sizes)))
         if family.name not in self.built or self.built[family.name].family != family:
             sizes = self.sizes
             sites = [Site(i, sizes, self.radial, self.scale, derive(self.seed, i)) for i in range(len(sizes))]
