@@ -21,6 +21,7 @@ def compiled(function: Function) -> Function:
     """Compile with the GIL released, and cache on disk where some folder is writable."""
     # Sums may be reordered to vectorise, but infinities carry meaning here.
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+    options["no_cfunc_wrapper"] = True  # one entry point fewer to compile
     try:
         return cast(Function, njit(cache=True, **options)(function))
     except RuntimeError:  # Numba found nowhere to write
@@ -78,10 +79,10 @@ class Host(NamedTuple):
 @functools.cache
 def host() -> Host:
     """This CPU, or the one named by NUMBA_CPU_NAME and NUMBA_CPU_FEATURES."""
-    features = config.CPU_FEATURES
+    name, features = (getattr(config, setting) for setting in ("CPU_NAME", "CPU_FEATURES"))
     if features is None:
         features = llvm.get_host_cpu_features().flatten()
-    cpu, flags = config.CPU_NAME or llvm.get_host_cpu_name(), features.split(",")
+    cpu, flags = name or llvm.get_host_cpu_name(), features.split(",")
     if "+avx512f" in flags:
         return Host(cpu, features, 64, 32)
     if "+avx" in flags:

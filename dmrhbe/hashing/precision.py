@@ -28,24 +28,6 @@ class Frame(NamedTuple):
     form: int
 
 
-@compiled
-def _narrow(rows: np.ndarray, origin: np.ndarray, scale: np.ndarray, out: np.ndarray, norms: np.ndarray) -> None:
-    for i in range(len(rows)):
-        norm = np.float32(0)
-        for j in range(rows.shape[1]):
-            x = np.float32((rows[i, j] - origin[j]) * scale[j])
-            out[i, j] = x
-            norm += x * x
-        norms[i] = norm
-
-
-def narrowed(rows: np.ndarray, origin: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(rows − origin) × scale, subtracted in float64 and rounded to float32, and its squared norms."""
-    out, norms = np.empty(rows.shape, np.float32), np.empty(len(rows), np.float32)
-    _narrow(frozen(rows), frozen(origin), frozen(scale), out, norms)
-    return out, norms
-
-
 def middle_of(rows: np.ndarray) -> np.ndarray:
     """A point amid the rows, whatever their outliers, whose coordinates occur in them."""
     some = np.sort(rows[:: -(-len(rows) // 15)], axis=0)

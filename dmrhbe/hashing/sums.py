@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmrhbe.compute.jit import compiled
+from dmrhbe.hashing.shard import frozen
 
 # Columns. Totals count in units of 2**SCALE, and the other two in its square.
 SCALE, TOTAL, VARIANCE, SQUARES = range(4)
@@ -44,9 +45,7 @@ class Sums:
     def add(self, which: np.ndarray, other: Sums, chance: np.ndarray | None = None) -> None:
         """Add `other` to the queries `which`, in place. `chance` is the probability that it was asked for at all."""
         chance = np.ones(len(which)) if chance is None else chance
-        arrays = (
-            np.require(a, requirements="CW") for a in (other.table, other.vectors, which.astype(np.int64), chance)
-        )
+        arrays = map(frozen, (other.table, other.vectors, which.astype(np.int64), chance.astype(np.float64)))
         _add(self.table, self.vectors, *arrays)
         self.evaluations[which] += other.evaluations
 
