@@ -10,6 +10,7 @@ import numpy as np
 
 from dmrhbe.errors import InputError
 from dmrhbe.graph import sizes  # noqa: F401  (a worker that loads a shard must know its size)
+from dmrhbe.graph.mapped import Keep, keeper, resident
 from dmrhbe.graph.runner import Handle, Runner
 from dmrhbe.hashing.chance import derive
 from dmrhbe.hashing.coarse import Coarse, sample_size
@@ -35,9 +36,10 @@ def shard_count(runner: Runner, source: Source, shard_rows: int | None) -> int:
 def load_shards(
     runner: Runner, source: Source, weights: Source | None, scale: np.ndarray, shard_rows: int | None, seed: int
 ) -> list[Handle]:
-    n = source.shape[0]
+    n, d = source.shape
+    keep = keeper(runner, n * d * source.dtype.itemsize)
     if source.shard_bounds is not None:  # partitioned already
-        return _pieces(runner, source, weights, source.bounds(shard_rows or n))
+        return _pieces(runner, source, weights, source.bounds(shard_rows or n), keep)
     count = shard_count(runner, source, shard_rows)
     if count == 1:
         return [runner.submit(_own_copy, *_pieces(runner, source, weights, [0, n]), home=0)]
@@ -49,17 +51,21 @@ def load_shards(
     samples = [runner.submit(_sample, *args, home=home) for home, *args in zip(homes, pieces, wanted, strict=True)]
     coarse = runner.submit(_fit, samples, scale, count, seed, home=0)
     shards = _regroup(runner, list(zip(pieces, homes, strict=True)), coarse, 0, count, count)
+    if keep is not resident:
+        shards = [runner.submit(keep, shard, home=k * runner.workers // count) for k, shard in enumerate(shards)]
     # Only shards of a few rows can come out empty.
     held = runner.gather([runner.submit(len, shard) for shard in shards]) if n < 64 * count else [1] * count
     return [shard for shard, size in zip(shards, held, strict=True) if size]
 
 
-def _pieces(runner: Runner, source: Source, weights: Source | None, bounds: list[int]) -> list[Handle]:
+def _pieces(
+    runner: Runner, source: Source, weights: Source | None, bounds: list[int], keep: Keep = resident
+) -> list[Handle]:
     pieces = []
     for number, (start, stop) in enumerate(itertools.pairwise(bounds)):
         home = number * runner.workers // (len(bounds) - 1)
         parts = [s and deferred(runner, s, start, stop, home) for s in (source, source.row_numbers, weights)]
-        pieces.append(runner.submit(_piece, *parts, start, source.name, source.dtype, home=home))
+        pieces.append(runner.submit(_piece, *parts, start, source.name, source.dtype, keep, home=home))
     return pieces
 
 
@@ -77,16 +83,16 @@ def row_numbers(part: object, start: int, count: int) -> np.ndarray:
     return np.arange(start, start + count) if part is None else realised(part)[:, 0].astype(np.int64)
 
 
-def _piece(points: object, rows: object, weights: object, start: int, name: str, dtype: np.dtype) -> Shard:
+def _piece(points: object, rows: object, weights: object, start: int, name: str, dtype: np.dtype, keep: Keep) -> Shard:
     block = checked_rows(realised(points), start, name, dtype)
     numbers = row_numbers(rows, start, len(block))
     if weights is None:
-        return Shard(block, numbers)
+        return keep(Shard(block, numbers))
     column = checked_rows(realised(weights), start, "weights", np.float64)[:, 0].copy()
     if column.min() < 0:
         first = int(np.argmax(column < 0))
         raise InputError(f"weights must not be negative, but row {numbers[first]} (counting from 0) is {column[first]}")
-    return Shard(block, numbers, column)
+    return keep(Shard(block, numbers, column))
 
 
 def _own_copy(shard: Shard) -> Shard:

@@ -9,6 +9,7 @@ import numpy as np
 
 from dmrhbe import kernels
 from dmrhbe.errors import StoreError
+from dmrhbe.graph.mapped import Keep, keeper
 from dmrhbe.graph.runner import Runner
 from dmrhbe.graph.shards import ShardSet
 from dmrhbe.hashing.cells import Cells
@@ -43,12 +44,13 @@ def load_index(path: PathLike, runner: Runner, replicate: bool | None) -> tuple[
     except (ValueError, TypeError) as error:
         raise StoreError(f"{path} has a kernel that this dmrhbe cannot read ({error}): upgrade dmrhbe") from error
     homes = [number * runner.workers // len(stored) for number in range(len(stored))]
-    handles = [runner.submit(partial(_shard, arrays), home=home) for arrays, home in zip(stored, homes, strict=True)]
-    points = stored[0]["points"]
+    d, dtype = stored[0]["points"].shape[1], np.dtype(stored[0]["points"].dtype)
+    keep = keeper(runner, sum(arrays["points"].shape[0] for arrays in stored) * d * dtype.itemsize)
+    handles = [
+        runner.submit(partial(_shard, arrays, keep), home=home) for arrays, home in zip(stored, homes, strict=True)
+    ]
     geometry = {"radial": record["radial"], "scale": np.array(record["scale"]), "seed": record["seed"]}
-    shards = ShardSet.of(
-        runner, handles, d=points.shape[1], dtype=np.dtype(points.dtype), replicate=replicate, **geometry
-    )
+    shards = ShardSet.of(runner, handles, d=d, dtype=dtype, replicate=replicate, **geometry)
     # Tables of another layout are left unread, and are built again from the points when they are needed.
     if record["cell_layout"] == LAYOUT:
         tables = [
@@ -66,10 +68,9 @@ def _write(writer: ShardWriter, shard: Shard, tables: CellTables, number: int) -
     return writer.write(number, arrays | {f"cells.{name}": array for name, array in tables._asdict().items()})
 
 
-def _shard(arrays: StoredShard) -> Shard:
-    return Shard(
-        arrays["points"].read(), arrays["rows"].read(), arrays["weights"].read() if "weights" in arrays else None
-    )
+def _shard(arrays: StoredShard, keep: Keep) -> Shard:
+    weights = arrays["weights"].read() if "weights" in arrays else None
+    return keep(Shard(arrays["points"].read(), arrays["rows"].read(), weights))
 
 
 def _tables(arrays: StoredShard) -> CellTables:

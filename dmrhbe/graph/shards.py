@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from dask.sizeof import sizeof
 
 from dmrhbe.errors import InputError
 from dmrhbe.graph.runner import Handle, Runner
@@ -34,12 +33,13 @@ class Facts(NamedTuple):
 
     @classmethod
     def of(cls, shard: Shard) -> Facts:
+        nbytes = sum(array.nbytes for array in (shard.points, shard.rows, shard.weights) if array is not None)
         if shard.weights is None:
-            return cls(len(shard), sizeof(shard), 1.0, len(shard) - 1.0)
+            return cls(len(shard), nbytes, 1.0, len(shard) - 1.0)
         top = int(shard.weights.argmax())
         with np.errstate(over="ignore"):
             others = shard.weights[:top].sum() + shard.weights[top + 1 :].sum()
-        return cls(len(shard), sizeof(shard), float(shard.weights[top]), float(others))
+        return cls(len(shard), nbytes, float(shard.weights[top]), float(others))
 
 
 class Mass(NamedTuple):

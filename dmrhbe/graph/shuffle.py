@@ -50,7 +50,7 @@ def shuffle(
 
 
 def _release_arrow_memory() -> None:
-    """Arrow keeps what it has freed, which Dask would count against the worker's limit in the next job."""
+    """Arrow keeps what it has freed, which Dask would count against the worker's limit."""
     pa.default_memory_pool().release_unused()
 
 
@@ -71,5 +71,6 @@ def _frame(groups: Any, parcels: list[bytes]) -> pd.DataFrame:
 
 
 def _consume(frame: pd.DataFrame, consume: Callable[..., Any], partition_info: Any = None) -> pd.Series:
+    _release_arrow_memory()
     parcels = [parcel.as_buffer() for parcel in pa.array(frame["parcel"])]
     return pd.Series([json.dumps(consume(partition_info["number"], parcels))], dtype=object)

@@ -1,0 +1,55 @@
+import gc
+import pickle
+
+import dask
+import numpy as np
+import psutil
+import pytest
+from dask.sizeof import sizeof
+
+import dmrhbe
+from dmrhbe.graph import mapped
+from dmrhbe.graph.mapped import MappedShard
+
+RNG = np.random.default_rng(0)
+POINTS, WEIGHTS = RNG.normal(size=(4000, 8)).astype(np.float32), RNG.random(4000)
+
+
+@pytest.mark.parametrize("origin", ["array", "partition", "index"])
+def test_shards_that_do_not_fit_are_mapped_and_give_the_same_bits(tmp_path, monkeypatch, origin):
+    def opened():
+        if origin == "index":
+            return dmrhbe.load(tmp_path / "index.zarr")
+        data = (POINTS, kernel, WEIGHTS) if origin == "array" else (tmp_path / "cells.zarr", kernel)
+        return dmrhbe.build(*data, shard_rows=1000)
+
+    def answers(index):
+        return [index.query(POINTS[:300], method="cells", **more).value for more in ({}, {"values": POINTS[:, 0]})]
+
+    kernel = dmrhbe.kernels.Gaussian(1.0)
+    dmrhbe.partition(POINTS, tmp_path / "cells.zarr", shard_rows=1000, weights=WEIGHTS)
+    dmrhbe.build(tmp_path / "cells.zarr", kernel).save(tmp_path / "index.zarr")
+    expected = answers(opened())
+    monkeypatch.setattr(mapped, "RESIDENT_SHARE", 0)
+    index = opened()
+    assert {type(shard) for shard in index._shards.runner.gather(index._shards.handles)} == {MappedShard}
+    np.testing.assert_array_equal(answers(index), expected)
+
+
+@pytest.mark.skipif(not psutil.LINUX, reason="reads the process's mappings")
+def test_only_the_latest_shard_stays_mapped_and_none_outlives_its_owner(tmp_path):
+    def mappings():
+        return sum(str(tmp_path) in region.path for region in psutil.Process().memory_maps(grouped=False))
+
+    with dask.config.set({"temporary-directory": str(tmp_path)}):
+        shards = [MappedShard(POINTS + k, np.arange(4000), None) for k in range(3)]
+    held = shards[0].points
+    assert [shard.points[0, 0] for shard in shards] == [POINTS[0, 0] + k for k in range(3)]
+    np.testing.assert_array_equal(held, POINTS)
+    del held
+    assert mappings() == 1
+    assert sizeof(shards[0]) < POINTS.nbytes / 3
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(shards[1])).points, POINTS + 1)
+    del shards
+    gc.collect()
+    assert mappings() == 0
