@@ -175,6 +175,16 @@ def test_leave_one_out_scores():
     close(model.leave_one_out_scores(), exact(model.kernel_, X, X, WEIGHTS, np.arange(300)))
 
 
+def test_the_lowest_leave_one_out_scores_are_the_true_outliers():
+    rng = np.random.default_rng(5)
+    points = rng.standard_t(2, size=(60_000, 3))
+    model = KernelDensity(bandwidth=0.5, rtol=0.1).fit(points)
+    scores = model.leave_one_out_scores()
+    lowest = np.argsort(scores)[:100]
+    errors = np.expm1(scores[lowest] - exact(model.kernel_, points, points[lowest], None, lowest))
+    assert (np.abs(errors) <= 0.1).mean() >= 0.8  # under the promise, since choosing the lowest favours low errors
+
+
 def test_atol_is_an_error_in_the_normalised_density():
     rng = np.random.default_rng(4)
     points, queries = 50 * rng.normal(size=(30_000, 3)), 90 * rng.normal(size=(6000, 3))

@@ -19,6 +19,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet
 import zarr
+from zarr.codecs import Crc32cCodec
 
 from dmrhbe.errors import InputError
 from dmrhbe.storage.location import Location, PathLike
@@ -119,7 +120,7 @@ def _write_zarr(path: str, schema: pa.Schema, blocks: Iterator[pa.Table], rows: 
                 chunks=(min(rows, BLOCK_ROWS),),
                 dtype=str if values.dtype == object else values.dtype,
                 fill_value=np.nan if values.dtype.kind == "f" else None,
-                compressors=zarr.codecs.Crc32cCodec(),
+                compressors=Crc32cCodec(),
                 config={"write_empty_chunks": True},
                 zarr_format=3,
             )

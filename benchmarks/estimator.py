@@ -1,0 +1,65 @@
+"""KernelDensity beside scikit-learn's on all flights, a warm call on few points, and the command's help.
+
+python benchmarks/estimator.py
+"""
+
+import subprocess
+import sys
+import time
+
+import baseline
+import dask
+import datasets
+import numpy as np
+from sklearn import neighbors
+from threadpoolctl import threadpool_limits
+
+from dmrhbe import KernelDensity
+
+RTOL = 0.1
+SAMPLE = 500  # queries that scikit-learn answers, and on which both are checked
+
+
+def seconds(function):
+    began = time.perf_counter()
+    result = function()
+    return time.perf_counter() - began, result
+
+
+def all_flights(points, bandwidth):
+    """Both on one thread, which is all that scikit-learn's uses."""
+    rows = np.random.default_rng(0).choice(len(points), SAMPLE, replace=False)
+    with threadpool_limits(1), dask.config.set(num_workers=1):
+        ours = KernelDensity(bandwidth=bandwidth, rtol=RTOL)
+        ours.fit(points[::8]).score_samples(points[::8])  # compile
+        cpu = time.process_time()
+        our_seconds, our_scores = seconds(lambda: ours.fit(points).score_samples(points))
+        threads = (time.process_time() - cpu) / our_seconds
+        fitting, theirs = seconds(lambda: neighbors.KernelDensity(bandwidth=bandwidth, rtol=RTOL).fit(points))
+        scoring, their_scores = seconds(lambda: theirs.score_samples(points[rows]))
+    their_seconds = fitting + scoring / SAMPLE * len(points)
+    truth = baseline.log_truth(points, points[rows], bandwidth) - ours.kernel_.log_normaliser(points.shape[1])
+    within = [np.mean(np.abs(np.expm1(scores - truth)) <= RTOL) for scores in (our_scores[rows], their_scores)]
+    print(
+        f"flights, bandwidth {bandwidth}: dmrhbe {our_seconds:.2f} s on {threads:.1f} threads, "
+        f"scikit-learn {their_seconds:,.0f} s: {their_seconds / our_seconds:,.0f}x (target 300x); "
+        f"within {RTOL:.0%}: {within[0]:.1%} and {within[1]:.1%}"
+    )
+
+
+def main():
+    points = datasets.flights()
+    for bandwidth in datasets.BANDWIDTHS["flights"].values():
+        all_flights(points, bandwidth)
+
+    few = points[:1000]
+    warm = [seconds(lambda: KernelDensity(bandwidth=0.4).fit(few).score_samples(few))[0] for _ in range(31)]
+    print(f"fit and score_samples of 1,000 points, warm: {np.median(warm) * 1e3:.1f} ms (target 20 ms)")
+
+    command = [sys.executable, "-m", "dmrhbe", "--help"]
+    helps = [seconds(lambda: subprocess.run(command, capture_output=True, check=True))[0] for _ in range(5)]
+    print(f"dmrhbe --help: {np.median(helps):.3f} s (target 0.5 s)")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,190 @@
+"""dmrhbe beside its peers: the time to give every point its density, against the error.
+
+python benchmarks/peers.py [--data NAME ...] [--rows N] [--out FOLDER]
+"""
+
+import argparse
+import itertools
+import math
+import time
+from pathlib import Path
+
+import baseline
+import dask
+import datasets
+import numpy as np
+from rivals import FLOOR, PEERS, SLOW, H
+from threadpoolctl import threadpool_limits
+
+import dmrhbe
+
+THREADS = 2
+DENSITY = 1e-3  # the median kernel mean
+ACCURACY = 0.1  # 95% of the queries within this
+PROBES = 512  # held-out rows whose true density is known
+SECONDS = 0.5  # for each setting of a slow peer
+FEW = 100  # queries, in the small job
+
+DATA = {
+    "patches": (datasets.patches, datasets.BANDWIDTHS["patches"][DENSITY]),
+    "flights": (datasets.flights, datasets.BANDWIDTHS["flights"][DENSITY]),
+    "fashion": (datasets.fashion, datasets.BANDWIDTHS["fashion"][DENSITY]),
+    "flights-2d": (lambda: datasets.flights()[:, [2, 8]], 0.032),  # departure time and air time
+}
+
+
+def timed(function, *arguments):
+    began = time.perf_counter()
+    result = function(*arguments)
+    return result, time.perf_counter() - began
+
+
+def error(values, truth):
+    """The 95th percentile, over as many probes as were answered."""
+    values, truth = values[: len(truth)], truth[: len(values)]
+    return float(np.quantile(np.abs(values - truth) / np.maximum(truth, FLOOR), 0.95))
+
+
+def run_dmrhbe(points, probes, truth):
+    """Whole jobs, build and audit included. Nothing is extrapolated."""
+
+    def job(queries, rtol):
+        with dask.config.set(num_workers=THREADS):
+            index = dmrhbe.build(points, dmrhbe.kernels.Gaussian(H))
+            return index.query(queries, rtol=rtol, floor=FLOOR, progress=False).value
+
+    every = np.concatenate([probes, points[len(probes) :]])
+    job(every[:20_000], ACCURACY)  # compile
+    few = timed(job, probes[:FEW], ACCURACY)[1]
+    for rtol in (0.3, ACCURACY, 0.05):
+        values, seconds = timed(job, every, rtol)
+        run = {"setting": f"rtol {rtol}", "error": error(values, truth), "queries": len(every), "seconds": seconds}
+        yield run | {"few": few}
+
+
+def time_queries(estimate, queries, fixed, seconds):
+    """Answer as many queries as fit in the time. Returns their values, and the seconds that each added to `fixed`."""
+    count = 16
+    while True:
+        values, spent = timed(estimate, queries[:count])
+        each = max(spent - fixed, spent / 2) / len(values)
+        if count >= len(queries) or spent - fixed > seconds / 2:
+            return values, each
+        count = int(min(len(queries), 32 * count, max(2 * count, seconds / each)))
+
+
+def best_variant(peer, variants, points):
+    """The quickest in a trial on part of the points. The trial also imports and compiles."""
+
+    def trial(variant):
+        settings = peer(points[: len(points) // 32], **variant)
+        _, estimate = next(itertools.islice(settings, 1 if variant else 0, None))
+        estimate(points[:2])
+        return time_queries(estimate, points[-len(points) // 32 :], 0, SECONDS / 5)[1]
+
+    return min(variants, key=trial)
+
+
+def run_peer(peer, variants, points, probes, truth):
+    """On one thread, credited with a perfect speed-up on THREADS, and extrapolated from part of the queries."""
+    variant = best_variant(peer, variants, points)
+    settings = peer(points, **variant)
+    first, set_up = timed(next, settings)
+    for setting, estimate in itertools.chain([first], settings):
+        if peer in SLOW:
+            values, each = time_queries(estimate, probes, timed(estimate, probes[:2])[1], SECONDS)
+        else:
+            values, spent = timed(estimate, probes)
+            each = spent / len(probes)
+        if variant and each * len(points) < 10:  # a dual tree gains from more queries, so do the whole job
+            each = min(each, timed(estimate, points)[1] / len(points))
+        yield {
+            "setting": ", ".join([setting, *(f"{key}={value}" for key, value in variant.items())]),
+            "error": error(values, truth),
+            "queries": len(values),
+            "seconds": (set_up + each * len(points)) / THREADS,
+            "few": (set_up + each * FEW) / THREADS,
+        }
+
+
+def measure(name, rows):
+    load, bandwidth = DATA[name]
+    data = load()
+    data = data[np.random.default_rng(0).permutation(len(data))[:rows]]
+    data = np.ascontiguousarray((data - data.mean(axis=0)) * np.float32(H / bandwidth))
+    probes, points = data[:PROBES], data[PROBES:]
+    truth = baseline.truth(points, probes, H)
+    print(f"\n{name}: {len(points):,} x {points.shape[1]}, median density {np.median(truth):.1e}", flush=True)
+    runs = {}
+    for label in ("dmrhbe", *PEERS):
+        if label == "dmrhbe":
+            runs[label] = list(run_dmrhbe(points, probes, truth))
+        else:
+            with threadpool_limits(1):
+                runs[label] = list(run_peer(*PEERS[label], points, probes, truth))
+        for run in runs[label] if label == "dmrhbe" else filter(None, [quickest(runs[label])]):
+            line = "{seconds:.3g} s, error {error:.2g}, {queries:,} queries timed; {setting}".format(**run)
+            print(f"  {label}: {line}", flush=True)
+    return runs
+
+
+def quickest(runs, job="seconds"):
+    return min((run for run in runs if run["error"] <= ACCURACY), key=lambda run: run[job], default=None)
+
+
+def table(results):
+    first = next(iter(results))
+    columns = {name: (name, "seconds") for name in results} | {f"{first}, {FEW} queries": (first, "few")}
+    lines = [["Seconds", *columns], ["---", *["--:"] * len(columns)]]
+    for label in results[first]:
+        cells = [label]
+        for name, job in columns.values():
+            # The user's own setting for dmrhbe, where the peers get the luckiest of theirs.
+            ours = next(run for run in results[name]["dmrhbe"] if run["setting"] == f"rtol {ACCURACY}")
+            run = quickest([ours] if label == "dmrhbe" else results[name][label], job)
+            ratio = "" if run is None or run is ours else f" ({rounded(run[job] / ours[job])}×)"
+            cells.append("not accurate enough" if run is None else rounded(run[job]) + ratio)
+        lines.append(cells)
+    return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
+
+
+def rounded(number):
+    return f"{float(f'{number:.2g}'):,.{max(0, 1 - math.floor(math.log10(number)))}f}"
+
+
+def plot(results, path):
+    from matplotlib.figure import Figure
+
+    figure = Figure((3.2 * len(results) + 1.6, 3.8), dpi=110, layout="constrained")
+    for axes, (name, peers) in zip(figure.subplots(1, len(results), squeeze=False)[0], results.items(), strict=True):
+        for label, runs in peers.items():
+            errors, seconds = [0.9], []  # the settings that no quicker one beats
+            for run in sorted(runs, key=lambda run: run["seconds"]):
+                if max(run["error"], 0.01) < errors[-1]:
+                    errors.append(max(run["error"], 0.01))
+                    seconds.append(run["seconds"])
+            style = {"linewidth": 2.5, "color": "black"} if label == "dmrhbe" else {"markersize": 4}
+            axes.loglog(errors[1:], seconds, "o-", label=label, **style)
+        axes.axvline(ACCURACY, color="grey", linestyle=":")
+        axes.set(title=name, xlim=(0.008, 1))
+        axes.set_xticks([0.01, 0.1, 1], ["≤ 1%", "10%", "100%"])
+    figure.supxlabel("relative error, 95th percentile")
+    figure.supylabel(f"seconds for all points on {THREADS} threads")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", frameon=False)
+    figure.savefig(path)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", nargs="+", choices=DATA, default=list(DATA))
+    parser.add_argument("--rows", type=int, help="use only so many rows, for a quick look")
+    parser.add_argument("--out", type=Path, default=Path("."), help="where peers.png goes")
+    options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
+    results = {name: measure(name, options.rows) for name in options.data}
+    plot(results, options.out / "peers.png")
+    print(f"\n{table(results)}")
+
+
+if __name__ == "__main__":
+    main()
