@@ -78,7 +78,7 @@ class Bench:
             runs.append((seconds, estimate.evaluations.mean(), *shares_within(estimate, rows, truth, rtol)))
         seconds, evaluations, within, tenth = np.array(runs).T
         print(
-            f"{name + label:28} mu {density:g}  {np.median(seconds):6.2f} s ({seconds.min():.2f} to {seconds.max():.2f})"
+            f"{name + label:28} mu {density:g}  {np.median(seconds):6.2f} s ({min(seconds):.2f} to {max(seconds):.2f})"
             f"  BLAS {blas:5.0f} s  {blas / np.median(seconds):4.0f}x  {estimate.report['method']}"
             f"  {np.median(evaluations):6.0f} evaluations  within: {within.min():.1%}, worst tenth {tenth.min():.1%}",
             flush=True,

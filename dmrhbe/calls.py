@@ -6,13 +6,12 @@ import math
 import time
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from dmrhbe.accuracy import worst_case
 from dmrhbe.accuracy.plan import PROBES, TRIVIAL, Plan, Planner
-from dmrhbe.accuracy.promise import audit
+from dmrhbe.accuracy.promise import audit, shortfall
 from dmrhbe.accuracy.readout import LN2, Fields, Readout, Truth, joined
 from dmrhbe.estimate import Estimate
 from dmrhbe.families import FAMILIES
@@ -55,7 +54,8 @@ class Call:
     def __post_init__(self) -> None:
         options, shards = self.options, self.shards
         self.planner = Planner(self.queries.count, sum(shards.sizes), shards.d, options.rtol, options.confidence)
-        log_floor = (self.readout.log_floor - self.readout.log_stretch + shards.mass.log_total) / LN2
+        self.log_unit = shards.mass.log_total - self.readout.log_stretch  # of a sum, over its density
+        log_floor = (self.readout.log_floor + self.log_unit) / LN2
         width = 0 if self.readout.columns is None else len(self.readout.columns)
         self.request = Request(self.summand, options.rtol, log_floor, self._tolerance(), 0.0, options.seed, width=width)
         self.probes: list[Probes] = []
@@ -71,9 +71,10 @@ class Call:
             fields, evaluations, found = self._answer(plan, attempts, output, rows, None if truth else auditors)
             truth = truth or found
             audited = audit(truth, fields, self.options.rtol)
-            if plan.exact or not truth or audited["within_tolerance"] >= self.options.confidence:
+            short = shortfall(audited, self.options.rtol, self.options.confidence)
+            if plan.exact or not short:
                 break
-            plan = plan.raised(np.quantile(audited["errors"], self.options.confidence) / self.options.rtol)
+            plan = plan.raised(short)
             if attempts == ATTEMPTS or (self.options.method == "auto" and plan.cost > self.planner.exact.cost):
                 plan = self.planner.exact
         if origin == "calibrated" and self.options.method == "auto":
@@ -124,23 +125,19 @@ class Call:
             return planner.exact, "exact", None
         if options.guarantee == "worst_case":
             return worst_case.plan(planner, options.method, self.summand), "bounded", None
-        if options.method != "auto":
-            chooser, auditors = self._probes(self.queries)
-            truth = chooser.truth()
-            plan = planner.calibrate(self._family(options.method), truth, partial(chooser.trial, truth))
-            assert plan is not None
-            return plan, "calibrated", auditors()
-        if not planner.worth_planning(self._family("cells")):
+        if options.method == "auto" and not planner.worth_planning(self._family("cells")):
             return *self._small_plan(), None
-        chooser, auditors = self._probes(self.queries)
-        plan = self._choose(planner, chooser)
-        return plan, "calibrated", None if plan.exact else auditors()
+        testbed, others = self._testbed(planner, self.queries)
+        if options.method == "auto":
+            plan = self._choose(planner, testbed)
+        else:
+            plan = planner.calibrate(self._family(options.method), testbed) or planner.exact
+        return plan, "calibrated", None if plan.exact or not len(others) else self._probes(self.queries, others)
 
-    def _choose(self, planner: Planner, chooser: Probes) -> Plan:
+    def _choose(self, planner: Planner, testbed: Probes) -> Plan:
         # Only cells can tell a query with no point in reach from one whose few neighbours were not drawn.
         names = ["cells"] if self.summand.compact else [name for name in FAMILIES if name != "exact"]
-        truth = chooser.truth()
-        return planner.choose([self._family(name) for name in names], truth, partial(chooser.trial, truth))
+        return planner.choose([self._family(name) for name in names], testbed)
 
     def _small_plan(self) -> tuple[Plan, str]:
         """For a call too small to pay for probes. A stored job ignores earlier calls, or it could not resume."""
@@ -149,7 +146,8 @@ class Call:
             return planner.exact, "exact"
         if experience.plan is None and experience.summed >= PATIENCE and self.shards.mass.others > 0:
             points = Own(self.shards, leave_one_out=True)
-            experience.plan = self._choose(replace(planner, m=max(points.count, 4 * PATIENCE)), self._probes(points)[0])
+            patient = replace(planner, m=max(points.count, 4 * PATIENCE))
+            experience.plan = self._choose(patient, self._testbed(patient, points)[0])
         if experience.plan is not None and self._pays(plan := experience.plan.unchecked()):
             return replace(plan, family=self._family(plan.family.name)), "reused"
         experience.summed += planner.m
@@ -161,20 +159,17 @@ class Call:
         tables = 0.0 if built and built.family == family else self.planner.tables_cost(family)
         return plan.cost + tables / self.planner.m < self.planner.exact.cost / 2
 
-    def _probes(self, queries: Queries) -> tuple[Probes, Any]:
-        """Probes that choose a plan, and a function that gives others to audit it."""
-        count = min(queries.count, 2 * self.planner.probes)
-        numbers = np.random.default_rng(derive(self.options.seed, 0)).choice(queries.count, count, replace=False)
+    def _testbed(self, planner: Planner, queries: Queries) -> tuple[Probes, np.ndarray]:
+        """Probes that choose a plan, and the numbers of other queries to audit it."""
+        count, rng = min(queries.count, 2 * planner.probes), np.random.default_rng(derive(self.options.seed, 0))
+        numbers = rng.choice(queries.count, min(queries.count, count + planner.candidates), replace=False)
+        first, others, spare = np.split(numbers, [math.ceil(count / 2), count])
+        return self._probes(queries, first, spare), others
 
-        def make(some: np.ndarray) -> Probes | None:
-            if not len(some):
-                return None
-            self.probes.append(Probes(self.shards, queries, some, self.request, self.readout))
-            return self.probes[-1]
-
-        chooser = make(numbers[: math.ceil(count / 2)])
-        assert chooser is not None
-        return chooser, partial(make, numbers[math.ceil(count / 2) :])
+    def _probes(self, queries: Queries, numbers: np.ndarray, spare: np.ndarray | None = None) -> Probes:
+        spare = numbers[:0] if spare is None else spare
+        self.probes.append(Probes(self.shards, queries, self.request, self.readout, numbers, spare))
+        return self.probes[-1]
 
     def _answer(
         self, plan: Plan, attempt: int, output: Output, rows: np.ndarray, auditors: Probes | None
@@ -183,7 +178,7 @@ class Call:
         recipes = self.queries.recipes(plan.family)
         fanout = Fanout(self.shards, self.shards.tables(plan.family), len(recipes))
         sharing = int(np.clip(self.queries.count // GROUPS, 1, MOST_SHARING))
-        request = replace(self.request, effort=plan.effort, caution=plan.caution, sharing=sharing)
+        request = replace(plan.applied(self.request, self.log_unit), sharing=sharing)
         answers = [
             partial(fanout.job, recipe, replace(request, seed=derive(request.seed, 2, attempt, number)))
             for number, recipe in enumerate(recipes)

@@ -122,7 +122,7 @@ def test_exact_vector_sums(points, kernel):
 def test_another_kernel_on_the_same_shards(points, index, kernel):
     index.all_pairs(method="cells")
     estimate = index.with_kernel(kernel).all_pairs(method="cells", rtol=0.02)
-    np.testing.assert_allclose(estimate.value, oracle.density(kernel, points, points), rtol=0.06)
+    assert np.mean(np.abs(estimate.value / oracle.density(kernel, points, points) - 1) <= 0.02) >= 0.95
 
 
 def test_seeds_repeat_and_differ(points, index):

@@ -6,20 +6,22 @@ Every choice rests on counted work and seeded draws, never on the clock, so that
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
-from dmrhbe.accuracy.promise import miss_rates, overshoot
-from dmrhbe.accuracy.readout import Fields, Truth
+from dmrhbe.accuracy.promise import BANDS, band_overshoots, density_bands, miss_rates, overshoot
+from dmrhbe.accuracy.readout import LN2, Fields, Truth
 from dmrhbe.hashing.exact import Exact
-from dmrhbe.hashing.family import Family
+from dmrhbe.hashing.family import Family, Request
 from dmrhbe.hashing.uniform import Uniform
 
 PROBES = 256  # that choose the plan at 95% confidence; as many others audit it
 TRIALS = 2048  # estimates that test one effort
-FIRST_EFFORT = 5.0
+FIRST_EFFORT = 7.0
+STEEPEST = 16.0  # ratio of the efforts of two densities
 ROUNDS = 8
 GAMBLE = 0.25  # of the exact sum's cost, that `auto` may spend to learn whether sampling is cheaper
 TRIVIAL = 2e9  # multiply-adds that take less time than any plan
@@ -27,16 +29,22 @@ FRUGAL = 4000  # evaluations a query, under which no other tables are tried
 RIVAL = 8  # a family is tried if its tables and trials cost under 1 / RIVAL of the best plan so far
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Plan:
     family: Family
     effort: float = 0.0
     cost: float = math.inf  # of one query, in multiply-adds
     caution: float = 1.0
+    grades: np.ndarray | None = None  # (2, k): at these log densities, log2 of the share of the effort that is needed
 
     @property
     def exact(self) -> bool:
         return isinstance(self.family, Exact)
+
+    def applied(self, request: Request, log_unit: float) -> Request:
+        """`log_unit` turns the log of a density into that of a sum."""
+        grades = None if self.grades is None else np.array([(self.grades[0] + log_unit) / LN2, self.grades[1]])
+        return replace(request, effort=self.effort, caution=self.caution, grades=grades)
 
     def raised(self, shortfall: float) -> Plan:
         """After an audit found errors this many times too large."""
@@ -45,7 +53,22 @@ class Plan:
 
     def unchecked(self) -> Plan:
         """For queries that no exact sum will check, and that may be unlike the probes."""
-        return replace(self, effort=4 * self.effort, cost=4 * self.cost, caution=1.5)
+        return replace(self, effort=4 * self.effort, cost=4 * self.cost, caution=1.5, grades=None)
+
+
+class Testbed(Protocol):
+    """Some of a call's queries, with their exact results. The first `count` are a fair sample."""
+
+    count: int
+
+    @property
+    def truth(self) -> Truth: ...
+
+    def trial(self, plan: Plan, which: np.ndarray, attempt: int) -> Fields:
+        """Estimates of these probes, each with fresh draws."""
+
+    def deepen(self, plan: Plan, share: float) -> Truth:
+        """Add probes from this share of the queries that is sparsest, where misses gather. Returns all the truth."""
 
 
 @dataclass(frozen=True)
@@ -67,6 +90,11 @@ class Planner:
         """Enough to see a dozen misses at the allowed rate, where the call can bear it."""
         return int(np.clip(PROBES * 0.05 / (1 - self.confidence), PROBES, max(PROBES, min(self.m // 64, 4096))))
 
+    @property
+    def candidates(self) -> int:
+        """Further queries, whose sparsest become probes too."""
+        return 2 * self.probes if self.m >= 16 * self.probes else 0
+
     def tables_cost(self, family: Family) -> float:
         """Counted even where the tables exist, so that a plan does not depend on earlier calls."""
         return family.build_cost(self.n, self.d)
@@ -76,8 +104,9 @@ class Planner:
         stake = 1.25 * self.probes * self.exact.cost + self.tables_cost(first)
         return self.m * self.exact.cost > max(TRIVIAL, stake / GAMBLE)
 
-    def choose(self, families: Sequence[Family], truth: Truth, trial: Trial) -> Plan:
+    def choose(self, families: Sequence[Family], testbed: Testbed) -> Plan:
         """The cheapest plan that keeps the promise."""
+        truth = testbed.truth
         best, stake = self.exact, GAMBLE * self.m * self.exact.cost - len(truth) * self.exact.cost
         uniform = self._uniform_cost(truth)
         # Uniform sampling's cost follows from the exact sums. Where it undercuts any tables, none are built.
@@ -85,42 +114,50 @@ class Planner:
             families = sorted(families, key=lambda family: not isinstance(family, Uniform))
         for number, family in enumerate(families):
             entry = self.tables_cost(family) + len(truth) * best.cost / 4
-            if isinstance(family, Uniform) and uniform > 0.7 * best.cost:
-                continue
-            frugal = best.cost < FRUGAL * best.family.unit_cost(self.d)
-            if (
-                number
-                and not isinstance(family, Uniform)
-                and (frugal or entry > min(stake, self.m * best.cost / RIVAL))
-            ):
-                continue
-            stake -= entry
-            plan = self.calibrate(family, truth, trial, limit=0.75 * best.cost)
-            best = plan or best
+            if isinstance(family, Uniform):
+                hopeful = uniform < 0.7 * best.cost
+            else:
+                costly = best.cost > FRUGAL * best.family.unit_cost(self.d)
+                hopeful = number == 0 or (costly and entry < min(stake, self.m * best.cost / RIVAL))
+            if hopeful:
+                stake -= entry
+                best = self.calibrate(family, testbed, limit=0.75 * best.cost) or best
         return best
 
-    def calibrate(self, family: Family, truth: Truth, trial: Trial, limit: float = math.inf) -> Plan | None:
+    def calibrate(self, family: Family, testbed: Testbed, limit: float = math.inf) -> Plan | None:
         """The least effort that keeps the promise on the probes; None if it would cost over `limit` a query."""
-        rates, effort = miss_rates(self.m, self.confidence), FIRST_EFFORT
-        wanted = TRIALS * max(1.0, 0.05 / (1 - self.confidence))
-        # Under a limit, a few probes show first whether the family stands a chance.
-        count = len(truth) if limit == math.inf else max(32, min(len(truth), self.m // 100))
-        for attempt in range(ROUNDS):
-            count = min(count, len(truth)) if attempt == 0 else count
-            fields, known = trial(Plan(family, effort), count, attempt)
-            ratio = overshoot(known.errors(fields), known, rates) / self.rtol
-            cost = float(fields["evaluations"].mean()) * family.unit_cost(self.d)
-            # Errors fall as 1 / √effort, or faster as cells fill up. Step up by the first rule, down by less.
-            factor = min(ratio**2, 8.0) if ratio > 1 else max(ratio**1.5, 0.2)
-            if cost * max(factor, 0.5) > limit:
-                return None
-            if attempt and ratio <= 1.15 and (ratio > 0.75 or attempt > 1):
-                factor = max(factor, 0.65)
-                return Plan(family, effort * factor, cost * factor) if cost * factor < limit else None
-            effort *= factor
-            affordable = self.m * limit / 16 / max(cost * factor, 1.0)
-            count = len(truth) * math.ceil(min(wanted, max(affordable, 1.0), 8 * TRIALS) / len(truth))
-        return None if limit < math.inf else Plan(family, effort, cost)
+        rates, typical = miss_rates(self.m, self.confidence), testbed.count
+        graded = family.graded and typical >= PROBES
+
+        # A small trial shows first whether the family stands a chance, and about what effort it needs.
+        truth = testbed.truth.first(typical if limit == math.inf else min(typical, max(32, self.m // 100)))
+        fields = testbed.trial(Plan(family, FIRST_EFFORT), np.arange(len(truth)), 0)
+        ratio = overshoot(truth.errors(fields), truth, rates) / self.rtol
+        factor = np.clip(ratio, 0.25, 1.5) if graded else np.clip(ratio**1.5, 0.25, 8)
+        plan = Plan(family, FIRST_EFFORT * factor, _cost(family, self.d, fields["evaluations"], factor))
+        if plan.cost > limit:
+            return None
+
+        truth = testbed.deepen(plan, BANDS[1]) if graded else testbed.truth.first(typical)
+        bands = density_bands(truth, typical) if graded else []
+        densities = np.maximum([np.median(truth.log_norms[band]) for band in bands], -1e30)
+        efforts = np.full(max(1, len(bands)), plan.effort)
+        for attempt in range(1, ROUNDS):
+            wanted = min(TRIALS * np.clip(0.05 / (1 - self.confidence), 1, 8), self.m * limit / 16 / max(plan.cost, 1))
+            fields = testbed.trial(plan, np.tile(np.arange(len(truth)), math.ceil(wanted / len(truth))), attempt)
+            errors = truth.errors(fields) / self.rtol
+            ratios = band_overshoots(errors, bands, rates) if graded else np.array([overshoot(errors, truth, rates)])
+            settled = ratios.max() <= 1.25 and (ratios.max() > 0.75 or attempt > 1)
+            # Errors fall as 1 / √effort, or faster as cells fill up. Step up by the first rule, and down by less.
+            factors = np.where(ratios > 1, np.minimum(ratios**2, 3), np.maximum(ratios**1.5, 0.6 if settled else 0.3))
+            efforts = np.maximum(efforts * factors, (efforts * factors).max() / STEEPEST)
+            cost = _cost(family, self.d, fields["evaluations"].reshape(errors.shape)[:, :typical], factors.mean())
+            grades = np.array([densities, np.log2(efforts / efforts.max())]) if graded else None
+            plan = Plan(family, float(efforts.max()), cost, grades=grades)
+            if settled or cost > limit:
+                break
+        # Unsettled, the plan is still the best known, and the audit has the last word.
+        return plan if plan.cost <= limit else None
 
     def _uniform_cost(self, truth: Truth) -> float:
         under_floor = np.exp(2 * np.minimum(truth.log_norms - max(truth.log_floor, -1e300), 0))
@@ -129,5 +166,6 @@ class Planner:
         return (256 + samples / (1 + samples / self.n)) * Uniform().unit_cost(self.d)
 
 
-# Estimates `count` probes, going round them again if need be, with the seeds of an attempt; and those probes' truth.
-Trial = Callable[[Plan, int, int], tuple[Fields, Truth]]
+def _cost(family: Family, d: int, evaluations: np.ndarray, factor: float) -> float:
+    """Of one query, once the effort is multiplied by the factor."""
+    return float(evaluations.mean() * max(factor, 0.5)) * family.unit_cost(d)

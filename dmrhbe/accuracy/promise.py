@@ -12,8 +12,9 @@ from scipy.special import bdtr, ndtri
 from dmrhbe.accuracy.readout import Fields, Truth
 
 RISK = 0.005  # that chance alone breaks the promise in a call whose queries miss at the rate aimed for
-MARGIN = 0.5  # of the allowed share of misses that a plan aims for, since probes are a sample
+MARGIN = 0.45  # of the allowed share of misses that a plan aims for, since probes are a sample
 TENTH_MARGIN = 0.55  # the same, within each tenth by density
+BANDS = (0.12, 0.26, 0.5, 0.75)  # quantiles of density
 
 
 @functools.lru_cache(maxsize=256)
@@ -37,10 +38,39 @@ def overshoot(errors: np.ndarray, truth: Truth, rates: tuple[float, float]) -> f
     return max(_tail(errors, rates[0]), *(_tail(errors[:, tenth], rates[1]) for tenth in tenths))
 
 
+def density_bands(truth: Truth, typical: int) -> list[np.ndarray]:
+    """The probes, from sparse to dense, in bands that may each get their own effort.
+
+    Only the first `typical` probes are a fair sample of the queries, so only they place the bands' edges.
+    """
+    order = np.argsort(truth.log_norms, kind="stable")
+    return np.split(order, np.flatnonzero(order < typical)[[int(share * typical) for share in BANDS]])
+
+
+def band_overshoots(errors: np.ndarray, bands: list[np.ndarray], rates: tuple[float, float]) -> np.ndarray:
+    """As `overshoot`, for each band. Sparse queries cost most to get right, so they get most of the misses allowed."""
+    sparse = min(rates[1], 1.8 * rates[0])
+    dense = (rates[0] - BANDS[1] * sparse) / (1 - BANDS[1])
+    return np.array([_tail(errors[:, band], sparse if place < 2 else dense) for place, band in enumerate(bands)])
+
+
 def _tail(errors: np.ndarray, rate: float) -> float:
     """The 1 − rate quantile. Beyond what the errors can show, the tail is taken to be heavier than a normal one."""
     seen = min(max(rate, 4 / errors.size), 0.5)
     return float(np.quantile(errors, 1 - seen) * (ndtri(rate / 2) / ndtri(seen / 2)) ** 1.5)
+
+
+def shortfall(audited: dict[str, Any], rtol: float, confidence: float) -> float:
+    """0 if the audit bears the promise out; else about how many times too large its errors were."""
+    if not audited["queries"]:
+        return 0.0
+    errors = np.array(audited["errors"])[np.argsort(audited["log_truth"], kind="stable")]
+    if audited["within_tolerance"] < confidence:
+        return max(1.0, float(np.quantile(errors, confidence)) / rtol)
+    # A tenth of the audit is too few to hold to its share, so it fails only with misses that the plan cannot explain.
+    aim = min(2 * (1 - confidence) * TENTH_MARGIN, 1)
+    misses = [(int((tenth > rtol).sum()), len(tenth)) for tenth in np.array_split(errors, 10)]
+    return float(any(count and bdtr(count - 1, size, aim) > 1 - RISK for count, size in misses))
 
 
 def audit(truth: Truth | None, fields: Fields, rtol: float) -> dict[str, Any]:

@@ -73,6 +73,10 @@ class Truth:
         fields = {name: field[:count] for name, field in self.fields.items()}
         return Truth(fields, self.log_norms[:count], self.log_floor, self.spread[:count])
 
+    def followed_by(self, other: Truth) -> Truth:
+        log_norms, spread = np.append(self.log_norms, other.log_norms), np.append(self.spread, other.spread)
+        return Truth(joined([self.fields, other.fields]), log_norms, self.log_floor, spread)
+
     def errors(self, fields: Fields) -> np.ndarray:
         """|Ẑ − Z| / max(Z, floor), as (repeats, queries), for fields that go through the queries once or more."""
         log_unit = np.maximum(self.log_norms, max(self.log_floor, -1e300))[:, None]

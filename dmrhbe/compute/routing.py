@@ -5,23 +5,24 @@ A fan describes up to BLOCK sibling cells in float32 as [d + FAN_ROWS, BLOCK]: t
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
+from typing import Any
 
 from llvmlite import ir
 
 from dmrhbe.compute import scores
 from dmrhbe.compute.formula import Step
-from dmrhbe.compute.jit import tile
+from dmrhbe.compute.jit import host, tile
 from dmrhbe.compute.scores import FAN_ROWS, Model, Scores, blocks_owed, inner_scores, radial_scores
 from dmrhbe.compute.tiles import BLOCK, DIFFERENCES, INNER, products, queries_per_tile
-from dmrhbe.compute.vectors import FLOAT, I32, Code, Memory, Value, evaluate, fold
+from dmrhbe.compute.vectors import FLOAT, I32, Code, Memory, Value, evaluate, fold, join
 
 PAIRS = 64  # of fan and query, at most, in one call
 # A query's state. The last two are int32: where its systematic sampling stands, and its place in the tree's order.
-NORM, LOG_RATE, LEAST, POSITION, PLACE = range(5)
-STATE = 5
+NORM, UNIT, LOG_RATE, LEAST, POSITION, PLACE = range(6)
+STATE = 6
 WHOLE = 1 << 24  # one block, in the fixed point that makes the chance of a thin draw exact
 
 
@@ -72,35 +73,50 @@ def _measure(code: Code, radial: bool, shared: bool) -> tuple[Callable[[Value], 
     return lambda i: fan(i) + d * BLOCK, out
 
 
-def _scorer(
-    code: Code, radial: bool, term: tuple[Step, ...], model: Model
-) -> Callable[[list[Value], Value, Value], Scores]:
-    constants = code.memory(code.words[7], FLOAT[4])
-    return partial(radial_scores if radial else inner_scores, model, partial(evaluate, term, constants))
+class _Scoring:
+    """Scores a few pairs at a time as one long vector, since a single pair's steps all wait on each other."""
 
+    def __init__(self, code: Code, radial: bool, term: tuple[Step, ...], model: Model, shared: bool) -> None:
+        self.code, self.abreast, self.shared = code, max(1, host().vector_bytes // 32), shared
+        self.fan, self.arguments = _measure(code, radial, shared)
+        term_of = partial(evaluate, term, code.memory(code.words[7], FLOAT[4]))
+        self.score = partial(radial_scores if radial else inner_scores, model, term_of)
+        self.pairs = [code.words[1]] * self.abreast
+        self.rows = self._rows() if shared else []
 
-def _rows(fan: Memory) -> list[Value]:
-    return [fan.load(i * BLOCK, BLOCK) for i in range(FAN_ROWS)]
+    def _rows(self) -> list[Value]:
+        fans = list(map(self.fan, self.pairs))
+        return [join([fan.load(i * BLOCK, BLOCK) for fan in fans]) for i in range(FAN_ROWS)]
+
+    def state(self, entry: int, element: Any = FLOAT[4]) -> Value:
+        states, ids = self.code.memory(self.code.words[6], element), self.code.memory(self.code.words[3], I32)
+        return join([states.load(ids.index(i) * STATE + entry).splat(BLOCK) for i in self.pairs])
+
+    @contextmanager
+    def loop(self) -> Iterator[tuple[Value, Scores]]:
+        """It may run one pair past the last."""
+        n = self.code.words[1]
+        with self.code.loop(n, self.abreast) as at:
+            self.pairs = [(at + i).minimum(n - 1) for i in range(self.abreast)]
+            self.rows = self.rows if self.shared else self._rows()
+            s = self.arguments.load(at * BLOCK, self.abreast * BLOCK)
+            yield at, self.score(self.rows, s, self.state(NORM), self.state(UNIT))
 
 
 @tile
 def needs(radial: bool, compact: bool, term: tuple[Step, ...], model: Model, shared: bool) -> ir.Module:
     """tile(d, n, fan_ids, query_ids, fans, queries, states, constants, out): what each cell is worth to a query.
 
-    For each of n pairs, writes two rows. The first is log2 of the blocks that each cell is owed at rate 1. If the pairs
+    Writes out[2, PAIRS, BLOCK]. The first part is log2 of the blocks that each cell is owed at rate 1. If the pairs
     share one fan, the second holds lower bounds on the cells' sums; else it is positive for the nearest centre.
     """
     code = Code(9)
-    fan, arguments = _measure(code, radial, shared)
-    states, out = (code.memory(code.words[i], FLOAT[4]) for i in (6, 8))
-    score = _scorer(code, radial, term, model)
-    with code.loop(code.words[1]) as at:
-        row, state = _rows(fan(at)), states + code.memory(code.words[3], I32).index(at) * STATE
-        s = arguments.load(at * BLOCK, BLOCK)
-        found = score(row, s, state.load(NORM).splat(BLOCK))
-        out.store(at * 2 * BLOCK, scores.need(model, row, found, compact, lone=shared))
-        nearest = s.like(0) if found.nearest is None else s.like(0).unless(found.nearest > -math.inf, 1)
-        out.store((at * 2 + 1) * BLOCK, found.lower if shared else nearest)
+    scoring, out = _Scoring(code, radial, term, model, shared), code.memory(code.words[8], FLOAT[4])
+    with scoring.loop() as (at, found):
+        out.store(at * BLOCK, scores.need(model, scoring.rows, found, compact, lone=shared))
+        zero = found.lower.like(0)
+        nearest = zero if found.excess is None else zero.unless(found.excess.compare("==", 0), 1)
+        out.store((at + PAIRS) * BLOCK, found.lower if shared else nearest)
     return code.finish()
 
 
@@ -113,17 +129,14 @@ def picks(radial: bool, compact: bool, term: tuple[Step, ...], model: Model) -> 
     whole number: systematic sampling, which has no noise in its count.
     """
     code = Code(10)
-    fan, arguments = _measure(code, radial, shared=True)
+    scoring, out = _Scoring(code, radial, term, model, shared=True), code.memory(code.words[8], FLOAT[4])
     n, ids, masks = code.words[1], code.memory(code.words[3], I32), code.memory(code.words[9], I32)
-    states, out = (code.memory(code.words[i], FLOAT[4]) for i in (6, 8))
-    row, score = _rows(fan(n)), _scorer(code, radial, term, model)
-    start, stop = (row[i].convert("bitcast", I32) for i in (scores.START, scores.STOP))
-    with code.loop(n) as at:
-        norm, log_rate, least = (states.load(ids.index(at) * STATE + i).splat(BLOCK) for i in (NORM, LOG_RATE, LEAST))
-        found = score(row, arguments.load(at * BLOCK, BLOCK), norm)
-        home = code.memory(code.words[6], I32).load(ids.index(at) * STATE + PLACE)
+    start, stop = (scoring.rows[i].convert("bitcast", I32) for i in (scores.START, scores.STOP))
+    with scoring.loop() as (at, found):
+        home, rates = scoring.state(PLACE, I32), (scoring.state(LOG_RATE), scoring.state(LEAST))
         own = start.compare("<=", home) & (stop > home)
-        out.store(at * BLOCK, blocks_owed(model, row, found, compact, log_rate, least, own))
+        out.store(at * BLOCK, blocks_owed(model, scoring.rows, found, compact, *rates, own))
+    split = scoring.fan(n).load(scores.SPLIT * BLOCK, BLOCK)
     with code.loop(n) as at:
         owed, place = out.load(at * BLOCK, BLOCK), code.memory(code.words[6], I32) + (ids.index(at) * STATE + POSITION)
         thin, zero = owed < model.sure, code.constant(0, I32, BLOCK)
@@ -134,7 +147,7 @@ def picks(radial: bool, compact: bool, term: tuple[Step, ...], model: Model) -> 
         end = end + place.load()
         place.store(0, end.lane(BLOCK - 1) & (WHOLE - 1))
         out.store(at * BLOCK, owed.unless(thin, length.convert("sitofp", FLOAT[4]) * (1 / WHOLE)))
-        opened = owed * row[scores.SPLIT] > model.expand
+        opened = owed * split > model.expand
         drawn = ((end & (WHOLE - 1)) < length) | (owed.compare(">=", model.sure) & opened.compare("==", 0))
         bits = drawn.shuffle(opened, range(2 * BLOCK))
         masks.store(at, Value(code, code.builder.bitcast(bits.ir, I32)))

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple
 
-from dmrhbe.compute.vectors import Value, exp2
+from dmrhbe.compute.vectors import FLOAT, I32, Value
 
 # The rows of a fan, after its centres.
 (
@@ -52,6 +52,8 @@ class Model(NamedTuple):
     expand: float = 2.0  # blocks owed, over which a cell's children are worth scoring
     sure: float = 0.7  # blocks owed, from which a cell is drawn for certain
     lone: float = 4.0  # bits; the nearest cell is searched if one point of it could hold about 2**lone / rate
+    cluster: float = 2.5  # fewer bits for a cell with children, whose outliers may be many
+    rank: float = 12.0  # more bits for each unit of `Scores.excess`
     stray: float = 6.0  # any cell is, at this and `stray_dimension` more bits for each of its effective dimensions
     stray_dimension: float = 2.0
     caution: float = 1.0  # multiplies the spread
@@ -63,12 +65,12 @@ class Scores(NamedTuple):
 
     guesses: list[Value]  # a term at each depth
     typical: Value
-    highest: Value  # for a kernel that falls with distance
-    nearest: Value | None  # the same, for the cell with the nearest centre, and −inf for its siblings
+    highest: Value  # about the largest that a term can be
+    excess: Value | None  # not in log2: how much farther its centre is than the nearest sibling's, squared and relative
     lower: Value  # Jensen's bound on the cell's sum
 
 
-def radial_scores(model: Model, term: Term, row: list[Value], s: Value, norm: Value) -> Scores:
+def radial_scores(model: Model, term: Term, row: list[Value], s: Value, norm: Value, unit: Value) -> Scores:
     """Near neighbours lie in the leaves with the nearest centres, whatever their radii; so this seeks such leaves."""
     between = (row[RADIUS2] - row[LEAF_RADIUS2]).maximum(0)
     share = (between + row[LEAF_RADIUS2] * model.blur) / (row[RADIUS2] + 1e-30) * model.caution**2 * model.shrink
@@ -83,11 +85,15 @@ def radial_scores(model: Model, term: Term, row: list[Value], s: Value, norm: Va
     lower = term(s + row[DRIFT] * (distance * 2 + row[DRIFT]) + row[WEIGHTED_RADIUS2]) + row[LOG_MASS]
     typical = term((full * model.shrink).maximum(full - row[REACH] * distance * 0.5))
     highest, used = term(closest * closest), s.unless(row[BLOCKS] < 1, math.inf)
-    nearest = highest.unless(used > _everywhere(used, Value.minimum), -math.inf)
-    return Scores([term(x * x) for x in reached], typical, highest, nearest, s.like(-math.inf).maximum(lower))
+    if model.vector:  # a gradient vanishes at the query itself
+        beyond = closest.maximum(unit * 0.5)
+        highest = highest.maximum(term(beyond * beyond))
+    least = _everywhere(used, Value.minimum)
+    excess = (used - least) / (least + 1e-30)
+    return Scores([term(x * x) for x in reached], typical, highest, excess, s.like(-math.inf).maximum(lower))
 
 
-def inner_scores(model: Model, term: Term, row: list[Value], s: Value, norm: Value) -> Scores:
+def inner_scores(model: Model, term: Term, row: list[Value], s: Value, norm: Value, unit: Value) -> Scores:
     # Within an annulus, points hardly vary along their centre, which is where a near query mostly lies.
     along = (s * s / (row[CENTRE2] + 1e-30)).minimum(norm * norm)
     spread = (row[SHELL2] * along + row[SPREAD2] * (norm * norm - along)).apply("sqrt") * model.caution
@@ -100,10 +106,16 @@ def inner_scores(model: Model, term: Term, row: list[Value], s: Value, norm: Val
 
 
 def _everywhere(x: Value, combine: Callable[[Value, Value], Value]) -> Value:
-    """The lanes combined, in every lane."""
+    """Each fan's lanes combined, in all of them."""
     for step in (8, 4, 2, 1):
         x = combine(x, x.shuffle(x, [lane ^ step for lane in range(x.lanes)]))
     return x
+
+
+def _rough_exp2(x: Value, most: float) -> Value:
+    """Within 7%, by writing x into a float's exponent. A chance need only be known, not be what was meant."""
+    bits = (x.like(-60).maximum(x).minimum(most) * 2**23 + 127 * 2**23).convert("fptosi", I32)
+    return bits.convert("bitcast", FLOAT[4])
 
 
 def _discounted(model: Model, found: Scores, compact: bool, limit: Value | None) -> Value:
@@ -114,11 +126,21 @@ def _discounted(model: Model, found: Scores, compact: bool, limit: Value | None)
     return reduce(Value.maximum, values, values[0].like(-math.inf))
 
 
+def _stray(model: Model, row: list[Value], highest: Value, excess: Value) -> Value:
+    """Moments say nothing of a cell's outliers. An outlying query's neighbours are among those of the nearest cells.
+
+    In few dimensions the reach alone is telling, so there any cell that may hold a large term counts.
+    """
+    by_rank = excess * model.rank + (row[SPLIT] * -model.cluster + model.lone)
+    by_reach = row[RADIUS2] / (row[SPREAD2] + 1e-30) * model.stray_dimension + model.stray
+    return highest - by_reach.minimum(by_rank)
+
+
 def need(model: Model, row: list[Value], found: Scores, compact: bool, lone: bool) -> Value:
     """log2 of the blocks owed at rate 1: −inf only for an empty cell, or one that a compact kernel cannot reach."""
     value = _discounted(model, found, compact, None) + row[LOG_BLOCKS]
-    if lone and found.nearest is not None:
-        value = value.maximum(found.nearest - model.lone)
+    if lone and found.excess is not None:
+        value = value.maximum(_stray(model, row, found.highest, found.excess))
     value = value.like(-1e30).maximum(value + row[LOG_WEIGHT])
     empty = row[BLOCKS] < 1
     return value.unless(empty | (found.highest < -1e37) if compact else empty, -math.inf)
@@ -134,16 +156,13 @@ def blocks_owed(
     offset = log_rate + row[LOG_WEIGHT]
     exponent = _discounted(model, found, compact, offset.like(model.cap) - offset) + offset
     exponent = exponent.unless(log_rate > 1e29, 60)
-    owed = exp2(exponent.like(-60).maximum(exponent).minimum(60)) * row[BLOCKS]
+    owed = _rough_exp2(exponent, 60) * row[BLOCKS]
     if not (model.vector or compact):
         change = found.guesses[1] - found.typical
         owed = owed.minimum((owed * (change.maximum(change * -1) * model.smooth + row[UNEVEN] + 0.01)).maximum(1))
-    if found.nearest is not None:
-        # Moments say nothing of a cell's outliers, yet an outlying query's neighbours are likeliest in this one.
-        dimensions = row[RADIUS2] / (row[SPREAD2] + 1e-30)
-        stray = found.highest - (dimensions * model.stray_dimension + model.stray)
-        lone = (found.nearest - model.lone).maximum(stray) + offset
-        owed = owed.maximum(exp2(lone.like(-60).maximum(lone).minimum(0)) * row[BLOCKS].minimum(8))
+    if found.excess is not None:
+        stray = _stray(model, row, found.highest, found.excess) + offset
+        owed = owed.maximum(_rough_exp2(stray, 0) * row[BLOCKS].minimum(8))
     owed = owed.unless(own, owed.maximum(row[SPLIT] * model.expand + 1))
     owed = owed.maximum(least * row[BLOCKS]).minimum(row[BLOCKS])
     return owed.unless(found.highest < -1e37, 0) if compact else owed

@@ -35,6 +35,7 @@ class Request:
     seed: int  # of this batch's draws; a family derives one for each shard
     sharing: int = 1  # neighbouring queries that may draw alike, which saves memory traffic
     caution: float = 1.0  # over 1 where no exact sums check the plan: trust the tables less
+    grades: np.ndarray | None = None  # (2, k): at these log2 sums, log2 of a factor on the effort
     width: int = 0  # of a vector sum
 
 
@@ -56,6 +57,7 @@ class Family(ABC):
     """
 
     name: ClassVar[str]
+    graded: ClassVar[bool] = False  # whether it heeds `Request.grades`
     fewest: ClassVar[int] = 512  # queries that a batch needs to share its fixed costs
 
     @classmethod
@@ -104,3 +106,7 @@ class Family(ABC):
     def build_cost(self, n: int, d: int) -> float:
         """Of tables for n points, in the same unit."""
         return 0.0
+
+    def table_bytes(self, n: int, d: int) -> int:
+        """Of those tables, where they may outweigh the points."""
+        return 0

@@ -138,9 +138,7 @@ def _grow(
         while True:
             if ways:
                 for i in range(trained):
-                    spare[i] = order[first + int((i + uniform(seed, first + i)) * count / trained) % count]
-                if trained == count:
-                    spare[:count] = order[first : first + count]
+                    spare[i] = order[first + min(count - 1, int((i + uniform(seed, first + i)) * (count / trained)))]
                 _train(nearest, points, spare[:trained], ways, seed + fans, centres, keys)
                 invoke(nearest, (d, centres, points, address(order, np.int64(first)), count, keys))
             free[:] = 0

@@ -14,8 +14,9 @@ from dmrhbe.compute import routing
 from dmrhbe.compute.memory import workspace
 from dmrhbe.compute.tiles import BLOCK
 from dmrhbe.hashing.cells.atlas import Atlas, Outline, outline_of
+from dmrhbe.hashing.cells.pilot import scout
 from dmrhbe.hashing.cells.tables import CellTables, build_tables
-from dmrhbe.hashing.cells.walk import NEVER, Cursor, Scorer, scout, walk
+from dmrhbe.hashing.cells.walk import NEVER, Cursor, Scorer, walk
 from dmrhbe.hashing.chance import derive
 from dmrhbe.hashing.draws import Draws, Segments
 from dmrhbe.hashing.evaluate import sum_draws
@@ -59,6 +60,7 @@ class Cells(Family):
     """A point is drawn with probability effort / rtol² × (its cell's modelled root mean square term) / (the sum)."""
 
     name = "cells"
+    graded = True
 
     def build(self, shard: Shard, site: Site) -> CellTables:
         return build_tables(shard, site)
@@ -170,6 +172,8 @@ def _log_rates(log_sum: np.ndarray, seen: Sighting, log_weight: float, request: 
     sharers = np.clip(2 * own - seen.log_squares, 0, 20)  # log2 of how many terms make up the sum
     surplus = np.clip(seen.log_need + math.log2(BLOCK) - own, -2, 12)  # of the scores over the sum
     log_rate = math.log2(request.effort / request.rtol**2) - log_sum - TILT.surplus * surplus - TILT.sharers * sharers
+    if request.grades is not None:
+        log_rate += np.interp(log_sum, *request.grades)
     if request.summand.radial:
         log_rate += TILT.term * np.clip(own - sharers - log_weight, -20, 0)
     if request.log_floor > -np.inf and not request.summand.compact:

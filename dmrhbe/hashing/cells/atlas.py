@@ -69,7 +69,7 @@ def outline_of(tables: CellTables) -> Outline:
 def _survey(scorer: Scorer, width: int, needs: np.ndarray, lower: np.ndarray) -> None:
     tile, fans, queries, states, constants = scorer
     fan_ids, query_ids = np.arange(len(fans)).astype(np.int32), np.arange(len(queries)).astype(np.int32)
-    found = np.empty((PAIRS, 2, BLOCK), np.float32)
+    found = np.empty((2, PAIRS, BLOCK), np.float32)
     for begin in range(0, len(queries), PAIRS):
         n = min(PAIRS, len(queries) - begin)
         for shard in range(len(needs)):
@@ -78,9 +78,9 @@ def _survey(scorer: Scorer, width: int, needs: np.ndarray, lower: np.ndarray) ->
                 pairs = (address(fan_ids, shard * width // BLOCK), address(query_ids, begin))
                 invoke(tile, (queries.shape[1], n) + pairs + (fans, queries, states, constants, found))
             for i in range(n):
-                top, bound, total = found[i, 0, first], found[i, 1, first], np.float32(0)
+                top, bound, total = found[0, i, first], found[1, i, first], np.float32(0)
                 for lane in range(first, first + width):
-                    top, bound = max(top, found[i, 0, lane]), max(bound, found[i, 1, lane])
+                    top, bound = max(top, found[0, i, lane]), max(bound, found[1, i, lane])
                 for lane in range(first, first + width):
-                    total += rough_exp2(found[i, 0, lane] - top)
+                    total += rough_exp2(found[0, i, lane] - top)
                 needs[shard, begin + i], lower[shard, begin + i] = top + np.log2(total), bound
