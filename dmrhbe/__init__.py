@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from dmrhbe.errors import InputError, StoreError
 
 if TYPE_CHECKING:
-    from dmrhbe import kernels, plots
+    from dmrhbe import kernels
     from dmrhbe.density import KernelDensity
     from dmrhbe.estimate import Estimate
     from dmrhbe.index import Index, build, load
@@ -25,7 +25,6 @@ __all__ = [
     "kernels",
     "load",
     "partition",
-    "plots",
 ]
 
 # Imported on first use: Dask and Numba take a second, which `dmrhbe --help` should not wait for.

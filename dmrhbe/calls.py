@@ -71,7 +71,7 @@ class Call:
             fields, evaluations, found = self._answer(plan, attempts, output, rows, None if truth else auditors)
             truth = truth or found
             audited = audit(truth, fields, self.options.rtol)
-            short = shortfall(audited, self.options.rtol, self.options.confidence)
+            short = shortfall(audited, self.queries.count, self.options.rtol, self.options.confidence)
             if plan.exact or not short:
                 break
             plan = plan.raised(short)

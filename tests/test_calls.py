@@ -87,7 +87,7 @@ def test_vector_sums(kernel):
         (index.query(queries, values=values, method="cells"), oracle.value_mean(kernel, points, queries, values)),
         (index.gradient(queries, method="cells"), oracle.gradient(kernel, points, queries)),
     ]:
-        assert_promise(np.linalg.norm(estimate.value - truth, axis=1) / norms, norms, 0.1)
+        assert_promise(np.linalg.norm(estimate.value - truth, axis=1) / (norms + 1e-300), norms, 0.1)
         assert estimate.report["method"] == "cells"
 
 

@@ -60,7 +60,7 @@ def _tail(errors: np.ndarray, rate: float) -> float:
     return float(np.quantile(errors, 1 - seen) * (ndtri(rate / 2) / ndtri(seen / 2)) ** 1.5)
 
 
-def shortfall(audited: dict[str, Any], rtol: float, confidence: float) -> float:
+def shortfall(audited: dict[str, Any], queries: int, rtol: float, confidence: float) -> float:
     """0 if the audit bears the promise out; else about how many times too large its errors were."""
     if not audited["queries"]:
         return 0.0
@@ -68,7 +68,7 @@ def shortfall(audited: dict[str, Any], rtol: float, confidence: float) -> float:
     if audited["within_tolerance"] < confidence:
         return max(1.0, float(np.quantile(errors, confidence)) / rtol)
     # A tenth of the audit is too few to hold to its share, so it fails only with misses that the plan cannot explain.
-    aim = min(2 * (1 - confidence) * TENTH_MARGIN, 1)
+    aim = miss_rates(queries, confidence)[1]
     misses = [(int((tenth > rtol).sum()), len(tenth)) for tenth in np.array_split(errors, 10)]
     return float(any(count and bdtr(count - 1, size, aim) > 1 - RISK for count, size in misses))
 

@@ -51,9 +51,9 @@ class Model(NamedTuple):
     smooth: float = 1.2  # a cell whose terms vary by b bits needs only smooth × b of its blocks
     expand: float = 2.0  # blocks owed, over which a cell's children are worth scoring
     sure: float = 0.7  # blocks owed, from which a cell is drawn for certain
-    lone: float = 4.0  # bits; the nearest cell is searched if one point of it could hold about 2**lone / rate
-    cluster: float = 2.5  # fewer bits for a cell with children, whose outliers may be many
-    rank: float = 12.0  # more bits for each unit of `Scores.excess`
+    lone: float = 4.5  # bits; the nearest cell is searched if one point of it could hold about 2**lone / rate
+    cluster: float = 1.2  # fewer bits for a cell with children, whose outliers may be many
+    rank: float = 1.2  # more bits for each unit of `Scores.excess`, times the squared dimension
     stray: float = 6.0  # any cell is, at this and `stray_dimension` more bits for each of its effective dimensions
     stray_dimension: float = 2.0
     caution: float = 1.0  # multiplies the spread
@@ -100,6 +100,9 @@ def inner_scores(model: Model, term: Term, row: list[Value], s: Value, norm: Val
     changes = [(spread * depth).minimum(row[REACH] * norm) for depth in DEPTHS]
     limit = row[LONGEST] * norm
     guesses = [term((s + change).minimum(limit)).maximum(term((s - change).maximum(limit * -1))) for change in changes]
+    if model.vector:  # a gradient may peak inside the range, as the logistic's does at 0
+        middles = [term(s.like(0).maximum(s - change).minimum(s + change)) for change in changes]
+        guesses = list(map(Value.maximum, guesses, middles))
     drift = row[DRIFT] * norm
     lower = term(s - drift).minimum(term(s + drift)) + row[LOG_MASS]
     return Scores(guesses, guesses[0], guesses[-1], None, s.like(-math.inf).maximum(lower))
@@ -131,9 +134,9 @@ def _stray(model: Model, row: list[Value], highest: Value, excess: Value) -> Val
 
     In few dimensions the reach alone is telling, so there any cell that may hold a large term counts.
     """
-    by_rank = excess * model.rank + (row[SPLIT] * -model.cluster + model.lone)
-    by_reach = row[RADIUS2] / (row[SPREAD2] + 1e-30) * model.stray_dimension + model.stray
-    return highest - by_reach.minimum(by_rank)
+    dimensions = (row[RADIUS2] / (row[SPREAD2] + 1e-30)).maximum(1)
+    by_rank = excess * (dimensions * dimensions * model.rank) + (row[SPLIT] * -model.cluster + model.lone)
+    return highest - (dimensions * model.stray_dimension + model.stray).minimum(by_rank)
 
 
 def need(model: Model, row: list[Value], found: Scores, compact: bool, lone: bool) -> Value:

@@ -64,7 +64,7 @@ def scout(
                 for place in range(CELLS if top == SHUT else 0):
                     top = max(top, ranks[at(base + place)])
                 if top > SHUT and step + 1 < FANS:
-                    place = top & (CELLS - 1)
+                    place = int(top) & (CELLS - 1)
                     needs[base + place], ranks[base + place] = -np.inf, SHUT
                     fan_ids[going] = child[opened[query - begin, place // BLOCK] * BLOCK + place % BLOCK]
                     query_ids[going], going = query, going + 1
@@ -76,7 +76,7 @@ def scout(
                 top = max(top, _rank(need_bits[at(base + place)], place))
             highest = needs[base + (top & (CELLS - 1))]
             if own[query] < 0:
-                place = top & (CELLS - 1) if highest > NEVER else 0
+                place = int(top) & (CELLS - 1) if highest > NEVER else 0
                 own[query] = opened[query - begin, place // BLOCK] * BLOCK + place % BLOCK
             for place in range(CELLS):
                 need = needs[at(base + place)]

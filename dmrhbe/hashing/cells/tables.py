@@ -155,7 +155,7 @@ def _spreads(points: np.ndarray, tree: Tree, centres: np.ndarray, radial: bool) 
                 square += u * u
                 along += u * centres[cell, j]
                 centre += centres[cell, j] * centres[cell, j]
-            alongs += float(along) ** 2 / centre if centre > 0 else 0.0
+            alongs += float(along) ** 2 / float(centre) if centre > 0 else 0.0
             products, squares, norms = (
                 products + np.float64(product) ** 2,
                 squares + float(square),
