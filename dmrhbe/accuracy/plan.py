@@ -130,7 +130,7 @@ class Planner:
         graded = family.graded and typical >= PROBES
 
         # A small trial shows first whether the family stands a chance, and about what effort it needs.
-        truth = testbed.truth.first(typical if limit == math.inf else min(typical, max(32, self.m // 100)))
+        truth = testbed.truth.first(typical if limit == math.inf else min(typical, max(32, graded * self.m // 100)))
         fields = testbed.trial(Plan(family, FIRST_EFFORT), np.arange(len(truth)), 0)
         ratio = overshoot(truth.errors(fields), truth, rates) / self.rtol
         factor = np.clip(ratio, 0.25, 1.5) if graded else np.clip(ratio**1.5, 0.25, 8)

@@ -40,22 +40,22 @@ class Model(NamedTuple):
 
     shrink: float = 0.68  # of squared distances: 0.5 is the paper's P = √w for a Gaussian, and 1 is P = w
     between: float = 0.65  # of the squared radius between leaves, that counts toward the distance
-    within: float = 0.12  # the same, inside leaves
-    blur: float = 0.33  # of a leaf's own variance, that counts toward the spread
-    along: float = 0.8  # weights of the three parts of the spread
-    shell: float = 0.55
-    across: float = 0.5
-    linear: float = 0.72  # bits of discount at depth z: linear z + square z²
-    square: float = 0.31
-    cap: float = 9.0  # bits; no term exceeds the sum, so a deep guess may not claim more
-    smooth: float = 1.2  # a cell whose terms vary by b bits needs only smooth × b of its blocks
+    within: float = 0.1  # the same, inside leaves
+    blur: float = 0.4  # of a leaf's own variance, that counts toward the spread
+    along: float = 0.5  # weights of the three parts of the spread
+    shell: float = 0.5
+    across: float = 0.6
+    linear: float = 0.58  # bits of discount at depth z: linear z + square z²
+    square: float = 0.27
+    cap: float = 10.5  # bits; no term exceeds the sum, so a deep guess may not claim more
+    smooth: float = 1.0  # a cell whose terms vary by b bits needs only smooth × b of its blocks
     expand: float = 2.0  # blocks owed, over which a cell's children are worth scoring
     sure: float = 0.7  # blocks owed, from which a cell is drawn for certain
-    lone: float = 4.5  # bits; the nearest cell is searched if one point of it could hold about 2**lone / rate
-    cluster: float = 1.2  # fewer bits for a cell with children, whose outliers may be many
-    rank: float = 1.2  # more bits for each unit of `Scores.excess`, times the squared dimension
+    lone: float = 5.3  # bits; the nearest cell is searched if one point of it could hold about 2**lone / rate
+    cluster: float = 1.5  # fewer bits for a cell with children, whose outliers may be many
+    rank: float = 1.1  # more bits for each unit of `Scores.excess`, times the squared dimension
     stray: float = 6.0  # any cell is, at this and `stray_dimension` more bits for each of its effective dimensions
-    stray_dimension: float = 2.0
+    stray_dimension: float = 2.4
     caution: float = 1.0  # multiplies the spread
     vector: bool = False  # terms point any way, so no cell is smooth
 
@@ -90,7 +90,10 @@ def radial_scores(model: Model, term: Term, row: list[Value], s: Value, norm: Va
         highest = highest.maximum(term(beyond * beyond))
     least = _everywhere(used, Value.minimum)
     excess = (used - least) / (least + 1e-30)
-    return Scores([term(x * x) for x in reached], typical, highest, excess, s.like(-math.inf).maximum(lower))
+    guesses = [term(x * x) for x in reached]
+    if model.vector:
+        guesses[0] = guesses[0].maximum(typical)
+    return Scores(guesses, typical, highest, excess, s.like(-math.inf).maximum(lower))
 
 
 def inner_scores(model: Model, term: Term, row: list[Value], s: Value, norm: Value, unit: Value) -> Scores:

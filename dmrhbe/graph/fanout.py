@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from dmrhbe.graph.allocator import keep_small_arrays
 from dmrhbe.graph.queries import Block, Recipe
 from dmrhbe.graph.runner import Handle, Job, Steps
 from dmrhbe.graph.shards import Replica, ShardSet, Tables
@@ -96,11 +97,13 @@ Parcel = tuple[int, Batch, np.ndarray]
 def _answer(
     replica: Replica, family: Family, request: Request, finish: Finish, make: Any, shard: int | None, *args: Any
 ) -> Any:
+    keep_small_arrays()
     block = make(*args) if shard is None else make(replica.shards[shard], replica.tables[shard], *args)
     return finish(block, local.answer(family, replica.shards, replica.tables, replica.atlas, block.batch, request))
 
 
 def _scout(family: Family, atlas: Any, block: Block, request: Request) -> Route:
+    keep_small_arrays()
     return family.scouts(atlas, block.batch, request), None
 
 
@@ -118,6 +121,7 @@ def _parcel(block: Block, route: Route, place: int) -> Parcel:
 
 
 def _step(step: Any, shard: Shard, tables: Any, parcel: Parcel, request: Request) -> Any:
+    keep_small_arrays()
     return step(shard, tables, *parcel, request)
 
 

@@ -11,9 +11,29 @@ from dmrhbe.hashing.cells.walk import NEVER, Cursor, Scorer, first_block, rough_
 from dmrhbe.hashing.chance import uniform
 
 FANS, BLOCKS = 7, 9  # that a query opens, and draws
+RECENT = 4  # leaders that a point may follow
 CELLS = 128  # a power of two, with room for those fans
 SHUT = np.int32(-(1 << 31))  # under every rank
 at = np.uint64  # an unsigned index needs no wrapping, which lets its loop vectorise
+
+
+@compiled
+def lead(points: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
+    """The points that lead, and which of them each point follows: one of the last few, if it is within the radius."""
+    leaders, follows, count = np.empty(len(points), np.int64), np.empty(len(points), np.int64), 0
+    for i in range(len(points)):
+        follows[i] = count
+        for k in range(count - 1, max(count - 1 - RECENT, -1), -1):
+            gap2, other = np.float32(0), leaders[k]
+            for j in range(points.shape[1]):
+                gap2 += (points[i, j] - points[other, j]) * (points[i, j] - points[other, j])
+            if gap2 < radius * radius:
+                follows[i] = k
+            if gap2 < radius * radius or gap2 > 9 * radius * radius:  # the others are no nearer, most likely
+                break
+        if follows[i] == count:
+            leaders[count], count = i, count + 1
+    return leaders[:count], follows
 
 
 @compiled
