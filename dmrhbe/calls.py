@@ -137,7 +137,7 @@ class Call:
     def _choose(self, planner: Planner, testbed: Probes) -> Plan:
         # Only cells can tell a query with no point in reach from one whose few neighbours were not drawn.
         names = ["cells"] if self.summand.compact else [name for name in FAMILIES if name != "exact"]
-        return planner.choose([self._family(name) for name in names], testbed)
+        return planner.choose(list(filter(self.shards.fits, map(self._family, names))), testbed)
 
     def _small_plan(self) -> tuple[Plan, str]:
         """For a call too small to pay for probes. A stored job ignores earlier calls, or it could not resume."""
