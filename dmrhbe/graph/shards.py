@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmrhbe.errors import InputError
+from dmrhbe.graph.mapped import RESIDENT_SHARE
 from dmrhbe.graph.runner import Handle, Runner
 from dmrhbe.graph.sizes import sized
 from dmrhbe.hashing.annuli import annulus_edges
@@ -20,6 +21,7 @@ from dmrhbe.storage.arrays import digest
 from dmrhbe.storage.sources import Source, checked_rows
 
 REPLICA_BYTES = 512 << 20  # of points, up to which every worker keeps all shards if it has the room
+USABLE_SHARE = 0.7  # of a worker's memory limit; Dask pauses it at 0.8
 VALUES_BYTES = 32 << 20  # a piece of `values`
 
 
@@ -143,11 +145,22 @@ class ShardSet:
     def annuli(self) -> list[int]:
         return self._ask(_annuli)
 
+    def fits(self, family: Family) -> bool:
+        """Whether the workers have room for the family's tables."""
+        need = self._table_bytes(family)
+        return need == 0 or need <= self._room()
+
     def tables(self, family: Family) -> Tables:
         """Built when first needed."""
         if isinstance(family, Exact):  # it has none
             return self.built.setdefault(family.name, Tables(family, [None] * len(self.handles), list(self.sizes)))
         if family.name not in self.built or self.built[family.name].family != family:
+            if not self.fits(family):
+                need, room = self._table_bytes(family) / 1e9, self._room() / 1e9
+                raise InputError(
+                    f"{family.name} tables need {need:.3g} GB a worker, but {room:.3g} GB are free: "
+                    "raise rtol, add workers or memory, or use method='cells'"
+                )
             sizes = self.sizes
             sites = [Site(i, sizes, self.radial, self.scale, derive(self.seed, i)) for i in range(len(sizes))]
             self.adopt(family, self.each(family.build, sites))
@@ -186,6 +199,18 @@ class ShardSet:
             shares = [self.each(_share, [piece] * count, [first] * count) for first, piece in pieces]
             handles = self.each(_times, [list(column) for column in zip(*shares, strict=True)])
         return replace(self, handles=handles, built={}, known={})
+
+    def _table_bytes(self, family: Family) -> float:
+        return self._on_a_worker([family.table_bytes(size, self.d) for size in self.sizes])
+
+    def _room(self) -> float:
+        """On a worker, beside its shards. Those beyond the resident share are mapped from disk."""
+        limit = self.runner.memory * self.runner.threads / self.runner.workers
+        return USABLE_SHARE * limit - min(RESIDENT_SHARE * limit, self._on_a_worker([f.nbytes for f in self.facts]))
+
+    def _on_a_worker(self, sizes: list[int]) -> float:
+        """Of one size a shard, the most that any worker holds."""
+        return float(sum(sizes) if self.replicated else np.bincount(self.homes, sizes).max())
 
     def _ask(self, function: Any) -> list[Any]:
         if function.__name__ not in self.known:
