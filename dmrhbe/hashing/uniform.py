@@ -40,10 +40,12 @@ class Uniform(Family):
         sums, n = Sums.zeros(len(batch), pilots[0].vectors.shape[1]), sum(atlas)
         for visit, pilot in zip(scouts, pilots, strict=True):
             sums.add(visit.which, pilot)
-        # The relative variance of one draw. The pilot cannot see it pass its own size; the effort then makes up for it.
+        # The variance of one draw, relative to the sum or the floor.
         with np.errstate(invalid="ignore"):
-            second_moment = np.nan_to_num(n * np.exp2(sums.log2(SQUARES) - 2 * sums.log2()), nan=PILOT)
-        spread = np.clip(second_moment - 1, 0.25, PILOT / 8)
+            level = 2 * np.maximum(sums.log2(), request.log_floor)
+            variance = n * np.exp2(sums.log2(SQUARES) - level) - np.exp2(2 * sums.log2() - level)
+        # Whether so small a pilot meets a heavy term is mostly luck. The root halves its say; the effort does the rest.
+        spread = np.sqrt(np.clip(np.where(sums.log2() > -np.inf, variance, PILOT), 0.25, PILOT / 8))
         share = request.effort * spread / request.rtol**2 / n
         return [Visit(number, np.arange(len(batch)), share) for number in range(len(atlas))], sums.evaluations
 

@@ -24,14 +24,14 @@ WEIGHTS[OWN] = 500
 TRUTH = oracle.density(KERNEL, POINTS, POINTS[[OWN]], WEIGHTS, [OWN])[0] * (WEIGHTS.sum() - WEIGHTS[OWN])
 
 
-def repeated(family, count, effort):
+def repeated(family, count, effort, log_floor=-np.inf):
     """One query, which leaves out a heavy point, `count` times in one batch."""
     scale, rows = column_scale(KERNEL, 3), np.split(np.arange(len(POINTS)), np.cumsum(SIZES)[:-1])
     shards = [Shard(POINTS[some], some, WEIGHTS[some]) for some in rows]
     tables = [family.build(shard, Site(i, SIZES, True, scale, i)) for i, shard in enumerate(shards)]
     atlas = family.atlas([family.outline(*pair) for pair in zip(shards, tables, strict=True)])
     batch = Batch(POINTS[[OWN] * count], np.ones(count, np.int32), np.ones(count, np.int32))
-    request = Request(summand_of(KERNEL, scale, 0), 0.1, -np.inf, 1e-3, effort, 0)
+    request = Request(summand_of(KERNEL, scale, 0), 0.1, log_floor, 1e-3, effort, 0)
     return answer(family, shards, tables, atlas, batch, request)
 
 
@@ -45,6 +45,11 @@ def test_it_is_unbiased_and_reports_its_variance():
 def test_the_variance_falls_as_the_effort_grows():
     low, high = (np.exp2(repeated(Uniform(), 1000, effort).log2()).var() for effort in (1.0, 8.0))
     assert high < low / 4
+
+
+def test_a_query_far_under_the_floor_draws_less():
+    plain, floored = (repeated(Uniform(), 100, 8.0, floor) for floor in (-np.inf, np.log2(100 * TRUTH)))
+    assert floored.evaluations.mean() < 0.8 * plain.evaluations.mean()
 
 
 @pytest.mark.parametrize("family", [Uniform(), Exact()], ids=["uniform", "exact"])
