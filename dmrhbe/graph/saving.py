@@ -33,6 +33,9 @@ def save_index(path: PathLike, shards: ShardSet, kernel: kernels.Kernel, columns
     with ShardWriter.begin(path, "index", overwrite) as writer:
         tables = shards.tables(Cells()).handles
         entries = shards.runner.gather(shards.each(partial(_write, writer), tables, list(range(len(tables)))))
+        for entry in entries:
+            if isinstance(entry, StoreError):
+                raise entry
         writer.commit(entries, **contents)
 
 
@@ -61,11 +64,15 @@ def load_index(path: PathLike, runner: Runner, replicate: bool | None) -> tuple[
     return shards, kernel, None if record["columns"] is None else tuple(record["columns"])
 
 
-def _write(writer: ShardWriter, shard: Shard, tables: CellTables, number: int) -> dict[str, Any]:
+def _write(writer: ShardWriter, shard: Shard, tables: CellTables, number: int) -> dict[str, Any] | StoreError:
+    """An error is returned, so that every writer has stopped by the time that the client clears up after them."""
     arrays = {"points": shard.points, "rows": shard.rows}
     if shard.weights is not None:
         arrays["weights"] = shard.weights
-    return writer.write(number, arrays | {f"cells.{name}": array for name, array in tables._asdict().items()})
+    try:
+        return writer.write(number, arrays | {f"cells.{name}": array for name, array in tables._asdict().items()})
+    except StoreError as error:
+        return error
 
 
 def _shard(arrays: StoredShard, keep: Keep) -> Shard:

@@ -99,3 +99,21 @@ def test_a_killed_save_leaves_the_former_index(saved):
     assert subprocess.run([sys.executable, "-c", DOOMED_SAVE, path], timeout=120).returncode == -signal.SIGKILL
     assert len(list(path.glob("g-*"))) == 2
     np.testing.assert_array_equal(answer(dmrhbe.load(path)), expected)
+
+
+def test_a_save_that_the_disk_refuses_leaves_the_former_index_and_no_litter(saved):
+    resource = pytest.importorskip("resource")
+    path, expected = saved
+    index, limits = (
+        dmrhbe.build(-POINTS, kernels.Gaussian(0.5), shard_rows=500),
+        resource.getrlimit(resource.RLIMIT_FSIZE),
+    )
+    answer(index)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (5000, limits[1]))
+    try:
+        with pytest.raises(StoreError, match="cannot write .*points/c.0.0"):
+            index.save(path, overwrite=True)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert len(list(path.glob("g-*"))) == 1
+    np.testing.assert_array_equal(answer(dmrhbe.load(path)), expected)

@@ -95,17 +95,3 @@ def test_a_writer_that_never_commits_leaves_the_former_contents(tmp_path):
     np.testing.assert_array_equal(read(tmp_path), POINTS)
     generation = write(tmp_path, 2 * POINTS, overwrite=True)
     assert sorted(os.listdir(tmp_path)) == [generation, "zarr.json"]
-
-
-def test_a_disk_that_takes_no_more_leaves_the_former_contents(tmp_path):
-    resource = pytest.importorskip("resource")
-    generation = write(tmp_path)
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (500, limits[1]))
-    try:
-        with pytest.raises(StoreError, match="cannot write .*points/c.0.0"):
-            write(tmp_path, -POINTS, overwrite=True)
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-    np.testing.assert_array_equal(read(tmp_path), POINTS)
-    assert sorted(os.listdir(tmp_path)) == [generation, "zarr.json"]
