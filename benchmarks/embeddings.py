@@ -3,7 +3,7 @@
 The model, openai-community/gpt2, is downloaded from Hugging Face. The queries of the softmax are its last hidden states
 on text that Python ships; those of the other kernels are embeddings held out from the points.
 
-python benchmarks/embeddings.py [--queries N] [--rtol R] [--only KERNEL ...]
+python benchmarks/embeddings.py [--queries N] [--rtol R] [--only KERNEL ...] [--methods METHOD ...]
 """
 
 import argparse
@@ -21,7 +21,7 @@ import dmrhbe
 from dmrhbe import kernels
 
 MODEL, LAYERS, HEADS, CONTEXT = "openai-community/gpt2", 12, 12, 250
-CONFIDENCE = 0.95
+CONFIDENCE, CHECKED = 0.95, 2000  # queries whose truth is computed
 
 
 def tokens(count):
@@ -98,21 +98,22 @@ def log_truth(kernel, points, queries):
     return np.concatenate(parts), low, high
 
 
-def main(count, rtol, only):
+def main(count, rtol, only, methods):
     for name, case in cases(count).items():
         if only and name not in only:
             continue
         kernel, points, queries = case()
-        exact, low, high = log_truth(kernel, points, queries)
+        checked = slice(None, None, -(-count // CHECKED))
+        exact, low, high = log_truth(kernel, points, queries[checked])
         tenths, index = np.array_split(np.argsort(exact), 10), dmrhbe.build(points, kernel)
         print(f"{name}: log w from {low:.1f} to {high:.1f}, median log Z {np.median(exact):.1f}")
-        for method in ("caps", "auto"):
+        for method in methods:
             estimate = index.query(queries, rtol=rtol, confidence=CONFIDENCE, method=method, progress=False)
-            kept = np.abs(np.expm1(estimate.log_value - exact)) <= rtol
+            kept = np.abs(np.expm1(estimate.log_value[checked] - exact)) <= rtol
             worst = min(kept[tenth].mean() for tenth in tenths)
             verdict = "kept" if kept.mean() >= CONFIDENCE and 1 - worst <= 2 * (1 - CONFIDENCE) else "BROKEN"
             print(
-                f"  {method} ran {estimate.report['method']:8}{estimate.evaluations.mean():>8,.0f} evaluations,"
+                f"  {method:7} ran {estimate.report['method']:8}{estimate.evaluations.mean():>8,.0f} evaluations,"
                 f" {kept.mean():6.1%} within rtol {rtol}, {worst:6.1%} in the worst tenth: {verdict}",
                 flush=True,
             )
@@ -120,8 +121,9 @@ def main(count, rtol, only):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--queries", type=int, default=3000)
+    parser.add_argument("--queries", type=int, default=10_000)
     parser.add_argument("--rtol", type=float, default=0.1)
     parser.add_argument("--only", nargs="+", metavar="KERNEL")
+    parser.add_argument("--methods", nargs="+", default=["caps", "auto"])
     options = parser.parse_args()
-    main(options.queries, options.rtol, options.only)
+    main(options.queries, options.rtol, options.only, options.methods)

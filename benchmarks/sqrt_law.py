@@ -40,9 +40,8 @@ def law(plot):
     densities = np.array(list(INSTANCES))
     for method, counts in work.items():
         steps = np.diff(np.log(counts)) / np.diff(np.log(densities))
-        print(
-            f"  {method}: exponent {np.polyfit(np.log(densities), np.log(counts), 1)[0]:.2f}, by decade {steps.round(2)}"
-        )
+        exponent = np.polyfit(np.log(densities), np.log(counts), 1)[0]
+        print(f"  {method}: exponent {exponent:.2f}, by decade {steps.round(2)}")
     print("  targets for caps: an exponent of -0.55 or above; under 11,000 at density 1e-4")
     draw(densities, work, plot)
 

@@ -13,6 +13,7 @@ from dmrhbe.hashing.sums import VARIANCE, Sums
 
 SEARCH_VARIANCE = 0.25  # of the rough estimates that find a guess; nothing is promised of them
 SEARCH_STEP = 2.0  # bits by which a guess falls
+SEARCH_ROUNDS = 16  # a sum yet further under its ceiling is given up on
 ATTEMPTS = (0.8, 0.2)  # shares of the failure probability
 
 
@@ -60,7 +61,9 @@ def adaptive_median(
         # No median of vectors keeps their error in norm, so one mean bounds both that and the sum of norms.
         copies, miss = (1, share * failure / 2) if width else cheapest_median(share * failure)
         variance, searching, found = miss * rtol**2, left, [left[:0]]
-        while len(searching := _affordable(estimator, searching, guess, variance, copies)):
+        for _ in range(SEARCH_ROUNDS):
+            if not len(searching := _affordable(estimator, searching, guess, variance, copies)):
+                break
             (rough,) = estimator.sample(searching, guess[searching], SEARCH_VARIANCE, 1)
             sums.evaluations[searching] += rough.evaluations
             hit = rough.log2() >= guess[searching] - 1

@@ -14,6 +14,7 @@ from dmrhbe.accuracy.plan import TRIVIAL, Plan, Planner
 from dmrhbe.errors import InputError
 from dmrhbe.hashing.caps.bounded import Bounded
 from dmrhbe.hashing.caps.geometry import Geometry, View
+from dmrhbe.hashing.caps.sampling import in_pieces
 from dmrhbe.hashing.caps.variance import log_largest_terms
 from dmrhbe.hashing.chance import derive
 from dmrhbe.hashing.evaluate import sum_all
@@ -76,12 +77,18 @@ class WorstCase(Family):
         (rtol, floor, failure), own, limit = budget[0], batch.own(number), self.limit(*shard.points.shape)
         if limit * rtol**2 < 1:
             return sum_all(shard, request.summand, batch.points, own, request.tolerance)
-        view = View(shard, tables, request.summand, batch.points)
-        ceiling = np.max([log_largest_terms(view, annulus).max(axis=1) for annulus in tables.annuli], axis=0)
-        estimator = _Estimator(view, own, request.tolerance, derive(request.seed, number), self.method, limit)
-        sums, rest = adaptive_median(estimator, ceiling + math.log2(len(shard)), floor, rtol, failure, request.width)
-        sums.add(rest, sum_all(shard, request.summand, batch.points[rest], own[rest], request.tolerance))
-        return sums
+
+        def answer(some: slice, seed: int) -> Sums:
+            view = View(shard, tables, request.summand, batch.points[some])
+            ceiling = np.max([log_largest_terms(view, annulus).max(axis=1) for annulus in tables.annuli], axis=0)
+            estimator = _Estimator(view, own[some], request.tolerance, seed, self.method, limit)
+            sums, rest = adaptive_median(
+                estimator, ceiling + math.log2(len(shard)), floor, rtol, failure, request.width
+            )
+            sums.add(rest, sum_all(shard, request.summand, view.points[rest], own[some][rest], request.tolerance))
+            return sums
+
+        return in_pieces(len(batch), derive(request.seed, number), answer)
 
     def limit(self, n: int, d: int) -> float:
         """The evaluations a query past which the exact sum takes over."""

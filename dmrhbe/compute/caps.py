@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 from llvmlite import ir
 
@@ -52,60 +53,73 @@ def keys() -> ir.Module:
     return code.finish()
 
 
+def _horner(x: Value, coefficients: Sequence[Value | float]) -> Value:
+    total = x.like(coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
 def _collision(cosine: Value, series: tuple[float, ...]) -> Value:
     gap = cosine * -1 + 1
     # p has a cusp at 1, where rounding would otherwise bias the duplicates of a query.
     gap = gap.unless(gap < (5e-7 if cosine.element == FLOAT[4] else 1e-15), 0)
-    x, p = gap.apply("sqrt") * (2 / math.sqrt(1 - FARTHEST)) - 1, cosine.like(series[-1])
-    for coefficient in series[-2::-1]:
-        p = p * x + coefficient
+    x = gap.apply("sqrt") * (2 / math.sqrt(1 - FARTHEST)) - 1
+    # Even and odd powers apart, which halves the chain of dependent steps.
+    p = _horner(x * x, series[1::2]) * x + _horner(x * x, series[::2])
     return p.like(0).unless(cosine > FARTHEST, p)
 
 
-def _weight(cosine: Value, series: tuple[float, ...], order: list[Value], squares: Memory, two_sided: bool) -> Value:
+def _weight(
+    cosine: Value, series: tuple[float, ...], order: tuple[int, int], squares: Memory, two_sided: bool
+) -> Value:
     """p / Σ P² for the resolution whose copies of D₊ and D₋ are `order`."""
-    sides = [_collision(cosine * sign, series) for sign in ((1, -1) if two_sided else (1,))]
-    p, total = cosine.like(1), cosine.like(0)
-    for base, copies in zip(sides, order, strict=False):
-        for copy in range(DEEPEST):
-            p = p * base.like(1).unless(copies > copy, base)
-    for away in reversed(range(DEEPEST + 1 if two_sided else 1)):
-        row = cosine.like(0)
-        for toward in reversed(range(DEEPEST + 1 - away)):
-            row = row * (sides[0] * sides[0]) + squares.load(ORDERS.index((toward, away)))
-        total = total * (sides[-1] * sides[-1]) + row
-    return p / total
+    plus = _collision(cosine, series)
+    minus = _collision(cosine * -1, series) if two_sided else plus
+    rows = [
+        _horner(plus * plus, [squares.load(ORDERS.index((toward, away))) for toward in range(DEEPEST + 1 - away)])
+        for away in range(DEEPEST + 1 if two_sided else 1)
+    ]
+    return math.prod([plus] * order[0] + [minus] * order[1], start=plus.like(1)) / _horner(minus * minus, rows)
 
 
 @tile
 def weigh(
     size: int,
     radial: bool,
+    order: tuple[int, int],
     two_sided: bool,
     series: tuple[float, ...],
     term: tuple[Step, ...],
     turn: tuple[Step, ...] | None,
 ) -> ir.Module:
-    """tile(d, panel, rows, queries, facts, own, scales, constants, turn_constants, rates, a, b, ids, n, out, parts).
+    """tile(d, panel, rows, queries, facts, own, scales, constants, turn_constants, rates, ids, n, out, parts).
 
     As `tiles.sweep` for one panel, but each term is multiplied by P / Σ P², where P is the query's entry of `rates`
-    times the collision probability of resolution (a, b). Points and queries lie about the origin of their hashes.
+    times the collision probability of resolution `order`. Points and queries lie about the origin of their hashes.
     A query's OFFSET is its squared norm, or what its inner products lose to that origin.
     Writes out[n, 4]: the scale used, Σ weight × term, Σ weight × term² and, with `turn`, Σ (weight × term)².
     `parts` has room for n + SLACK rows.
     """
-    code, element = Code(16), FLOAT[size]
-    d, n, order = code.words[0], code.words[13], code.words[10:12]
-    rows, own, ids = (code.memory(code.words[i], I32) for i in (2, 5, 12))
+    code, element = Code(14), FLOAT[size]
+    d, n = code.words[0], code.words[11]
+    rows, own, ids = (code.memory(code.words[i], I32) for i in (2, 5, 10))
     panel, queries, facts, scales, constants, turn_constants, rates, out, parts = (
-        code.memory(code.words[i], element) for i in (1, 3, 4, 6, 7, 8, 9, 14, 15)
+        code.memory(code.words[i], element) for i in (1, 3, 4, 6, 7, 8, 9, 12, 13)
     )
     form = DIFFERENCES if radial and size == 8 else INNER
     together, lowest = queries_per_tile(size, BLOCK), -60.0 if size == 4 else -500.0
-    with code.loop(n, together) as at:
-        starts = [queries + ids.index((at + i).minimum(n - 1)) * d for i in range(together)]
+
+    def multiply(at: Value, count: int) -> None:
+        starts = [queries + ids.index((at + i).minimum(n - 1)) * d for i in range(count)]
         for i, product in enumerate(products(form, panel, BLOCK, d, starts)):
             parts.store((at + i) * BLOCK, product)
+
+    with code.loop(n, together) as at, code.builder.if_else((n - at > together // 2).ir) as (many, few):
+        with many:
+            multiply(at, together)
+        with few:
+            multiply(at, max(together // 2, 1))
 
     squared_norms, log_weights = (panel.load((padded(d) + row) * BLOCK, BLOCK) for row in (0, 1))
     inverse_norms = (squared_norms.like(1) / squared_norms.apply("sqrt")).unless(squared_norms.compare("==", 0), 0)

@@ -51,6 +51,12 @@ def test_the_promise_holds_at_every_density(floor):
     assert FAILURE / 4 < missed.reshape(8, -1).mean(axis=1).max() <= FAILURE
 
 
+def test_the_search_for_a_vanishing_sum_ends():
+    sums, rest = adaptive_median(Treacherous(np.zeros(1)), np.zeros(1), -np.inf, RTOL, FAILURE, 0)
+    assert rest.tolist() == [0]
+    assert sums.evaluations[0] < 50
+
+
 def test_queries_that_are_too_dear_are_given_up_with_their_cost():
     truth = np.array([0.5, 1e-9])
     sums, rest = adaptive_median(Treacherous(truth, lowest_guess=-10), np.zeros(2), -np.inf, RTOL, FAILURE, 0)

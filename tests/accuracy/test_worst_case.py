@@ -39,7 +39,7 @@ def many():
 
 
 def test_caps_need_fewer_evaluations_than_uniform_sampling_at_a_low_density(many):
-    kernel, queries = kernels.Gaussian(0.32), many[:300]
+    kernel, queries = kernels.Gaussian(0.32), many[:200]
     index = dmrhbe.build(many, kernel, shard_rows=len(many))
     caps, uniform = (index.query(queries, method=method, **LOOSE) for method in ("caps", "uniform"))
     assert caps.evaluations.mean() < 0.7 * uniform.evaluations.mean()

@@ -9,6 +9,7 @@ import numpy as np
 from dmrhbe.compute import caps, tiles
 from dmrhbe.compute.caps import BITS, DEEPEST, FACTS, INVERSE_NORM, OFFSET, SQUARED_RATES
 from dmrhbe.compute.jit import address, compiled, invoke, prefetch
+from dmrhbe.compute.memory import LINE, aligned
 from dmrhbe.compute.tiles import BLOCK, SLACK, padded
 from dmrhbe.hashing.caps.geometry import View
 from dmrhbe.hashing.caps.resolutions import AWAY, BASE, TOWARD, series
@@ -17,7 +18,7 @@ from dmrhbe.hashing.chance import mix, uniform
 from dmrhbe.hashing.precision import EPSILON
 from dmrhbe.hashing.shard import frozen
 from dmrhbe.hashing.sums import EMPTY, SCALE, SQUARES, TOTAL, VARIANCE, Sums, rescale
-from dmrhbe.hashing.sweeps import LINE, aligned, frame_of
+from dmrhbe.hashing.sweeps import frame_of
 
 REPLICATES = 8  # tables are dealt into this many groups, whose spread estimates the variance
 SWEEP = 256  # queries a call of the tile
@@ -119,12 +120,9 @@ class Tally:
 
     def weigh_by(self, rates: np.ndarray, uniform_trust: float = 1.0) -> None:
         """Set the p² weights. `rates` is P / p, as (queries, resolutions), over all that one annulus will give."""
-        summand, dtype = self._summand, self._work.queries.dtype
         trust = np.where(TOWARD + AWAY == 0, uniform_trust, 1.0)
-        self._work.facts[:, SQUARED_RATES:], self._rates = (rates * trust) ** 2, (rates * trust**2).astype(dtype)
-        two_sided, turn = bool(rates[:, AWAY > 0].any()), summand.turn and summand.turn.steps
-        probability = series(12 if dtype == np.float32 else 24)  # within 1e-5 and 1e-9 of the exact one
-        self._weigh = caps.weigh(dtype.itemsize, summand.radial, two_sided, probability, summand.term.steps, turn)
+        self._work.facts[:, SQUARED_RATES:], self._rates = (rates * trust) ** 2, rates * trust**2
+        self._two_sided = bool(rates[:, AWAY > 0].any())
 
     def read(
         self, forest: Forest, keys: np.ndarray, resolution: int, tables: np.ndarray, share: np.ndarray, seed: int
@@ -137,8 +135,12 @@ class Tally:
             chance = BASE.probability(1.0) ** (toward + away)
             rates = rates * tables * chance / np.maximum(found * (1 - (1 - chance) ** tables), 1e-9) * (found > 0)
         forest = Forest(frozen(forest.rows), frozen(forest.starts), forest.depth, forest.thinning)
-        asked = (frozen(share), frozen(rates.astype(self._rates.dtype)))
-        _read(self._work, self._weigh, forest, buckets, toward, away, *asked, seed, self._sharing)
+        summand, dtype = self._summand, self._work.queries.dtype
+        probability = series(12 if dtype == np.float32 else 24)  # within 1e-5 and 1e-9 of the exact one
+        formulas = (probability, summand.term.steps, summand.turn and summand.turn.steps)
+        weigh = caps.weigh(dtype.itemsize, summand.radial, (toward, away), self._two_sided, *formulas)
+        asked = (frozen(share), frozen(rates.astype(dtype)))
+        _read(self._work, weigh, forest, buckets, toward + away, *asked, seed, self._sharing)
 
     def sums(self) -> Sums:
         work = self._work
@@ -172,8 +174,7 @@ def _read(
     weigh: int,
     forest: Forest,
     buckets: np.ndarray,
-    toward: int,
-    away: int,
+    depth: int,
     share: np.ndarray,
     rates: np.ndarray,
     seed: int,
@@ -184,14 +185,14 @@ def _read(
     Block j of a bucket in B blocks holds its entries j, j + B, ..., and is named by where its first entry stands.
     One function, as each call with these arrays would count references to them all.
     """
-    (m, d), entries, spare = work.queries.shape, forest.rows.shape[1], BITS * (forest.depth - toward - away)
+    (m, d), entries, spare = work.queries.shape, forest.rows.shape[1], BITS * (forest.depth - depth)
     room = min(ROOM, m * (entries // BLOCK + 1)) + entries // BLOCK + 1
     latest = np.full(entries, -1, np.int32)  # each block's last draw, which names the one before
     drawer, earlier, blocks = np.empty(room, np.int32), np.empty(room, np.int32), np.empty((room, 3), np.int32)
     rows, ids, out = np.empty(BLOCK, np.int32), np.empty(SWEEP, np.int32), np.empty((SWEEP, 4), work.scales.dtype)
     panel, table, replicates, scales = work.panel, work.table, work.replicates, work.scales
     queries = (address(work.queries, 0), address(work.facts, 0), address(work.own, 0), address(scales, 0))
-    formulas = (address(work.constants, 0), address(work.turn_constants, 0), address(rates, 0), toward, away)
+    formulas = (address(work.constants, 0), address(work.turn_constants, 0), address(rates, 0))
     tile = (d, address(panel, 0), address(rows, 0)) + queries + formulas
     results = (address(out, 0), address(work.parts, 0))
     # Systematic sampling: the fraction of a block left over passes to the query's next bucket.

@@ -11,29 +11,19 @@ import psutil
 
 from dmrhbe.compute.caps import CAPS
 from dmrhbe.errors import InputError
-from dmrhbe.hashing.caps.buckets import REPLICATES, Tally, needs_float64
-from dmrhbe.hashing.caps.design import UNIFORM_TRUST, Design, design, pilot_design
+from dmrhbe.hashing.caps.buckets import REPLICATES
+from dmrhbe.hashing.caps.design import design, pilot_design
 from dmrhbe.hashing.caps.geometry import ANNULI, Geometry, View
-from dmrhbe.hashing.caps.resolutions import DEPTHS
-from dmrhbe.hashing.caps.tables import Forest, depth_for, normals, plant, query_keys
+from dmrhbe.hashing.caps.sampling import in_pieces, sample
+from dmrhbe.hashing.caps.tables import Grove, depth_for, normals, plant
 from dmrhbe.hashing.chance import derive
-from dmrhbe.hashing.evaluate import sum_all
 from dmrhbe.hashing.family import Family, Request, Site, Visit
-from dmrhbe.hashing.precision import too_coarse
 from dmrhbe.hashing.shard import Batch, Shard
 from dmrhbe.hashing.sums import Sums
 from dmrhbe.kernels.summand import Summand
 
 PILOT = 128  # points a query from each resolution, over all shards
 PILOT_THINNING = 8
-COPIED = 1 << 22  # coordinates of an annulus that an exact sum copies at once
-
-
-class Grove(NamedTuple):
-    """Tables of every annulus under one draw of the caps."""
-
-    vectors: np.ndarray
-    forests: tuple[Forest, ...]
 
 
 class Tables(NamedTuple):
@@ -109,11 +99,18 @@ class Caps(Family):
     def pilot(
         self, shard: Shard, tables: Tables, number: int, batch: Batch, budget: np.ndarray, request: Request
     ) -> Sums:
-        view = View(shard, tables.geometry, request.summand, batch.points)
-        pairs = zip(tables.geometry.annuli, tables.pilot.forests, strict=True)
-        designs = [pilot_design(view, annulus, forest, budget * len(annulus.members)) for annulus, forest in pairs]
-        alike = replace(request, sharing=len(batch))  # only budgets depend on it
-        return _sample(view, tables.pilot, designs, batch.own(number), alike, derive(request.seed, number, 0))
+        def answer(some: slice, seed: int) -> Sums:
+            view = View(shard, tables.geometry, request.summand, batch.points[some])
+            designs = [
+                pilot_design(view, annulus, forest, budget[some] * len(annulus.members))
+                for annulus, forest in zip(tables.geometry.annuli, tables.pilot.forests, strict=True)
+            ]
+            # Only budgets depend on the pilot, so all its queries may draw alike.
+            return sample(
+                view, tables.pilot, designs, batch[some].own(number), replace(request, sharing=len(view)), seed
+            )
+
+        return in_pieces(len(batch), derive(request.seed, number, 0), answer)
 
     def allot(
         self, atlas: list[int], batch: Batch, scouts: list[Visit], pilots: list[Sums], request: Request
@@ -134,63 +131,20 @@ class Caps(Family):
     def draw(
         self, shard: Shard, tables: Tables, number: int, batch: Batch, budget: np.ndarray, request: Request
     ) -> Sums:
-        view, own = View(shard, tables.geometry, request.summand, batch.points), batch.own(number)
-        pairs, strength = (
-            zip(tables.geometry.annuli, tables.main.forests, strict=True),
-            request.effort / request.rtol**2,
-        )
-        designs = [design(view, annulus, forest, budget[:, 0], strength, budget[:, 1]) for annulus, forest in pairs]
-        sums = _sample(view, tables.main, designs, own, request, derive(request.seed, number, 1))
-        _add_exact(sums, view, np.array([each.exact for each in designs]), own, request.tolerance)
-        return sums
+        def answer(some: slice, seed: int) -> Sums:
+            view = View(shard, tables.geometry, request.summand, batch.points[some])
+            designs = [
+                design(view, annulus, forest, budget[some, 0], request.effort / request.rtol**2, budget[some, 1])
+                for annulus, forest in zip(tables.geometry.annuli, tables.main.forests, strict=True)
+            ]
+            return sample(view, tables.main, designs, batch[some].own(number), request, seed)
+
+        return in_pieces(len(batch), derive(request.seed, number, 1), answer)
 
     def unit_cost(self, d: int) -> float:
-        return 4 * d + 150
+        return 3 * d + 150
 
     def build_cost(self, n: int, d: int) -> float:
         tables, thinning = self._layout(n)
         rows = n * (tables / thinning + REPLICATES / PILOT_THINNING)
         return rows * ((depth_for(n, thinning) * CAPS + 8) * d + 600)
-
-
-def _sample(view: View, grove: Grove, designs: list[Design], own: np.ndarray, request: Request, seed: int) -> Sums:
-    asked = np.max([each.tables for each in designs], axis=0)[:, 1:]
-    tables, depths = asked.max(axis=1), ((asked > 0) * DEPTHS[1:]).max(axis=1)
-    keys = query_keys(view.directions, grove.vectors, tables, depths)
-    for float64 in (True,) if needs_float64(view, request.tolerance) else (False, True):
-        tally = Tally(view, own, float64, request.sharing, by_found=True)
-        for i, (forest, each) in enumerate(zip(grove.forests, designs, strict=True)):
-            tally.weigh_by(each.rates(forest.thinning), UNIFORM_TRUST)
-            for t in np.flatnonzero(each.tables.any(axis=0)).tolist():
-                tally.read(forest, keys, t, each.tables[:, t], each.share[:, t], derive(seed, i, t))
-        sums = tally.sums()
-        if not too_coarse(sums, request.tolerance).any():
-            break
-    sums.evaluations[:] += tables * depths * CAPS
-    return sums
-
-
-def _add_exact(sums: Sums, view: View, exact: np.ndarray, own: np.ndarray, tolerance: float) -> None:
-    """`exact` marks (annuli, queries)."""
-    shard, summand, whole = view.shard, view.summand, exact.all(axis=0)
-    if len(which := np.flatnonzero(whole)):
-        sums.add(which, sum_all(shard, summand, view.points[which], own[which], tolerance))
-    for annulus, marked in zip(view.geometry.annuli, exact & ~whole, strict=True):
-        if len(which := np.flatnonzero(marked)):
-            sums.add(which, _sum_members(shard, annulus.members, summand, view.points[which], own[which], tolerance))
-
-
-def _sum_members(
-    shard: Shard, members: np.ndarray, summand: Summand, queries: np.ndarray, own: np.ndarray, tolerance: float
-) -> Sums:
-    sums, step = None, COPIED // shard.points.shape[1] + 1
-    for start in range(0, len(members), step):
-        some = members[start : start + step]
-        weights, vectors = (None if array is None else array[some] for array in (shard.weights, shard.vectors))
-        piece = Shard(shard.points[some], shard.rows[some], weights, vectors)
-        place = np.minimum(np.searchsorted(some, own), len(some) - 1)
-        part = sum_all(piece, summand, queries, np.where(some[place] == own, place, -1).astype(np.int32), tolerance)
-        sums = sums or Sums.zeros(len(queries), part.vectors.shape[1])
-        sums.add(np.arange(len(queries)), part)
-    assert sums is not None
-    return sums

@@ -9,11 +9,12 @@ import numpy as np
 from dmrhbe.compute import caps, tiles
 from dmrhbe.compute.caps import BITS, CAPS, DEEPEST
 from dmrhbe.compute.jit import address, compiled, invoke
+from dmrhbe.compute.memory import aligned
 from dmrhbe.compute.tiles import padded
 from dmrhbe.hashing.caps.geometry import Annulus, Geometry
 from dmrhbe.hashing.chance import mix
 from dmrhbe.hashing.shard import Shard, frozen
-from dmrhbe.hashing.sweeps import aligned, frame_of
+from dmrhbe.hashing.sweeps import frame_of
 
 CACHED = 1 << 19  # bytes of points that all tables hash before the next ones are read
 
@@ -25,6 +26,13 @@ class Forest(NamedTuple):
     starts: np.ndarray  # (tables, 8**depth + 1) int32: where each key's rows begin
     depth: int
     thinning: int  # a table keeps each point with probability 1 / thinning
+
+
+class Grove(NamedTuple):
+    """Tables of every annulus under one draw of the caps."""
+
+    vectors: np.ndarray
+    forests: tuple[Forest, ...]
 
 
 def normals(seed: int, tables: int, depth: int, d: int) -> np.ndarray:

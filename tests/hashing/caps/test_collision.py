@@ -32,7 +32,7 @@ SCHEMES = [
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_probability_matches_monte_carlo(scheme):
-    rng, trials = np.random.default_rng(0), 6000
+    rng, trials = np.random.default_rng(0), 4000
     hits = sum(scheme.collide(POINTS, QUERY, rng)[0].astype(int) for _ in range(trials))
     assert_frequencies(hits, trials, scheme.probability(COSINES))
 

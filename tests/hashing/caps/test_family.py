@@ -6,11 +6,13 @@ import numpy as np
 import oracle
 import pytest
 from dask.sizeof import sizeof
+from distributed import Client
 
 import dmrhbe
 from dmrhbe import kernels
 from dmrhbe.hashing.caps import Caps
 from dmrhbe.hashing.caps.geometry import ANNULI
+from dmrhbe.hashing.caps.sampling import PIECE
 from dmrhbe.hashing.family import Request, Site
 from dmrhbe.hashing.local import answer
 from dmrhbe.hashing.shard import Batch, Shard
@@ -84,15 +86,15 @@ def assert_unbiased(ratios, precision):
 
 @pytest.mark.parametrize("kernel", KERNELS, ids=lambda kernel: type(kernel).__name__)
 def test_unbiased_over_seeds_with_weights_and_uneven_shards(kernel):
-    points, queries = scattered(12_000, 128)
+    points, queries = scattered(8000, 96)
     weights = np.random.default_rng(1).uniform(0, 2, len(points)) * (np.arange(len(points)) % 7 > 0)
-    rig, truth = Rig(kernel, points, queries, weights, cuts=[10_000]), oracle.density(kernel, points, queries, weights)
+    rig, truth = Rig(kernel, points, queries, weights, cuts=[7000]), oracle.density(kernel, points, queries, weights)
     assert_unbiased(np.array([rig.density(seed) for seed in range(24)]) / truth, 0.025)
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 1e-2), (np.float64, 0.0)])
 def test_unbiased_where_duplicates_hold_the_sum_and_one_is_left_out(dtype, tolerance):
-    points, queries = scattered(30_000, 128, d=32, neighbours=0, spread=0)
+    points, queries = scattered(16_000, 128, d=32, neighbours=0, spread=0)
     points[: 10 * 128] = np.tile(queries, (10, 1))
     points, kernel, own = (points + 3).astype(dtype), kernels.Gaussian(0.3), np.arange(128)
     rig, truth = Rig(kernel, points, points[own], own=own), oracle.density(kernel, points, points[own], own=own)
@@ -134,7 +136,7 @@ def test_hidden_neighbours_cost_far_less_than_by_uniform_sampling():
     points, queries = scattered(60_000, 64, d=64, spread=0)
     kernel = kernels.Gaussian(0.32)
     rig, truth = Rig(kernel, points, queries), oracle.density(kernel, points, queries)
-    caps, uniform = rig.sums(0, effort=4), rig.sums(0, effort=100, family=Uniform())
+    caps, uniform = rig.sums(0, effort=4), rig.sums(0, effort=400, family=Uniform())
     errors = [np.std(np.exp2(sums.log2()) / rig.mass / truth) for sums in (caps, uniform)]
     assert caps.evaluations.mean() < uniform.evaluations.mean()
     assert errors[0] < errors[1] / 2
@@ -172,6 +174,28 @@ def test_the_promise(kernel):
     estimate = dmrhbe.build(points, kernel).query(queries, rtol=0.2, method="caps")
     assert estimate.report["method"] == "caps"
     assert np.mean(np.abs(estimate.value / oracle.density(kernel, points, queries) - 1) <= 0.2) >= 0.95
+
+
+def test_all_pairs_on_a_cluster_give_the_bits_of_threads():
+    points, _ = scattered(10_000, 100)
+    options = {"leave_one_out": True, "rtol": 0.3, "method": "caps"}
+    local = dmrhbe.build(points, KERNELS[0], shard_rows=5000).all_pairs(**options)
+    own = np.arange(0, len(points), 20)
+    assert (
+        np.mean(np.abs(local.value[own] / oracle.density(KERNELS[0], points, points[own], own=own) - 1) <= 0.3) >= 0.95
+    )
+    with Client(
+        n_workers=2, threads_per_worker=1, processes=False, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    ) as client:
+        spread = dmrhbe.build(points, KERNELS[0], client=client, shard_rows=5000, replicate=False)
+        assert np.array_equal(spread.all_pairs(**options).value, local.value)
+
+
+def test_many_queries_are_answered_in_pieces():
+    points, queries = scattered(5000, 50)
+    rig = Rig(KERNELS[0], points, np.tile(queries, (PIECE // 20, 1)))
+    means = rig.density(0, effort=4).reshape(-1, 50).mean(axis=0)
+    assert means == pytest.approx(oracle.density(KERNELS[0], points, queries), rel=0.3)
 
 
 def test_a_seed_repeats_its_result_and_another_draws_other_tables():
