@@ -34,7 +34,7 @@ class Plan:
     family: Family
     effort: float = 0.0
     cost: float = math.inf  # of one query, in multiply-adds
-    caution: float = 1.0
+    wary: bool = False
     grades: np.ndarray | None = None  # (2, k): at these log densities, log2 of the share of the effort that is needed
 
     @property
@@ -44,7 +44,7 @@ class Plan:
     def applied(self, request: Request, log_unit: float) -> Request:
         """`log_unit` turns the log of a density into that of a sum."""
         grades = None if self.grades is None else np.array([(self.grades[0] + log_unit) / LN2, self.grades[1]])
-        return replace(request, effort=self.effort, caution=self.caution, grades=grades)
+        return replace(request, effort=self.effort, wary=self.wary, grades=grades)
 
     def raised(self, shortfall: float) -> Plan:
         """After an audit found errors this many times too large."""
@@ -53,7 +53,7 @@ class Plan:
 
     def unchecked(self) -> Plan:
         """For queries that no exact sum will check, and that may be unlike the probes."""
-        return replace(self, effort=4 * self.effort, cost=4 * self.cost, caution=1.5, grades=None)
+        return replace(self, effort=2.5 * self.effort, cost=3 * self.cost, wary=True)
 
 
 class Testbed(Protocol):

@@ -14,6 +14,7 @@ from dmrhbe.graph.loading import deferred, realised, row_numbers
 from dmrhbe.graph.runner import Handle
 from dmrhbe.graph.shards import Mass, ShardSet, VectorShard
 from dmrhbe.graph.sizes import sized
+from dmrhbe.hashing.exact import Exact
 from dmrhbe.hashing.family import Family
 from dmrhbe.hashing.shard import Batch, Shard, norms_of
 from dmrhbe.storage.arrays import digest
@@ -70,8 +71,11 @@ class Queries(ABC):
         """Differs where the queries do."""
 
     def _block_rows(self, shards: ShardSet, fewest: int = Family.fewest) -> int:
-        most = BLOCK_BYTES // (shards.d * self.dtype.itemsize + 8 * len(shards.handles) + 100)
-        return max(1, min(most, max(Family.fewest, min(fewest, self.count // 4), -(-self.count // BLOCKS))))
+        # Blocks grow with the shards, or a billion queries would swamp the scheduler with tasks.
+        room = max(BLOCK_BYTES, max(facts.nbytes for facts in shards.facts) // 16)
+        most = room // (shards.d * self.dtype.itemsize + 8 * len(shards.handles) + 100)
+        least = max(Family.fewest, min(fewest, self.count // 4))
+        return max(1, min(most, max(least, -(-self.count // BLOCKS))))
 
 
 class Given(Queries):
@@ -84,7 +88,9 @@ class Given(Queries):
         def recipe(start: int, stop: int) -> Recipe:
             return Recipe(_given_block, lambda home: self._arguments(start, stop, home))
 
-        bounds = self.source.bounds(self._block_rows(self.shards, family.fewest))
+        rows = self._block_rows(self.shards, family.fewest)
+        # Even a small call keeps two threads busy. An exact sum does so by shard.
+        bounds = self.source.bounds(rows if isinstance(family, Exact) else min(rows, max(32, -(-self.count // 2))))
         return [recipe(start, stop) for start, stop in itertools.pairwise(bounds)]
 
     def pick(self, numbers: np.ndarray) -> Handle:

@@ -34,7 +34,7 @@ class Request:
     effort: float  # the planner's one knob: work grows with it, and the variance falls about as its inverse
     seed: int  # of this batch's draws; a family derives one for each shard
     sharing: int = 1  # neighbouring queries that may draw alike, which saves memory traffic
-    caution: float = 1.0  # over 1 where no exact sums check the plan: trust the tables less
+    wary: bool = False  # no exact sums check the plan, so trust the tables less
     grades: np.ndarray | None = None  # (2, k): at these log2 sums, log2 of a factor on the effort
     width: int = 0  # of a vector sum
 

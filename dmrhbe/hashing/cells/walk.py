@@ -22,6 +22,7 @@ from dmrhbe.hashing.family import Request
 from dmrhbe.hashing.kmeans import DEEPEST
 
 MODEL = Model()
+WARY = Model(caution=1.15, square=0.13)  # wider and heavier tails, for queries that may lie off the data
 NEVER = -1e30  # a log2 rate or need
 SURE = MODEL.sure
 trailing_zeros: Any = numbers.trailing_zeros
@@ -42,7 +43,7 @@ class Scorer(NamedTuple):
     ) -> Scorer:
         """With `routing.needs`; or, if `shared` is None, with `routing.picks`."""
         summand, states = request.summand, np.zeros((len(queries), routing.STATE), np.float32)
-        model = MODEL._replace(caution=request.caution, vector=summand.turn is not None)
+        model = (WARY if request.wary else MODEL)._replace(vector=summand.turn is not None)
         shape = (summand.radial, summand.compact, summand.term.steps, model)
         states[:, NORM], states[:, routing.UNIT] = norms, summand.unit
         tile = routing.picks(*shape) if shared is None else routing.needs(*shape, shared)
