@@ -130,7 +130,7 @@ class Memory:
 
     def prefetch(self) -> None:
         flags = (self.code.constant(flag, I32) for flag in (0, 3, 1))  # to read, to keep, data
-        self.code.call("llvm.prefetch.p0", ir.VoidType(), Value(self.code, self.pointer), *flags)
+        self.code.call("llvm.prefetch.p0", ir.VoidType(), Value(self.code, self.of(I32).pointer), *flags)
 
     def _at(self, offset: Value | int, lanes: int) -> Any:
         kind = ir.VectorType(self.element, lanes) if lanes else self.element

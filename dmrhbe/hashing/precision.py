@@ -9,7 +9,8 @@ import numpy as np
 
 from dmrhbe.compute.jit import compiled
 from dmrhbe.compute.memory import workspace
-from dmrhbe.compute.tiles import DIFFERENCES, EXPANDED, EXTRAS, INNER, NORM, OWN, UNIT
+from dmrhbe.compute.tally import EXTRAS, NORM, OWN, UNIT
+from dmrhbe.compute.tiles import DIFFERENCES, EXPANDED, INNER
 from dmrhbe.hashing.shard import Shard, frozen
 from dmrhbe.hashing.sums import EMPTY, SCALE, Sums
 from dmrhbe.kernels.summand import Summand

@@ -31,6 +31,8 @@ class Sums:
     @classmethod
     def join(cls, parts: list[Sums]) -> Sums:
         """Of one batch after another."""
+        if len(parts) == 1:
+            return parts[0]
         return cls(*(np.concatenate([getattr(p, name) for p in parts]) for name in ("table", "evaluations", "vectors")))
 
     def __len__(self) -> int:

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmrhbe.compute import tiles
+from dmrhbe.compute import tally, tiles
 from dmrhbe.compute.jit import address, compiled, host, invoke, prefetch
 from dmrhbe.compute.memory import LINE, aligned, workspace
-from dmrhbe.compute.tiles import BLOCK, FETCHED, TALLY, padded
+from dmrhbe.compute.tally import FETCHED, TALLY
+from dmrhbe.compute.tiles import BLOCK, padded
 from dmrhbe.hashing.draws import Groups
 from dmrhbe.hashing.precision import Frame
 from dmrhbe.hashing.shard import Shard, frozen
@@ -52,24 +53,14 @@ def _tiles(stored: int, directions: np.ndarray | None, summand: Summand, frame: 
     many = span > BLOCK and turn is None
     width = tiles.wide(size) if many else BLOCK
     together = tiles.queries_per_tile(size, width)
-    sweeps = (
-        tiles.sweep(stored, size, width, count, many, frame.form, summand.term.steps, turn)
+    full, short = (
+        tally.sweep(stored, size, width, count, many, frame.form, summand.term.steps, turn)
         for count in (together, (together + 1) // 2)
     )
-    spread = (
-        0
-        if directions is None
-        else tiles.spread(directions.itemsize, size, summand.from_query, 3, len(tiles.EXTRAS), TALLY)
-    )
-    return _Tiles(
-        tiles.pack(stored, size, width),
-        next(sweeps),
-        next(sweeps),
-        tiles.record(size, turn is not None),
-        spread,
-        width,
-        together,
-    )
+    pack, record, spread = tiles.pack(stored, size, width), tally.record(size, turn is not None), 0
+    if directions is not None:
+        spread = tiles.spread(directions.itemsize, size, summand.from_query, 3, len(tally.EXTRAS), TALLY)
+    return _Tiles(pack, full, short, record, spread, width, together)
 
 
 def sum_groups(shard: Shard, summand: Summand, frame: Frame, groups: Groups, sums: Sums, which: np.ndarray) -> None:
@@ -83,9 +74,8 @@ def sum_groups(shard: Shard, summand: Summand, frame: Frame, groups: Groups, sum
         alive.append(arrays)
         return _Source(arrays[0].ctypes.data, columns, columns * rows.itemsize, *(a.ctypes.data for a in arrays[1:]))
 
-    points = directions = source(
-        shard.points, frame.origin, summand.scale * (-2 if frame.form == tiles.EXPANDED else 1)
-    )
+    factor = -2 if frame.form == tiles.EXPANDED else 1
+    points = directions = source(shard.points, frame.origin, factor * summand.scale)
     vectors = None if summand.turn is None else shard.points
     if summand.turn is not None and not summand.from_query:
         assert shard.vectors is not None, "a vector sum needs `Shard.times`"
@@ -99,7 +89,7 @@ def sum_groups(shard: Shard, summand: Summand, frame: Frame, groups: Groups, sum
     tallies[:] = 0
     scratch = panels, swept.reshape(-1, 2 * host().vector_bytes // dtype.itemsize), parts.reshape(-1, BLOCK)
     _sweep_all(code, groups, points, directions, frozen(shard.log_weights), queries, constants, scratch, tallies)
-    _read(tallies, queries[:, d + tiles.UNIT].astype(np.float64), which, sums.table, sums.evaluations, sums.vectors)
+    _read(tallies, queries[:, d + tally.UNIT].astype(np.float64), which, sums.table, sums.evaluations, sums.vectors)
 
 
 @compiled
@@ -112,14 +102,14 @@ def _read(
     vectors: np.ndarray,
 ) -> None:
     for i, query in enumerate(which):
-        variance, thin, any_term = tallies[i, tiles.VARIANCE], tallies[i, tiles.THIN], units[i] > EMPTY
+        variance, thin, any_term = tallies[i, tally.VARIANCE], tallies[i, tally.THIN], units[i] > EMPTY
         if thin > 1.5 and vectors.shape[1] == 0:
             # Hájek's estimator: systematic sampling fixes the number of thin draws, so only their differences count.
-            variance = (variance * thin - tallies[i, tiles.THIN_TOTAL] ** 2) / (thin - 1)
-        table[query, SCALE], counts[query] = units[i], tallies[i, tiles.COUNT]
-        table[query, TOTAL] = tallies[i, tiles.TOTAL] * any_term
+            variance = (variance * thin - tallies[i, tally.THIN_TOTAL] ** 2) / (thin - 1)
+        table[query, SCALE], counts[query] = units[i], tallies[i, tally.COUNT]
+        table[query, TOTAL] = tallies[i, tally.TOTAL] * any_term
         table[query, VARIANCE] = max(variance, 0) * any_term
-        table[query, SQUARES] = tallies[i, tiles.SQUARES] * any_term
+        table[query, SQUARES] = tallies[i, tally.SQUARES] * any_term
         for j in range(vectors.shape[1]):
             vectors[query, j] = tallies[i, TALLY + j]
 

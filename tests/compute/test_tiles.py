@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from dmrhbe import kernels
-from dmrhbe.compute import jit, tiles
+from dmrhbe.compute import jit, tally, tiles
 from dmrhbe.kernels.summand import summand_of
 
 X86, ARM = "x86_64-unknown-linux-gnu", "aarch64-unknown-linux-gnu"
@@ -39,10 +39,11 @@ def assembly(target, generator, *shape):
 @pytest.mark.parametrize("dense", [False, True])
 @pytest.mark.parametrize("target", ["avx2", "avx512", "neon"])
 def test_the_running_products_stay_in_registers(target, dense, form, monkeypatch):
-    monkeypatch.setattr(tiles, "host", lambda: TARGETS[target][1])
+    for module in tiles, tally:
+        monkeypatch.setattr(module, "host", lambda: TARGETS[target][1])
     width, term = tiles.wide(4) if dense else tiles.BLOCK, summand_of(kernels.Gaussian(1), np.ones(1), 0).term.steps
     together = tiles.queries_per_tile(4, width)
-    text = assembly(target, tiles.sweep, 4, 4, width, together, dense, form, term, None)
+    text = assembly(target, tally.sweep, 4, 4, width, together, dense, form, term, None)
     (loop,) = (block for block in re.split(r"\n\.LBB\w+:", text) if re.search("prefetch|prfm", block))
     loop = re.split(r"\n\s+(?:j\w+|b\.\w+)\s", loop)[0]
     assert len(re.findall(TARGETS[target][2], loop)) == together * width * 4 // TARGETS[target][1].vector_bytes
