@@ -148,8 +148,10 @@ class Planner:
             errors = truth.errors(fields) / self.rtol
             ratios = band_overshoots(errors, bands, rates) if graded else np.array([overshoot(errors, truth, rates)])
             settled = ratios.max() <= 1.25 and (ratios.max() > 0.75 or attempt > 1)
-            # Errors fall as 1 / √effort, or faster as cells fill up. Step up by the first rule, and down by less.
-            factors = np.where(ratios > 1, np.minimum(ratios**2, 3), np.maximum(ratios**1.5, 0.6 if settled else 0.3))
+            # Errors fall as 1 / √effort, or faster as cells fill up. Step up by the first rule, and down by less, above all
+            # in the last step, which no trial checks.
+            down = np.maximum(ratios, 0.7) if settled else np.maximum(ratios**1.5, 0.3)
+            factors = np.where(ratios > 1, np.minimum(ratios**2, 3), down)
             efforts = np.maximum(efforts * factors, (efforts * factors).max() / STEEPEST)
             cost = _cost(family, self.d, fields["evaluations"].reshape(errors.shape)[:, :typical], factors.mean())
             grades = np.array([densities, np.log2(efforts / efforts.max())]) if graded else None

@@ -12,7 +12,7 @@ from scipy.special import bdtr, ndtri
 from dmrhbe.accuracy.readout import Fields, Truth
 
 RISK = 0.005  # that chance alone breaks the promise in a call whose queries miss at the rate aimed for
-MARGIN = 0.45  # of the allowed share of misses that a plan aims for, since probes are a sample
+MARGIN = 0.42  # of the allowed share of misses that a plan aims for, since probes are a sample
 TENTH_MARGIN = 0.55  # the same, within each tenth by density
 BANDS = (0.12, 0.26, 0.5, 0.75)  # quantiles of density
 

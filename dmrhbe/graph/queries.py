@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,6 +23,7 @@ from dmrhbe.storage.sources import Source, checked_rows
 
 BLOCK_BYTES = 24 << 20
 BLOCKS = 24  # that a call is cut into at least, if they do not get too small
+AMPLE = 16384  # rows
 INLINE_BYTES = 256 << 10  # of queries in memory, that go inside the task which answers them
 
 
@@ -75,7 +77,9 @@ class Queries(ABC):
         room = max(BLOCK_BYTES, max(facts.nbytes for facts in shards.facts) // 16)
         most = room // (shards.d * self.dtype.itemsize + 8 * len(shards.handles) + 100)
         least = max(Family.fewest, min(fewest, self.count // 4))
-        return max(1, min(most, max(least, -(-self.count // BLOCKS))))
+        even = -(-self.count // BLOCKS)
+        # Past AMPLE, rows gain little, and the last block keeps the other threads waiting.
+        return max(1, min(most, max(least, min(even, math.isqrt(even * AMPLE)))))
 
 
 class Given(Queries):
