@@ -148,8 +148,8 @@ class Planner:
             errors = truth.errors(fields) / self.rtol
             ratios = band_overshoots(errors, bands, rates) if graded else np.array([overshoot(errors, truth, rates)])
             settled = ratios.max() <= 1.25 and (ratios.max() > 0.75 or attempt > 1)
-            # Errors fall as 1 / √effort, or faster as cells fill up. Step up by the first rule, and down by less, above all
-            # in the last step, which no trial checks.
+            # Errors fall as 1 / √effort, or faster as cells fill up. Step up by the first rule, and down by less,
+            # above all in the last step, which no trial checks.
             down = np.maximum(ratios, 0.7) if settled else np.maximum(ratios**1.5, 0.3)
             factors = np.where(ratios > 1, np.minimum(ratios**2, 3), down)
             efforts = np.maximum(efforts * factors, (efforts * factors).max() / STEEPEST)

@@ -39,8 +39,12 @@ class Readout:
                 value = np.exp(log_value)
             else:
                 log_unit = sums.table[:, SCALE] * LN2 - log_weight
-                log_value = np.log(np.abs(sums.vectors)) + np.log(self.columns) + log_unit[:, None]
-                value = np.copysign(np.exp(log_value), sums.vectors)
+                log_value = np.abs(sums.vectors)  # in place from here on, as these are as large as the queries
+                np.log(log_value, out=log_value)
+                log_value += np.log(self.columns)
+                log_value += log_unit[:, None]
+                value = np.exp(log_value)
+                np.copysign(value, sums.vectors, out=value)
                 if self.flat:
                     value, log_value = value[:, 0], log_value[:, 0]
         return {

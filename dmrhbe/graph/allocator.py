@@ -14,7 +14,7 @@ NANNY_DEFAULT = "65536"
 
 @functools.cache
 def keep_small_arrays() -> None:
-    """Let this worker reuse freed arrays of up to 2 MB, and keep up to 32 MB for that.
+    """Let this worker reuse freed arrays of up to 16 MB, and keep up to 64 MB for that.
 
     Under the nanny's default every array over 128 kB is mapped afresh, and its page faults cost about a microsecond a
     query. Larger arrays still go straight back to the system. Any other setting is the user's, and stands.
@@ -23,5 +23,5 @@ def keep_small_arrays() -> None:
     if default and sys.platform == "linux":
         with contextlib.suppress(AttributeError):  # another C library
             mallopt = ctypes.CDLL(None).mallopt
-            mallopt(M_MMAP_THRESHOLD, 2 << 20)
-            mallopt(M_TRIM_THRESHOLD, 32 << 20)
+            mallopt(M_MMAP_THRESHOLD, 16 << 20)
+            mallopt(M_TRIM_THRESHOLD, 64 << 20)
