@@ -90,7 +90,7 @@ def work(estimate: Estimate, ax: Any = None) -> Any:
     finite = logs[np.isfinite(logs)]
     if len(finite) and (spread := finite.max() - np.quantile(finite, 0.01)):
         ax.set_xlim(finite.max() - 1.3 * spread, finite.max() + 0.05 * spread)
-    ax.legend(loc="lower left", markerscale=3)
+    ax.legend(loc="center right", markerscale=3)
     return _labelled(ax, "log Z, estimated", "evaluations a query")
 
 

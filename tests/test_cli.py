@@ -115,6 +115,7 @@ def test_partition_then_build_then_kde(run):
     check("c.csv", X, WEIGHTS, kernel=kernels.StudentT(2, 4))
     assert "must be a number" in run("kde index.zarr --bandwidth cv --out d.csv", 2).err
     assert "cannot change the saved index" in run("kde index.zarr --weights w.npy --out d.csv", 2).err
+    assert "cannot change the saved index" in run("kde index.zarr --queries q.csv --columns a --out d.csv", 2).err
     assert "already exists" in run("build x.npy --out index.zarr", 2).err
     run("build x.npy --out index.zarr --overwrite")
     assert dmrhbe.load("index.zarr").columns is None

@@ -132,10 +132,12 @@ def _is_index(path: str) -> bool:
 
 
 def _saved_shape(options: Namespace) -> tuple[tuple[int, int], tuple[str, ...] | None]:
-    fixed = ["weights", "shard_rows", *(["id", "columns"] if options.queries is None else [])]
+    record, shards = open_shards(options.points, "index")
+    # --id and --columns may still speak of the queries, unless those are matched by name.
+    own = ["id", "columns"] if options.queries is None else ["columns"] if record["columns"] else []
+    fixed = ["weights", "shard_rows", *own]
     if given := [name for name in fixed if getattr(options, name) is not None]:
         raise InputError(f"--{given[0].replace('_', '-')} cannot change the saved index {options.points}")
-    record, shards = open_shards(options.points, "index")
     shape = sum(shard["points"].shape[0] for shard in shards), shards[0]["points"].shape[1]
     return shape, record["columns"] and tuple(record["columns"])
 
