@@ -69,7 +69,7 @@ def cases(count):
     )
 
     def partition():
-        passages = np.array_split(tokens(count), -(-count // CONTEXT))
+        passages = np.array_split(tokens(min(count, CHECKED)), CHECKED // CONTEXT)
         return kernels.ExpDot(), embeddings, np.concatenate([hidden_states(model, ids) for ids in passages])
 
     others = [
@@ -103,13 +103,14 @@ def main(count, rtol, only, methods):
         if only and name not in only:
             continue
         kernel, points, queries = case()
-        checked = slice(None, None, -(-count // CHECKED))
-        exact, low, high = log_truth(kernel, points, queries[checked])
+        exact, low, high = log_truth(kernel, points, queries[:CHECKED])
         tenths, index = np.array_split(np.argsort(exact), 10), dmrhbe.build(points, kernel)
         print(f"{name}: log w from {low:.1f} to {high:.1f}, median log Z {np.median(exact):.1f}")
         for method in methods:
-            estimate = index.query(queries, rtol=rtol, confidence=CONFIDENCE, method=method, progress=False)
-            kept = np.abs(np.expm1(estimate.log_value[checked] - exact)) <= rtol
+            # A named method samples however few the queries; auto needs many before a plan pays.
+            asked = queries if method == "auto" else queries[:CHECKED]
+            estimate = index.query(asked, rtol=rtol, confidence=CONFIDENCE, method=method, progress=False)
+            kept = np.abs(np.expm1(estimate.log_value[:CHECKED] - exact)) <= rtol
             worst = min(kept[tenth].mean() for tenth in tenths)
             verdict = "kept" if kept.mean() >= CONFIDENCE and 1 - worst <= 2 * (1 - CONFIDENCE) else "BROKEN"
             print(

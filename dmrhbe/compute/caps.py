@@ -95,7 +95,7 @@ def weigh(
 ) -> ir.Module:
     """tile(d, panel, rows, queries, facts, own, scales, constants, turn_constants, rates, ids, n, out, parts).
 
-    As `tiles.sweep` for one panel, but each term is multiplied by P / Σ P², where P is the query's entry of `rates`
+    As `tally.sweep` for one panel, but each term is multiplied by P / Σ P², where P is the query's entry of `rates`
     times the collision probability of resolution `order`. Points and queries lie about the origin of their hashes.
     A query's OFFSET is its squared norm, or what its inner products lose to that origin.
     Writes out[n, 4]: the scale used, Σ weight × term, Σ weight × term² and, with `turn`, Σ (weight × term)².

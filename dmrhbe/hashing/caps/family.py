@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import psutil
 
 from dmrhbe.compute.caps import CAPS
 from dmrhbe.errors import InputError
@@ -69,12 +68,6 @@ class Caps(Family):
 
     def build(self, shard: Shard, site: Site) -> Tables:
         n, d = shard.points.shape
-        needed, free = self.table_bytes(n, d), psutil.virtual_memory().available
-        if needed > free:
-            raise InputError(
-                f"cap tables for {n:,} points need {needed / 1e9:.3g} GB, but {free / 1e9:.3g} GB are free: "
-                "raise rtol, spread the index over more workers, or use method='cells'"
-            )
         geometry, layout = Geometry.of(shard, site.scale), self._layout(n)
         depths = [
             depth_for(len(a.members), max(layout[1], PILOT_THINNING)) if geometry.has_angles(a) else 0

@@ -1,7 +1,5 @@
 """The caps family, driven by hand at a fixed effort, and through an index."""
 
-import sys
-
 import numpy as np
 import oracle
 import pytest
@@ -162,12 +160,6 @@ def test_tables_are_small_and_within_their_projection(rtol):
     assert sizeof(rig.tables(family)[0]) <= family.table_bytes(*points.shape) <= 3 * points.nbytes
 
 
-def test_tables_that_cannot_fit_are_refused_before_they_are_made():
-    points = np.broadcast_to(np.float32(1), (sys.maxsize >> 24, 4))  # which itself takes no memory
-    with pytest.raises(dmrhbe.InputError, match=r"need \S+ GB, but \S+ GB are free: raise rtol"):
-        Caps().build(Shard(points, np.empty(0)), Site(0, (len(points),), True, np.ones(4), 0))
-
-
 @pytest.mark.parametrize("kernel", KERNELS, ids=lambda kernel: type(kernel).__name__)
 def test_the_promise(kernel):
     points, queries = scattered(20_000, 400, neighbours=4)
@@ -185,7 +177,12 @@ def test_all_pairs_on_a_cluster_give_the_bits_of_threads():
         np.mean(np.abs(local.value[own] / oracle.density(KERNELS[0], points, points[own], own=own) - 1) <= 0.3) >= 0.95
     )
     with Client(
-        n_workers=2, threads_per_worker=1, processes=False, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        n_workers=2,
+        threads_per_worker=1,
+        processes=False,
+        protocol="tcp://",
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
     ) as client:
         spread = dmrhbe.build(points, KERNELS[0], client=client, shard_rows=5000, replicate=False)
         assert np.array_equal(spread.all_pairs(**options).value, local.value)
