@@ -54,10 +54,10 @@ class Bench:
         return points, stored(points, self.folder, name)
 
     def blas(self, name, bandwidth):
-        """Seconds for all pairs on two threads, from the fastest of three runs on one."""
+        """Seconds for all pairs on two threads, from the median of three runs on one."""
         points = self.data(name)[0]
         some, queries = points[:150_000], points[:: len(points) // 512][:512]
-        each = min(blas_seconds_per_query(some, queries, bandwidth) for _ in range(3))
+        each = np.median([blas_seconds_per_query(some, queries, bandwidth) for _ in range(3)])
         return each * len(points) / len(some) * len(points) / 2
 
     def all_pairs(self, name, kernel, density, rtol=0.1, gradient=False, label=""):
@@ -72,11 +72,13 @@ class Bench:
             (index.gradient if gradient else index.all_pairs)(leave_one_out=True, rtol=rtol, method="cells")
         rows = np.random.default_rng(1).choice(len(points), self.checked, replace=False)
         truth = exact(points, kernel, points[rows], rows, density / 100, gradient)
-        blas, runs = self.blas(name, kernel.bandwidth if isinstance(kernel, kernels.Gaussian) else 0.2), []
+        bandwidth, runs = kernel.bandwidth if isinstance(kernel, kernels.Gaussian) else PATCHES.bandwidth, []
         for seed in range(self.repeats):
             seconds, estimate = timed(partial(job, seed))
-            runs.append((seconds, estimate.evaluations.mean(), *shares_within(estimate, rows, truth, rtol)))
-        seconds, evaluations, within, tenth = np.array(runs).T
+            shares = shares_within(estimate, rows, truth, rtol)
+            runs.append((seconds, self.blas(name, bandwidth), estimate.evaluations.mean(), *shares))
+        seconds, blas, evaluations, within, tenth = np.array(runs).T
+        blas = np.median(blas)
         print(
             f"{name + label:28} mu {density:g}  {np.median(seconds):6.2f} s ({min(seconds):.2f} to {max(seconds):.2f})"
             f"  BLAS {blas:5.0f} s  {blas / np.median(seconds):4.0f}x  {estimate.report['method']}"

@@ -25,7 +25,7 @@ class Tilt(NamedTuple):
     sharers: float = 0.08
     term: float = 0.14  # makes up for the model's shrunken distances
     floor: float = 0.63  # under 1, as a pilot that finds a query under the floor may be wrong
-    doubt: float = 4.0  # times its relative variance, discounts a pilot's sum that rests on a lucky draw
+    doubt: float = 3.0  # times its relative variance, discounts a pilot's sum that rests on a lucky draw
 
 
 TILT = Tilt()

@@ -22,7 +22,7 @@ from dmrhbe.hashing.family import Request
 from dmrhbe.hashing.kmeans import DEEPEST
 
 MODEL = Model()
-WARY = Model(caution=1.15, square=0.13)  # wider and heavier tails, for queries that may lie off the data
+WARY = Model(caution=1.3, square=0.13, lone=5.3)  # wider and heavier tails, for queries that may lie off the data
 NEVER = -1e30  # a log2 rate or need
 SURE = MODEL.sure
 trailing_zeros: Any = numbers.trailing_zeros
