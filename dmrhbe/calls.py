@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import time
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -65,7 +64,7 @@ class Call:
         output = self._output()
         plan, origin, auditors = self._plan()
         planned, truth, attempts = time.perf_counter(), None, 0
-        rows = auditors.rows() if auditors else np.empty(0, np.int64)
+        rows = auditors.audited_rows() if auditors else np.empty(0, np.int64)
         while True:
             attempts += 1
             fields, evaluations, found = self._answer(plan, attempts, output, rows, None if truth else auditors)
@@ -77,7 +76,7 @@ class Call:
             plan = plan.raised(short)
             if attempts == ATTEMPTS or (self.options.method == "auto" and plan.cost > self.planner.exact.cost):
                 plan = self.planner.exact
-        if origin == "calibrated" and self.options.method == "auto":
+        if origin == "calibrated" and plan.unchecked():
             self.experience.plan = plan
         ended = time.perf_counter()
         report = {
@@ -127,17 +126,14 @@ class Call:
             return worst_case.plan(planner, options.method, self.summand), "bounded", None
         if options.method == "auto" and not planner.worth_planning(self._family("cells")):
             return *self._small_plan(), None
-        testbed, others = self._testbed(planner, self.queries)
+        probes = self._probes(planner, self.queries)
         if options.method == "auto":
-            plan = self._choose(planner, testbed)
+            # Only cells can tell a query with no point in reach from one whose few neighbours were not drawn.
+            names = ["cells"] if self.summand.compact else [name for name in FAMILIES if name != "exact"]
+            plan = planner.choose(list(filter(self.shards.fits, map(self._family, names))), probes)
         else:
-            plan = planner.calibrate(self._family(options.method), testbed) or planner.exact
-        return plan, "calibrated", None if plan.exact or not len(others) else self._probes(self.queries, others)
-
-    def _choose(self, planner: Planner, testbed: Probes) -> Plan:
-        # Only cells can tell a query with no point in reach from one whose few neighbours were not drawn.
-        names = ["cells"] if self.summand.compact else [name for name in FAMILIES if name != "exact"]
-        return planner.choose(list(filter(self.shards.fits, map(self._family, names))), testbed)
+            plan = planner.calibrate(self._family(options.method), probes) or planner.exact
+        return plan, "calibrated", None if plan.exact or not len(probes.auditors) else probes
 
     def _small_plan(self) -> tuple[Plan, str]:
         """For a call too small to pay for probes. A stored job ignores earlier calls, or it could not resume."""
@@ -147,28 +143,16 @@ class Call:
         if experience.plan is None and experience.summed >= PATIENCE and self.shards.mass.others > 0:
             points = Own(self.shards, leave_one_out=True)
             patient = replace(planner, m=max(points.count, 4 * PATIENCE))
-            experience.plan = self._choose(patient, self._testbed(patient, points)[0])
-        if experience.plan is not None and self._pays(plan := experience.plan.unchecked()):
-            return replace(plan, family=self._family(plan.family.name)), "reused"
+            found = patient.calibrate(self._family("cells"), self._probes(patient, points), planner.exact.cost / 4)
+            experience.plan = found or planner.exact
+        plan = experience.plan and experience.plan.unchecked()
+        if plan and plan.cost < planner.exact.cost / 2:
+            return plan, "reused"
         experience.summed += planner.m
         return planner.exact, "exact"
 
-    def _pays(self, plan: Plan) -> bool:
-        """Whether a former plan beats the exact sum, with new tables if its family needs them for this seed."""
-        family, built = self._family(plan.family.name), self.shards.built.get(plan.family.name)
-        tables = 0.0 if built and built.family == family else self.planner.tables_cost(family)
-        return plan.cost + tables / self.planner.m < self.planner.exact.cost / 2
-
-    def _testbed(self, planner: Planner, queries: Queries) -> tuple[Probes, np.ndarray]:
-        """Probes that choose a plan, and the numbers of other queries to audit it."""
-        count, rng = min(queries.count, 2 * planner.probes), np.random.default_rng(derive(self.options.seed, 0))
-        numbers = rng.choice(queries.count, min(queries.count, count + planner.candidates), replace=False)
-        first, others, spare = np.split(numbers, [math.ceil(count / 2), count])
-        return self._probes(queries, first, spare), others
-
-    def _probes(self, queries: Queries, numbers: np.ndarray, spare: np.ndarray | None = None) -> Probes:
-        spare = numbers[:0] if spare is None else spare
-        self.probes.append(Probes(self.shards, queries, self.request, self.readout, numbers, spare))
+    def _probes(self, planner: Planner, queries: Queries) -> Probes:
+        self.probes.append(Probes(self.shards, queries, planner, self.request, self.readout))
         return self.probes[-1]
 
     def _answer(
@@ -196,7 +180,7 @@ class Call:
                     outcomes.append(result._replace(everything=None))
                     advance(result.count)
 
-            self.shards.runner.run([auditors.exact_job(), *jobs] if auditors else jobs, done)
+            self.shards.runner.run([auditors.audit_job(), *jobs] if auditors else jobs, done)
         found = np.concatenate([outcome.audited[0] for outcome in outcomes])
         order = np.argsort(found)[np.argsort(np.argsort(rows))]
         fields = {name: some[order] for name, some in joined([outcome.audited[1] for outcome in outcomes]).items()}

@@ -148,3 +148,12 @@ def test_many_small_calls_earn_a_plan():
     index = dmrhbe.build(clusters(200_000, d=12), kernels.Gaussian(0.6), shard_rows=100_000)
     origins = [index.query(clusters(400, d=12, seed=seed)).report["plan"]["origin"] for seed in range(1, 6)]
     assert origins == ["exact"] * 3 + ["reused"] * 2
+
+
+@pytest.mark.parametrize("earlier", [lambda x: x + 30, lambda x: x[:1] + x / 100], ids=["far", "all alike"])
+def test_a_plan_from_easy_queries_still_serves_hard_ones(earlier):
+    index = dmrhbe.build(clusters(250_000, d=12), kernels.Gaussian(0.4), shard_rows=125_000)
+    index.query(earlier(clusters(5000, d=12, seed=1)), floor=1e-8, method="cells")
+    for seed in range(2, 7):
+        estimate = check(index, 1.05 * clusters(100, d=12, seed=seed), floor=1e-8, method="auto")[0]
+        assert estimate.report["plan"]["origin"] == "reused"

@@ -21,6 +21,7 @@ from dmrhbe.hashing.uniform import Uniform
 PROBES = 256  # that choose the plan at 95% confidence; as many others audit it
 TRIALS = 2048  # estimates that test one effort
 FIRST_EFFORT = 7.0
+UNCHECKED = 2.5  # times the effort, for a plan that is reused
 STEEPEST = 16.0  # ratio of the efforts of two densities
 ROUNDS = 8
 GAMBLE = 0.25  # of the exact sum's cost, that `auto` may spend to learn whether sampling is cheaper
@@ -35,7 +36,7 @@ class Plan:
     effort: float = 0.0
     cost: float = math.inf  # of one query, in multiply-adds
     wary: bool = False
-    grades: np.ndarray | None = None  # (2, k): at these log densities, log2 of the share of the effort that is needed
+    grades: np.ndarray | None = None  # (2, k): at these log densities, log2 of a factor on the effort
 
     @property
     def exact(self) -> bool:
@@ -51,9 +52,18 @@ class Plan:
         factor = min(max(2.0, 1.5 * shortfall**2), 16.0)
         return replace(self, effort=self.effort * factor, cost=self.cost * factor)
 
-    def unchecked(self) -> Plan:
-        """For queries that no exact sum will check, and that may be unlike the probes."""
-        return replace(self, effort=2.5 * self.effort, cost=3 * self.cost, wary=True)
+    def unchecked(self) -> Plan | None:
+        """For queries that no exact sum will check, and that may be unlike the probes.
+
+        Only a graded plan serves, as only its pilot can tell a hard query. Easy probes may have set its efforts low, so
+        they get a lower limit, and a higher one at densities that no probe had.
+        """
+        if self.grades is None:
+            return None
+        densities, efforts = self.grades[0], np.maximum(self.effort * np.exp2(self.grades[1]), 0.7 * FIRST_EFFORT)
+        ends = np.maximum(efforts[[0, -1]], 4 * FIRST_EFFORT)
+        grades = np.array([[densities[0] - 3, *densities, densities[-1] + 2], np.log2([ends[0], *efforts, ends[1]])])
+        return Plan(self.family, UNCHECKED, self.cost * UNCHECKED * max(1.2, FIRST_EFFORT / self.effort), True, grades)
 
 
 class Testbed(Protocol):
@@ -147,7 +157,7 @@ class Planner:
             fields = testbed.trial(plan, np.tile(np.arange(len(truth)), math.ceil(wanted / len(truth))), attempt)
             errors = truth.errors(fields) / self.rtol
             ratios = band_overshoots(errors, bands, rates) if graded else np.array([overshoot(errors, truth, rates)])
-            settled = ratios.max() <= 1.25 and (ratios.max() > 0.75 or attempt > 1)
+            settled = (0.75 if attempt == 1 else 0 if graded else 0.4) <= ratios.max() <= 1.25
             # Errors fall as 1 / √effort, or faster as cells fill up. Step up by the first rule, and down by less,
             # above all in the last step, which no trial checks.
             down = np.maximum(ratios, 0.7) if settled else np.maximum(ratios**1.5, 0.3)

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from dmrhbe.accuracy.plan import Plan
+from dmrhbe.accuracy.plan import Plan, Planner
 from dmrhbe.accuracy.readout import Fields, Readout, Truth, joined
 from dmrhbe.graph.fanout import Fanout
 from dmrhbe.graph.queries import Block, Queries, Recipe
-from dmrhbe.graph.runner import Handle, Job
+from dmrhbe.graph.runner import Job
 from dmrhbe.graph.shards import ShardSet
 from dmrhbe.hashing.chance import derive
 from dmrhbe.hashing.exact import Exact
@@ -23,59 +24,58 @@ SPLIT = 2  # jobs that share a trial
 
 
 class Probes:
-    """An `accuracy.plan.Testbed`. `spare` numbers other queries, from which `deepen` may add the sparsest."""
+    """An `accuracy.plan.Testbed`. It reads the queries once: some choose the plan, some audit it, and some are spare."""
 
     def __init__(
-        self,
-        shards: ShardSet,
-        queries: Queries,
-        request: Request,
-        readout: Readout,
-        numbers: np.ndarray,
-        spare: np.ndarray,
+        self, shards: ShardSet, queries: Queries, planner: Planner, request: Request, readout: Readout
     ) -> None:
-        self.shards, self.queries, self.request, self.readout = shards, queries, request, readout
-        self.block, self.count, self.spare, self.evaluations = queries.pick(numbers), len(numbers), spare, 0
+        self.shards, self.request, self.readout, self.evaluations = shards, request, readout, 0
+        checked, rng = min(queries.count, 2 * planner.probes), np.random.default_rng(derive(request.seed, 0))
+        numbers = rng.choice(queries.count, min(queries.count, checked + planner.candidates), replace=False)
+        self.block, self.count = queries.pick(numbers), math.ceil(checked / 2)
+        self.chosen, self.auditors, self.spare = np.split(np.arange(len(numbers)), [self.count, checked])
+        self._rows = shards.runner.submit(_rows, self.block)
 
-    def rows(self) -> np.ndarray:
-        runner = self.shards.runner
-        return runner.gather([runner.submit(_rows, self.block)])[0]
+    def audited_rows(self) -> np.ndarray:
+        return self.shards.runner.gather([self._rows])[0][self.auditors]
 
-    def exact_job(self) -> Job:
-        """It returns their `Truth`."""
-        return self._exact(self.block, np.arange(self.count))
+    def audit_job(self) -> Job:
+        """It returns the auditors' `Truth`."""
+        return self._exact(self.auditors)
 
     @cached_property
     def truth(self) -> Truth:
-        return self._run([self.exact_job()])[0]
+        return self._run([self._exact(self.chosen)])[0]
 
     def trial(self, plan: Plan, which: np.ndarray, attempt: int) -> Fields:
-        return self._estimate(self.block, plan, which, attempt)
+        return self._estimate(plan, self.chosen[which], attempt + 1)
 
     def deepen(self, plan: Plan, share: float) -> Truth:
         spare, self.spare = self.spare, self.spare[:0]
         if len(spare):
-            block, runner = self.queries.pick(spare), self.shards.runner
-            logs = self._estimate(block, plan, np.arange(len(spare)), 1000)["log_value"]
-            sparsest = np.argsort(logs.reshape(len(spare), -1).max(axis=1), kind="stable")[: int(share * len(spare))]
-            self.truth = self.truth.followed_by(self._run([self._exact(block, sparsest)])[0])
-            self.block = runner.submit(_extended, self.block, block, sparsest)
+            logs = self._estimate(plan, spare, 0)["log_value"].reshape(len(spare), -1).max(axis=1)
+            sparsest = spare[np.argsort(logs, kind="stable")[: int(share * len(spare))]]
+            self.truth = self.truth.followed_by(self._run([self._exact(sparsest)])[0])
+            self.chosen = np.append(self.chosen, sparsest)
         return self.truth
 
-    def _exact(self, block: Handle, which: np.ndarray) -> Job:
+    def _exact(self, which: np.ndarray) -> Job:
         self.evaluations += len(which) * sum(self.shards.sizes)
         fanout = Fanout(self.shards, self.shards.tables(Exact()), 1)
-        return fanout.job(_recipe(block, which), self.request, partial(_truth, self.readout))
+        return fanout.job(self._recipe(which), self.request, partial(_truth, self.readout))
 
-    def _estimate(self, block: Handle, plan: Plan, which: np.ndarray, attempt: int) -> Fields:
+    def _estimate(self, plan: Plan, which: np.ndarray, stage: int) -> Fields:
         fanout, jobs = Fanout(self.shards, self.shards.tables(plan.family), SPLIT), []
         request = plan.applied(self.request, self.shards.mass.log_total - self.readout.log_stretch)
         for number, some in enumerate(np.array_split(which, min(len(which), SPLIT))):
-            seeded = replace(request, seed=derive(request.seed, 1, attempt, number))
-            jobs.append(fanout.job(_recipe(block, some), seeded, partial(_fields, self.readout)))
+            seeded = replace(request, seed=derive(request.seed, 1, stage, number))
+            jobs.append(fanout.job(self._recipe(some), seeded, partial(_fields, self.readout)))
         fields = joined(self._run(jobs))
         self.evaluations += int(fields["evaluations"].sum())
         return fields
+
+    def _recipe(self, which: np.ndarray) -> Recipe:
+        return Recipe(_part, lambda home: (self.block, which))
 
     def _run(self, jobs: list[Job]) -> list[Any]:
         results: list[Any] = [None] * len(jobs)
@@ -83,16 +83,8 @@ class Probes:
         return results
 
 
-def _recipe(block: Handle, which: np.ndarray) -> Recipe:
-    return Recipe(_part, lambda home: (block, which))
-
-
 def _part(block: Block, which: np.ndarray) -> Block:
     return block[which]
-
-
-def _extended(block: Block, other: Block, which: np.ndarray) -> Block:
-    return Block.join([block, other[which]])
 
 
 def _rows(block: Block) -> np.ndarray:
