@@ -7,6 +7,7 @@ import argparse
 import gc
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 
 import datasets
@@ -14,6 +15,7 @@ import numpy as np
 from baseline import blas_seconds_per_query
 from harness import cpu, exact, shares_within, stored, two_workers
 from scipy.optimize import brentq
+from threadpoolctl import threadpool_limits
 
 import dmrhbe
 from dmrhbe import kernels
@@ -38,6 +40,16 @@ def at_density(kind, points, density):
         return np.median(exact(some[400:], kind(np.exp(log_h)), some[:400]).log_norms) - np.log(density)
 
     return kind(float(np.exp(brentq(excess, -6, 1, xtol=1e-2))))
+
+
+def two_thread_gain():
+    points = np.random.default_rng(0).random((150_000, 75), np.float32)
+
+    def each(_=None):
+        return blas_seconds_per_query(points, points[:512], 1.0)
+
+    with ThreadPoolExecutor(2) as pool, threadpool_limits(1):
+        return np.median([2 * each() / np.mean(list(pool.map(each, range(2)))) for _ in range(5)])
 
 
 class Bench:
@@ -138,8 +150,9 @@ def main():
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(unknown)}")
     print(cpu())
-    with tempfile.TemporaryDirectory() as folder, two_workers():
+    with tempfile.TemporaryDirectory() as folder, two_workers() as client:
         bench = Bench(folder, options.repeats, options.checked)
+        print(f"Two copies of the baseline at once do {two_thread_gain():.2f}x the work of one; speed-ups assume 2x.")
         for part in options.parts:
             if part in datasets.BANDWIDTHS:
                 for density, bandwidth in datasets.BANDWIDTHS[part].items():
@@ -156,6 +169,10 @@ def main():
                 bench.all_pairs("plane", at_density(kernels.Gaussian, bench.data("plane")[0], 1e-3), 1e-3)
             else:
                 getattr(bench, part)()
+        if "warm" in options.parts:
+            client.close()
+            print("On threads:")
+            bench.warm()
 
 
 if __name__ == "__main__":

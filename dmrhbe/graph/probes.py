@@ -24,7 +24,7 @@ SPLIT = 2  # jobs that share a trial
 
 
 class Probes:
-    """An `accuracy.plan.Testbed`. It reads the queries once: some choose the plan, some audit it, and some are spare."""
+    """An `accuracy.plan.Testbed`. Of the queries that it reads, some choose the plan and others audit it."""
 
     def __init__(
         self, shards: ShardSet, queries: Queries, planner: Planner, request: Request, readout: Readout
