@@ -27,21 +27,22 @@ def seconds(function):
 
 
 def all_flights(points, bandwidth):
-    """Both on one thread, which is all that scikit-learn's uses."""
+    """Both on one thread, which is all that scikit-learn's uses. The median of three rounds."""
     rows = np.random.default_rng(0).choice(len(points), SAMPLE, replace=False)
+    ours, theirs = (kind(bandwidth=bandwidth, rtol=RTOL) for kind in (KernelDensity, neighbors.KernelDensity))
+    rounds = []
     with threadpool_limits(1), dask.config.set(num_workers=1):
-        ours = KernelDensity(bandwidth=bandwidth, rtol=RTOL)
-        ours.fit(points[::8]).score_samples(points[::8])  # compile
-        cpu = time.process_time()
-        our_seconds, our_scores = seconds(lambda: ours.fit(points).score_samples(points))
-        threads = (time.process_time() - cpu) / our_seconds
-        fitting, theirs = seconds(lambda: neighbors.KernelDensity(bandwidth=bandwidth, rtol=RTOL).fit(points))
-        scoring, their_scores = seconds(lambda: theirs.score_samples(points[rows]))
-    their_seconds = fitting + scoring / SAMPLE * len(points)
+        ours.fit(points[::4]).score_samples(points[::4])  # compile
+        for _ in range(3):
+            our_seconds, our_scores = seconds(lambda: ours.fit(points).score_samples(points))
+            fitting, _ = seconds(lambda: theirs.fit(points))
+            scoring, their_scores = seconds(lambda: theirs.score_samples(points[rows]))
+            rounds.append((our_seconds, fitting + scoring / SAMPLE * len(points)))
+    our_seconds, their_seconds = np.median(rounds, axis=0)
     truth = baseline.log_truth(points, points[rows], bandwidth) - ours.kernel_.log_normaliser(points.shape[1])
     within = [np.mean(np.abs(np.expm1(scores - truth)) <= RTOL) for scores in (our_scores[rows], their_scores)]
     print(
-        f"flights, bandwidth {bandwidth}: dmrhbe {our_seconds:.2f} s on {threads:.1f} threads, "
+        f"flights, bandwidth {bandwidth}: dmrhbe {our_seconds:.2f} s, "
         f"scikit-learn {their_seconds:,.0f} s: {their_seconds / our_seconds:,.0f}x (target 300x); "
         f"within {RTOL:.0%}: {within[0]:.1%} and {within[1]:.1%}"
     )

@@ -48,16 +48,20 @@ def error(values, truth):
 def run_dmrhbe(points, probes, truth):
     """Whole jobs, build and audit included. Nothing is extrapolated."""
 
-    def job(queries, rtol):
+    def job(rows, rtol, queries=None):
         with dask.config.set(num_workers=THREADS):
-            index = dmrhbe.build(points, dmrhbe.kernels.Gaussian(H))
-            return index.query(queries, rtol=rtol, floor=FLOOR, progress=False).value
+            index, options = dmrhbe.build(rows, dmrhbe.kernels.Gaussian(H)), {"rtol": rtol, "floor": FLOOR}
+            return (index.all_pairs(True, **options) if queries is None else index.query(queries, **options)).value
 
-    every = np.concatenate([probes, points[len(probes) :]])
-    job(every[:20_000], ACCURACY)  # compile
-    few = timed(job, probes[:FEW], ACCURACY)[1]
+    # Here the probes are points too, so each also sees the other probes.
+    every, others = np.concatenate([probes, points]), len(probes) - 1
+    among = baseline.truth(probes, probes, H, own=np.arange(len(probes)))
+    truth = (truth * len(points) + among * others) / (len(points) + others)
+    job(every[:30_000], 0.3)  # compile
+    few = np.median([timed(job, points, ACCURACY, probes[:FEW])[1] for _ in range(3)])
     for rtol in (0.3, ACCURACY, 0.05):
-        values, seconds = timed(job, every, rtol)
+        repeats = [timed(job, every, rtol) for _ in range(3 if rtol == ACCURACY else 1)]
+        values, seconds = repeats[0][0], np.median([spent for _, spent in repeats])
         run = {"setting": f"rtol {rtol}", "error": error(values, truth), "queries": len(every), "seconds": seconds}
         yield run | {"few": few}
 
@@ -181,9 +185,11 @@ def main():
     parser.add_argument("--out", type=Path, default=Path("."), help="where peers.png goes")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
-    results = {name: measure(name, options.rows) for name in options.data}
-    plot(results, options.out / "peers.png")
-    print(f"\n{table(results)}")
+    results = {}
+    for name in options.data:
+        results[name] = measure(name, options.rows)
+        plot(results, options.out / "peers.png")
+        print(f"\n{table(results)}", flush=True)
 
 
 if __name__ == "__main__":

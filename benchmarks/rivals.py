@@ -42,7 +42,7 @@ def blas(points):
 
 def uniform(points):
     sums = _blas_sums(points)
-    for count in np.geomspace(len(points) / 256, len(points) / 2, 15).astype(int):
+    for count in np.ceil(np.geomspace(len(points) / 256, len(points) / 2, 15)).astype(int):
         yield f"{count:,} points", lambda queries, count=count: sums(queries, count) / count
 
 
@@ -63,7 +63,8 @@ def neighbours(points):
         found = rows >= 0
         near = np.exp(np.minimum(squares, 20) * np.float32(-0.5 / H**2)) * found
         twice = found & (rows < count)
-        rest = np.maximum(sums(queries, count) - (near * twice).sum(axis=1), 0) / (count - twice.sum(axis=1))
+        sampled = np.maximum(count - twice.sum(axis=1), 1)
+        rest = np.maximum(sums(queries, count) - (near * twice).sum(axis=1), 0) / sampled
         return (near.sum(axis=1) + rest * (n - found.sum(axis=1))) / n
 
     for probes, k in ((1, 100), (1, 300), (2, 300), (2, 1000), (4, 300), (4, 1000), (8, 1000), (8, 3000), (16, 3000)):
@@ -108,7 +109,7 @@ def scikit_learn(points, **tree):
     def estimate(queries, rtol):
         return np.exp(model.set_params(rtol=rtol, atol=rtol * FLOOR / 2).score_samples(queries))
 
-    for rtol in (0.05, 0.13, 0.18, 0.4):  # its bound is cautious, so looser settings may be accurate enough
+    for rtol in (0.13, 0.18, 0.4):  # its bound is cautious, so looser settings may be accurate enough
         yield f"rtol {rtol}", lambda queries, rtol=rtol: estimate(queries, rtol)
 
 
@@ -123,7 +124,7 @@ def mlpack_kde(points, **tree):
         asked = {"query": queries.astype(np.float64), "rel_error": error, "abs_error": error * FLOOR / 2}
         return mlpack.kde(input_model=model["output_model"], **asked, **options)["predictions"]
 
-    for error in (0.03, 0.065, 0.09, 0.2):
+    for error in (0.065, 0.09, 0.2):
         yield f"rel_error {error}", lambda queries, error=error: estimate(queries, error)
 
 

@@ -125,7 +125,11 @@ class KernelDensity(BaseEstimator):
 
     def score_samples(self, X: Any) -> np.ndarray:
         """The log of the probability density at each row of X."""
-        return self._log_density(self._fresh_index().query(self._query_rows(X), **self._options()))
+        index, rows = self._fresh_index(), self._query_rows(X)
+        # The training rows already lie in the index, sorted so that neighbours share their work.
+        if isinstance(rows, np.ndarray) and isinstance(self._points, np.ndarray) and np.array_equal(rows, self._points):
+            return self._log_density(index.all_pairs(**self._options()))
+        return self._log_density(index.query(rows, **self._options()))
 
     def score(self, X: Any, y: Any = None) -> float:
         """The log-likelihood of the rows of X."""

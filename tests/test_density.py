@@ -170,8 +170,9 @@ def test_samples_follow_the_scores(kernel):
     assert (samples == model.sample(20_000, random_state=0)).all()
 
 
-def test_leave_one_out_scores():
+def test_scores_of_the_training_rows():
     model = KernelDensity(bandwidth=[0.3, 1, 2], rtol=0).fit(X, sample_weight=WEIGHTS)
+    close(model.score_samples(X), exact(model.kernel_, X, X, WEIGHTS))
     close(model.leave_one_out_scores(), exact(model.kernel_, X, X, WEIGHTS, np.arange(300)))
 
 

@@ -32,7 +32,7 @@ def read_frame(frame: Any, request: Request, where: str, memory_bytes: int) -> T
     spare: Collection[int] = [column for column, label in enumerate(labels) if is_index_name(str(label))]
     notes = ["left out the unnamed index column"] if spare and request.columns is request.match is None else []
     if frame.index.name is not None and frame.index.name not in labels and frame.index.name == request.id:
-        frame = frame.assign(**{request.id: frame.index})
+        frame = frame.assign(**{str(request.id): frame.index})
         labels.append(request.id)
     # A frame made from an array has no names, only the places 0, 1, ...
     names = None if labels == list(range(len(labels))) else [clean_name(label) for label in labels]
