@@ -64,21 +64,25 @@ def draw(densities, work, path):
 
 def clock():
     points, queries, kernel = planted(1e-4, *INSTANCES[1e-4], queries=20_000)
-    exact, seconds = truth(points, queries[:1000], kernel.bandwidth), {}
+    exact, methods = truth(points, queries[:1000], kernel.bandwidth), ("caps", "uniform", "cells", "exact", "auto")
     print(f"{len(queries):,} queries at density 1e-4, tables and audit included, median of {len(SEEDS)} seeds")
-    for method in ("caps", "uniform", "cells", "exact", "auto"):
-        dmrhbe.build(points, kernel).query(queries[:64], rtol=RTOL, method=method, progress=False)  # compiles
-        runs, times = [], []
-        for seed in SEEDS:
+    runs, times = {method: [] for method in methods}, {method: [] for method in methods}
+    # Methods take turns, so that a change in the machine's speed falls on all alike. The first turn compiles.
+    for seed in (0, *SEEDS):
+        for method in methods:
             index, began = dmrhbe.build(points, kernel), time.perf_counter()
-            runs.append(index.query(queries, rtol=RTOL, method=method, seed=seed, progress=False))
-            times.append(time.perf_counter() - began)
-        seconds[method] = np.median(times)
+            estimate = index.query(
+                queries if seed else queries[:1000], rtol=RTOL, method=method, seed=seed, progress=False
+            )
+            if seed:
+                times[method].append(time.perf_counter() - began)
+                runs[method].append(estimate)
+    seconds = {method: np.median(times[method]) for method in methods}
+    for method, some in runs.items():
         print(
-            f"  {method:8} {seconds[method]:5.2f} s  {np.mean([run.evaluations for run in runs]):>8,.0f} evaluations"
-            f"  {min(within(run, exact) for run in runs):.1%} within rtol"
-            f"  ran {', '.join(sorted({run.report['method'] for run in runs}))}",
-            flush=True,
+            f"  {method:8} {seconds[method]:5.2f} s  {np.mean([run.evaluations for run in some]):>8,.0f} evaluations"
+            f"  {min(within(run, exact) for run in some):.1%} within rtol"
+            f"  ran {', '.join(sorted({run.report['method'] for run in some}))}"
         )
     print(f"  uniform / caps = {seconds['uniform'] / seconds['caps']:.2f} (target: 3 or more)")
     print(f"  auto / best = {seconds['auto'] / min(seconds.values()):.2f} (target: 1.5 or less)")
