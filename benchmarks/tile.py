@@ -1,6 +1,7 @@
 """The exact path on one thread, beside sgemm and beside the blocked BLAS baseline.
 
-The three take turns, and each ratio is the median over the turns. A pair counts 2d operations, with any kernel.
+The three take turns of equal work, and each ratio is the median over the turns.
+A pair counts 2d operations, with any kernel.
 """
 
 import argparse
@@ -20,6 +21,7 @@ from dmrhbe.hashing.shard import Shard
 from dmrhbe.kernels.summand import column_scale, summand_of
 
 OPERATIONS = 1.5e10  # a turn, at most
+SIDES = (256, 512, 1024, 2048)  # of which sgemm gets its best
 
 
 def seconds(function):
@@ -28,19 +30,19 @@ def seconds(function):
     return time.perf_counter() - began
 
 
-def sgemm_rate(points):
-    """Operations a second at this d, with data in cache and no kernel, in the best of a few shapes."""
-    rates, d = [], points.shape[1]
-    for m, n in (256, 256), (512, 512), (1024, 1024), (2048, 2048):
-        product = partial(np.matmul, points[:m].copy(), points[m : m + n].T.copy(), out=np.empty((m, n), np.float32))
-        rates.append(2 * m * n * d / np.median([seconds(product) for _ in range(5)]))
-    return max(rates)
+def sgemm_rate(points, side, operations):
+    """Operations a second at this d, in square products with no kernel."""
+    left, right, out = points[:side].copy(), points[side : 2 * side].T.copy(), np.ones((side, side), np.float32)
+    each = 2 * side * side * points.shape[1]
+    count = int(operations // each) + 1
+    return count * each / seconds(lambda: [np.matmul(left, right, out=out) for _ in range(count)])
 
 
 def compare(name, turns):
     everything, bandwidth = getattr(datasets, name)(), datasets.BANDWIDTHS[name][1e-3]
     kernel, d = kernels.Gaussian(bandwidth), everything.shape[1]
     summand = summand_of(kernel, column_scale(kernel, d), 0)
+    side = max(SIDES, key=lambda side: max(sgemm_rate(everything, side, 1e9) for _ in range(5)))
     for m in 100, 512, 4096:
         queries = everything[:: len(everything) // m][:m].copy()
         points = everything[: int(OPERATIONS / (2 * m * (d + 30)))]
@@ -49,7 +51,7 @@ def compare(name, turns):
         runs = []
         for _ in range(turns):
             ours, blas = seconds(call), m * blas_seconds_per_query(points, queries, bandwidth)
-            rate, sgemm = 2 * m * len(points) * d / ours, sgemm_rate(everything)
+            rate, sgemm = 2 * m * len(points) * d / ours, sgemm_rate(everything, side, 2 * m * len(points) * d)
             runs.append((rate / 1e9, sgemm / 1e9, rate / sgemm, blas / ours))
         figures = "{:5.1f} GFLOP/s  sgemm {:5.1f}  {:4.0%} of sgemm  {:.2f}x the baseline".format(
             *np.median(runs, axis=0)
@@ -60,7 +62,7 @@ def compare(name, turns):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", nargs="*", default=list(datasets.BANDWIDTHS), help=", ".join(datasets.BANDWIDTHS))
-    parser.add_argument("--turns", type=int, default=5)
+    parser.add_argument("--turns", type=int, default=9)
     options = parser.parse_args()
     if unknown := set(options.data) - set(datasets.BANDWIDTHS):
         parser.error(f"no such data: {', '.join(unknown)}")
