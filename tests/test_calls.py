@@ -54,6 +54,10 @@ def test_the_lowest_estimates_are_true_outliers():
     assert np.mean(np.abs(estimate.log_value[rows] - truth) < 0.1) >= 0.9
 
 
+def test_a_large_batch_is_regrouped_and_comes_back_in_order(index):
+    check(index, clusters(20_000, seed=1))
+
+
 def test_a_floor_saves_work(index):
     queries = clusters(1000, seed=1) * 1.2
     work = [index.query(queries, floor=floor, method="cells").evaluations.mean() for floor in (0, 1e-3)]

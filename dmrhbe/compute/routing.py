@@ -104,7 +104,7 @@ class _Scoring:
 
 
 @tile
-def needs(radial: bool, compact: bool, term: tuple[Step, ...], model: Model, shared: bool) -> ir.Module:
+def needs(shared: bool, radial: bool, compact: bool, term: tuple[Step, ...], model: Model) -> ir.Module:
     """tile(d, n, fan_ids, query_ids, fans, queries, states, constants, out): what each cell is worth to a query.
 
     Writes out[2, PAIRS, BLOCK]. The first part is log2 of the blocks that each cell is owed at rate 1. If the pairs

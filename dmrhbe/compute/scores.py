@@ -17,7 +17,7 @@ from dmrhbe.compute.vectors import FLOAT, I32, Value
     SHELL2,  # the variance of their distance from the centre; for an inner product, along the centre's direction
     CENTRE2,  # the centre's squared norm
     LONGEST,  # the points' largest norm
-    REACH,  # a bound on that distance
+    REACH,  # a bound on their distance from the centre
     DRIFT,  # distance of their weighted mean from the centre
     WEIGHTED_RADIUS2,  # weighted mean squared distance from the weighted mean
     LOG_MASS,  # log2 of their total weight
@@ -51,10 +51,10 @@ class Model(NamedTuple):
     smooth: float = 0.6  # a cell whose terms vary by b bits needs only smooth × b of its blocks
     expand: float = 2.0  # blocks owed, over which a cell's children are worth scoring
     sure: float = 0.7  # blocks owed, from which a cell is drawn for certain
-    lone: float = 6.3  # bits; the nearest cell is searched if one point of it could hold about 2**lone / rate
+    lone: float = 6.3  # bits of discount on the largest term that the nearest cell could hold
     cluster: float = 1.5  # fewer bits for a cell with children, whose outliers may be many
     rank: float = 1.1  # more bits for each unit of `Scores.excess`, times the squared dimension
-    stray: float = 9.0  # any cell is, at this and `stray_dimension` more bits for each of its effective dimensions
+    stray: float = 9.0  # the same discount for any cell, with `stray_dimension` more for each effective dimension
     stray_dimension: float = 2.4
     caution: float = 1.0  # multiplies the spread
     vector: bool = False  # terms point any way, so no cell is smooth
@@ -97,7 +97,7 @@ def radial_scores(model: Model, term: Term, row: list[Value], s: Value, norm: Va
 
 
 def inner_scores(model: Model, term: Term, row: list[Value], s: Value, norm: Value, unit: Value) -> Scores:
-    # Within an annulus, points hardly vary along their centre, which is where a near query mostly lies.
+    """Within an annulus, points hardly vary along their centre, which is where a near query mostly lies."""
     along = (s * s / (row[CENTRE2] + 1e-30)).minimum(norm * norm)
     spread = (row[SHELL2] * along + row[SPREAD2] * (norm * norm - along)).apply("sqrt") * model.caution
     changes = [(spread * depth).minimum(row[REACH] * norm) for depth in DEPTHS]

@@ -15,6 +15,7 @@ from dmrhbe.graph.loading import deferred, realised, row_numbers
 from dmrhbe.graph.runner import Handle
 from dmrhbe.graph.shards import Mass, ShardSet, VectorShard
 from dmrhbe.graph.sizes import sized
+from dmrhbe.hashing.coarse import Coarse, sample_size
 from dmrhbe.hashing.exact import Exact
 from dmrhbe.hashing.family import Family
 from dmrhbe.hashing.shard import Batch, Shard, norms_of
@@ -93,6 +94,8 @@ class Given(Queries):
             return Recipe(_given_block, lambda home: self._arguments(start, stop, home))
 
         rows = self._block_rows(self.shards, family.fewest)
+        if not isinstance(family, Exact) and self.count >= AMPLE and self._in_memory():
+            return self._grouped(-(-self.count // rows))
         # Even a small call keeps two threads busy. An exact sum does so by shard.
         bounds = self.source.bounds(rows if isinstance(family, Exact) else min(rows, max(32, -(-self.count // 2))))
         return [recipe(start, stop) for start, stop in itertools.pairwise(bounds)]
@@ -109,6 +112,22 @@ class Given(Queries):
 
     def identity(self) -> Any:
         return self._survey(_digest)
+
+    def _in_memory(self) -> bool:
+        return not self.lazy and isinstance(self.source.part(0, 1), np.ndarray)
+
+    def _grouped(self, blocks: int) -> list[Recipe]:
+        """Blocks of near queries, which draw the same cells. Stored queries are grouped by `partition` instead."""
+        points, scale, rng = self.source.read(), self.shards.scale, np.random.default_rng(self.shards.seed)
+        sample = points[rng.integers(self.count, size=min(self.count, sample_size(blocks)))]
+        block = Coarse.fit(sample, scale, blocks, self.shards.seed).assign(points, np.arange(self.count))
+        rest = (0, self.source.name, self.dtype, self.shards.mass.log_total)
+
+        def recipe(rows: np.ndarray) -> Recipe:
+            return Recipe(_given_block, lambda home: (self.runner.part(points[rows], home), rows[:, None], *rest))
+
+        groups = np.split(np.argsort(block, kind="stable"), np.cumsum(np.bincount(block))[:-1])
+        return [recipe(rows) for rows in groups if len(rows)]
 
     def _arguments(self, start: int, stop: int, home: int | None, inline: int = INLINE_BYTES) -> tuple[Any, ...]:
         source, points = self.source, self.source.part(start, stop)

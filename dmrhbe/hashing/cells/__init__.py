@@ -64,7 +64,8 @@ class Cells(Family):
             leaders, follows = lead(points, CLOSE * request.summand.unit)
             budget, batch = budget + 1, batch[leaders]
         log_needs, leaves = np.empty(len(batch), np.float32), np.empty(len(batch), np.int32)
-        scorer, seed = _scorer(tables, batch, request, False), derive(request.seed, number, 0)
+        scorer = Scorer.of(partial(routing.needs, False), tables.fans, tables.origin, batch.points, request)
+        seed = derive(request.seed, number, 0)
         sums = _sample(partial(scout, scorer), shard, tables, number, batch, request, seed, log_needs, leaves)
         doubt, spent = np.log2(1 + TILT.doubt * sums.relative_variance()), budget.copy()
         spent[leaders] += sums.evaluations
@@ -98,7 +99,7 @@ class Cells(Family):
     def draw(
         self, shard: Shard, tables: CellTables, number: int, batch: Batch, budget: np.ndarray, request: Request
     ) -> Sums:
-        scorer = _scorer(tables, batch, request, None)
+        scorer = Scorer.of(routing.picks, tables.fans, tables.origin, batch.points, request)
         scorer.states[:, [routing.LOG_RATE, routing.LEAST]] = budget[:, :PLACE]
         scorer.states.view(np.int32)[:, routing.PLACE] = budget[:, PLACE]
         sums = _sample(partial(walk, scorer), shard, tables, number, batch, request, derive(request.seed, number, 1))
@@ -115,12 +116,6 @@ class Cells(Family):
 
     def build_cost(self, n: int, d: int) -> float:
         return 300.0 * n * (d + 12)
-
-
-def _scorer(tables: CellTables, batch: Batch, request: Request, shared: bool | None) -> Scorer:
-    return Scorer.of(
-        frozen(tables.fans), request, *framed(batch.points, tables.origin, tables.scale, reuse=True), shared
-    )
 
 
 def _sample(

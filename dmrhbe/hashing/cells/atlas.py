@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from dmrhbe.compute import scores
+from dmrhbe.compute import routing, scores
 from dmrhbe.compute.jit import address, compiled, invoke
 from dmrhbe.compute.routing import PAIRS
 from dmrhbe.compute.tiles import BLOCK
 from dmrhbe.hashing.cells.tables import CellTables, roots_per_shard
 from dmrhbe.hashing.cells.walk import Scorer, rough_exp2
 from dmrhbe.hashing.family import Request
-from dmrhbe.hashing.kmeans import FARTHEST, framed
-from dmrhbe.hashing.shard import frozen
+from dmrhbe.hashing.kmeans import FARTHEST
 
 
 class Outline(NamedTuple):
@@ -53,9 +53,7 @@ class Atlas(NamedTuple):
 
         The need is −inf only where a compact kernel cannot reach the shard.
         """
-        scorer = Scorer.of(
-            frozen(self.fans), request, *framed(queries, self.origin, request.summand.scale, reuse=True), True
-        )
+        scorer = Scorer.of(partial(routing.needs, True), self.fans, self.origin, queries, request)
         needs, lower = (np.empty((len(self.blocks), len(queries)), np.float32) for _ in range(2))
         _survey(scorer, self.width, needs, lower)
         return needs, lower

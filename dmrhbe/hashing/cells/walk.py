@@ -6,6 +6,7 @@ unbiased however wrong the scores are.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,8 @@ from dmrhbe.compute.tiles import BLOCK
 from dmrhbe.hashing.chance import mix
 from dmrhbe.hashing.draws import Draws
 from dmrhbe.hashing.family import Request
-from dmrhbe.hashing.kmeans import DEEPEST
+from dmrhbe.hashing.kmeans import DEEPEST, framed
+from dmrhbe.hashing.shard import frozen
 
 MODEL = Model()
 WARY = Model(caution=1.3, square=0.13, lone=5.3)  # wider and heavier tails, for queries that may lie off the data
@@ -39,15 +41,15 @@ class Scorer(NamedTuple):
 
     @classmethod
     def of(
-        cls, fans: np.ndarray, request: Request, queries: np.ndarray, norms: np.ndarray, shared: bool | None
+        cls, tile: Callable[..., int], fans: np.ndarray, origin: np.ndarray, points: np.ndarray, request: Request
     ) -> Scorer:
-        """With `routing.needs`; or, if `shared` is None, with `routing.picks`."""
-        summand, states = request.summand, np.zeros((len(queries), routing.STATE), np.float32)
+        """For these queries, and fans whose centres are measured from `origin`."""
+        summand, states = request.summand, np.zeros((len(points), routing.STATE), np.float32)
+        queries, norms = framed(points, origin, summand.scale, reuse=True)
         model = (WARY if request.wary else MODEL)._replace(vector=summand.turn is not None)
-        shape = (summand.radial, summand.compact, summand.term.steps, model)
         states[:, NORM], states[:, routing.UNIT] = norms, summand.unit
-        tile = routing.picks(*shape) if shared is None else routing.needs(*shape, shared)
-        return cls(tile, fans, queries, states, summand.term.constants.astype(np.float32))
+        entry = tile(summand.radial, summand.compact, summand.term.steps, model)
+        return cls(entry, frozen(fans), queries, states, summand.term.constants.astype(np.float32))
 
 
 class Cursor(NamedTuple):
@@ -113,11 +115,8 @@ def walk(scorer: Scorer, cursor: Cursor, first: int, counts: np.ndarray) -> tupl
                     while bits and drawn >= 0:
                         lane, bits = trailing_zeros(bits), bits & (bits - 1)
                         cell, due = fan * BLOCK + lane, owed[i, lane]
-                        blocks, chance = (
-                            first_key[cell + 1] - first_key[cell],
-                            due if due < np.float32(SURE) else np.float32(1),
-                        )
-                        take = max(1, int(due + 0.6))
+                        blocks, take = first_key[cell + 1] - first_key[cell], max(1, int(due + 0.6))
+                        chance = due if due < np.float32(SURE) else np.float32(1)
                         if drawn + take > len(keys):
                             drawn = -1
                             break
