@@ -26,7 +26,7 @@ STEEPEST = 16.0  # ratio of the efforts of two densities
 ROUNDS = 8
 GAMBLE = 0.25  # of the exact sum's cost, that `auto` may spend to learn whether sampling is cheaper
 TRIVIAL = 2e9  # multiply-adds that take less time than any plan
-FRUGAL = 4000  # evaluations a query, under which no other tables are tried
+FRUGAL = 8000  # evaluations a query, or 2% of the points, under which no other tables are tried
 RIVAL = 8  # a family is tried if its tables and trials cost under 1 / RIVAL of the best plan so far
 
 
@@ -49,7 +49,7 @@ class Plan:
 
     def raised(self, shortfall: float) -> Plan:
         """After an audit found errors this many times too large."""
-        factor = min(max(2.0, 1.5 * shortfall**2), 16.0)
+        factor = min(max(1.6, shortfall**2), 4.0)  # a heavy tail overstates it
         return replace(self, effort=self.effort * factor, cost=self.cost * factor)
 
     def unchecked(self) -> Plan | None:
@@ -127,7 +127,7 @@ class Planner:
             if isinstance(family, Uniform):
                 hopeful = uniform < 0.7 * best.cost
             else:
-                costly = best.cost > FRUGAL * best.family.unit_cost(self.d)
+                costly = best.cost > max(FRUGAL, self.n / 50) * best.family.unit_cost(self.d)
                 hopeful = number == 0 or (costly and entry < min(stake, self.m * best.cost / RIVAL))
             if hopeful:
                 stake -= entry
