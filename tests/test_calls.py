@@ -119,7 +119,7 @@ def test_the_mean_over_seeds_is_the_truth(method):
 
 def test_a_failed_audit_spends_more(index, monkeypatch):
     # Stands for probes that were unluckily easy.
-    monkeypatch.setattr(plan, "band_overshoots", lambda errors, bands, rates: np.zeros(len(bands)))
+    monkeypatch.setattr(plan, "band_overshoots", lambda errors, bands, rates, excused: np.zeros(len(bands)))
     estimate = index.query(clusters(3000, seed=1), method="cells")
     assert estimate.report["plan"]["attempts"] > 1
     assert estimate.report["audit"]["within_tolerance"] >= 0.95

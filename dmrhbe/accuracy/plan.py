@@ -156,12 +156,18 @@ class Planner:
             wanted = min(TRIALS * np.clip(0.05 / (1 - self.confidence), 1, 8), self.m * limit / 16 / max(plan.cost, 1))
             fields = testbed.trial(plan, np.tile(np.arange(len(truth)), math.ceil(wanted / len(truth))), attempt)
             errors = truth.errors(fields) / self.rtol
-            ratios = band_overshoots(errors, bands, rates) if graded else np.array([overshoot(errors, truth, rates)])
+            if graded:
+                ratios = band_overshoots(errors, bands, rates, excused=attempt - 1)
+            else:
+                ratios = np.array([overshoot(errors, truth, rates)])
             settled = (0.75 if attempt == 1 else 0 if graded else 0.4) <= ratios.max() <= 1.25
             # Errors fall as 1 / √effort, or faster as cells fill up. Step up by the first rule, and down by less,
             # above all in the last step, which no trial checks.
             down = np.maximum(ratios, 0.7) if settled else np.maximum(ratios**1.5, 0.3)
             factors = np.where(ratios > 1, np.minimum(ratios**2, 3), down)
+            # A query that misses has mostly been taken for sparser than it is, so sparser bands rise a little too.
+            above = np.maximum.accumulate(factors[::-1])[::-1]
+            factors = np.where(above > 2, np.maximum(factors, np.sqrt(above)), factors)
             efforts = np.maximum(efforts * factors, (efforts * factors).max() / STEEPEST)
             cost = _cost(family, self.d, fields["evaluations"].reshape(errors.shape)[:, :typical], factors.mean())
             grades = np.array([densities, np.log2(efforts / efforts.max())]) if graded else None

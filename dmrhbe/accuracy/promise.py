@@ -47,11 +47,22 @@ def density_bands(truth: Truth, typical: int) -> list[np.ndarray]:
     return np.split(order, np.flatnonzero(order < typical)[[int(share * typical) for share in BANDS]])
 
 
-def band_overshoots(errors: np.ndarray, bands: list[np.ndarray], rates: tuple[float, float]) -> np.ndarray:
-    """As `overshoot`, for each band. Sparse queries cost most to get right, so they get most of the misses allowed."""
+def band_overshoots(
+    errors: np.ndarray, bands: list[np.ndarray], rates: tuple[float, float], excused: int
+) -> np.ndarray:
+    """As `overshoot`, for each band. Sparse queries cost most to get right, so they get most of the misses allowed.
+
+    Up to `excused` of a band's worst probes do not count, within the margin that the rates leave. One probe whose
+    neighbour no score finds would otherwise raise the effort without end.
+    """
     sparse = min(rates[1], 1.8 * rates[0])
     dense = (rates[0] - BANDS[1] * sparse) / (1 - BANDS[1])
-    return np.array([_tail(errors[:, band], sparse if place < 2 else dense) for place, band in enumerate(bands)])
+    overshoots = []
+    for place, band in enumerate(bands):
+        kept = len(band) - min(excused, int(1.2 * rates[0] * len(band)))
+        band = band[np.argsort(np.median(errors[:, band], axis=0), kind="stable")[:kept]]
+        overshoots.append(_tail(errors[:, band], sparse if place < 2 else dense))
+    return np.array(overshoots)
 
 
 def _tail(errors: np.ndarray, rate: float) -> float:
