@@ -58,7 +58,8 @@ class CostModel(NamedTuple):
 
     def cost(self, n, shards, workers, d=75):
         further, abroad = self.shards_a_query(shards) - 1, 1 - 1 / workers
-        blocks = shards * math.ceil(n / shards * (4 * d + 8 * shards + 100) / BLOCK_BYTES)
+        room = max(BLOCK_BYTES, n / shards * (4 * d + 8) / 16)
+        blocks = shards * math.ceil(n / shards * (4 * d + 8 * shards + 100) / room)
         return Cost(
             self.alone + shards * roots_per_shard(shards) + self.a_visit * further,
             n * further * abroad * (4 * d + BYTES_A_VISIT),

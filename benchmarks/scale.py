@@ -9,6 +9,8 @@ import argparse
 import math
 import pickle
 import tempfile
+import time
+from contextlib import ExitStack
 from pathlib import Path
 
 import datasets
@@ -16,9 +18,11 @@ import numpy as np
 import skimage.data
 import zarr
 from cost_model import CostModel
+from distributed import Client
 from harness import cpu, exact, shares_within
-from meter import apart, job
+from meter import LOOPBACK, apart, job
 
+import dmrhbe
 from dmrhbe import kernels
 
 PARTS = ("shards", "workers", "memory", "limited", "growth", "model")
@@ -81,9 +85,15 @@ class Bench:
             print(f"    {run.evaluations / runs[1].evaluations:.2f}x the evaluations of one shard{moved}")
 
     def workers(self):
-        runs = [[self.run(f"{count} workers", datasets.patches, workers=count) for count in (1, 2)] for _ in range(3)]
-        one, two = np.median([[run.seconds for run in pair] for pair in runs], axis=0)
-        print(f"medians: {one:.1f} s on one worker, {two:.1f} s on two: {one / two:.2f}x")
+        path, seconds = self.data(datasets.patches)[0], {1: [], 2: []}
+        with ExitStack() as stack:
+            clients = {n: stack.enter_context(Client(n_workers=n, threads_per_worker=1, **LOOPBACK)) for n in seconds}
+            for count in [1, 2] * 4:  # in turns, as a machine's speed drifts; the first of each warms its workers
+                began = time.perf_counter()
+                with dmrhbe.build(path, KERNEL, client=clients[count]) as index:
+                    index.all_pairs(leave_one_out=True, rtol=0.1, floor=FLOOR, progress=False)
+                seconds[count].append(round(time.perf_counter() - began, 2))
+        print(f"seconds by workers: {seconds}; warm, {np.median(np.divide(seconds[1], seconds[2])[1:]):.2f}x")
 
     def memory(self):
         path, _, rows, _ = self.data(datasets.patches)
