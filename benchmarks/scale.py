@@ -2,7 +2,7 @@
 
 python benchmarks/scale.py [shards] [workers] [memory] [limited] [growth] [model]
 
-`limited` and `growth` need 12 GB of disk, and `growth` 16 GB of memory. `model` needs `shards` and `limited` first.
+`limited` and `growth` need 12 GB of disk, and `growth` 16 GB of memory. `model` needs `shards` and `growth` first.
 """
 
 import argparse
@@ -124,10 +124,10 @@ class Bench:
 
     def model(self):
         try:
-            labels = ("1 shards", "16 shards", "64 shards", "limited")
+            labels = ("1 shards", "16 shards", "64 shards", "ten_million")
             runs = [pickle.loads((self.folder / f"{label}.run").read_bytes()) for label in labels]
         except FileNotFoundError:
-            raise SystemExit("model needs the parts shards and limited, in this run or in its --folder") from None
+            raise SystemExit("model needs the parts shards and growth, in this run or in its --folder") from None
         model = CostModel.fit(*runs[:3])
         print(f"{model}\nmeasured / modelled; the last run was not fitted")
         for run in runs[1:]:
