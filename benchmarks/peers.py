@@ -77,6 +77,16 @@ def time_queries(estimate, queries, fixed, seconds):
         count = int(min(len(queries), 32 * count, max(2 * count, seconds / each)))
 
 
+def time_together(estimate, points, probes, each):
+    """Seconds a query for a dual tree, which gains where queries lie as close together as all the points do."""
+    if each * len(points) < 60:
+        return timed(estimate, points)[1] / len(points)
+    count = max(24, int(SECONDS / each))
+    distances = np.square(points).sum(axis=1) - 2 * probes[:3] @ points.T
+    nearest = np.argpartition(distances, count)[:, :count].ravel()
+    return timed(estimate, points[nearest])[1] / len(nearest)
+
+
 def best_variant(peer, variants, points):
     """The quickest in a trial on part of the points. The trial also imports and compiles."""
 
@@ -100,14 +110,15 @@ def run_peer(peer, variants, points, probes, truth):
         else:
             values, spent = timed(estimate, probes)
             each = spent / len(probes)
-        if variant and each * len(points) < 10:  # a dual tree gains from more queries, so do the whole job
-            each = min(each, timed(estimate, points)[1] / len(points))
+        few = each
+        if variant.get("algorithm") == "dual-tree":
+            each = min(each, time_together(estimate, points, probes, each))
         yield {
             "setting": ", ".join([setting, *(f"{key}={value}" for key, value in variant.items())]),
             "error": error(values, truth),
             "queries": len(values),
             "seconds": (set_up + each * len(points)) / THREADS,
-            "few": (set_up + each * FEW) / THREADS,
+            "few": (set_up + few * FEW) / THREADS,
         }
 
 
