@@ -55,7 +55,9 @@ def test_second_moment_of_one_cluster_is_under_the_bound(cosine):
     assert ratios.var() > bound / 10  # nor is the bound idle
 
 
-@pytest.mark.parametrize("kernel", [kernels.Gaussian(0.8), kernels.LogConvex(lambda s: s * s / 4)], ids=str)
+@pytest.mark.parametrize(
+    "kernel", [kernels.Gaussian(0.8), kernels.LogConvex(lambda s: s * s / 4)], ids=lambda kernel: type(kernel).__name__
+)
 def test_second_moment_over_annuli_and_weights_is_under_the_bound(kernel):
     rng = np.random.default_rng(1)
     points = rng.standard_normal((N, D)) * rng.uniform(0.3, 0.6, (N, 1))
@@ -80,7 +82,7 @@ def test_the_bound_of_uniform_sampling_is_attained():
 @pytest.mark.parametrize(
     "kernel",
     [kernels.Gaussian(0.5), kernels.StudentT(0.3), kernels.Logistic(3), kernels.InversePolynomial(40, 3)],
-    ids=str,
+    ids=lambda kernel: type(kernel).__name__,
 )
 def test_no_term_passes_the_largest_of_its_range(kernel, gradient):
     rng = np.random.default_rng(2)
