@@ -8,6 +8,7 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import dask
 import numpy as np
 import pytest
 import zarr
@@ -26,7 +27,9 @@ both_layouts = pytest.mark.parametrize("replicate", [False, None], ids=["sharded
 @pytest.fixture(scope="module")
 def cluster():
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="2GB", **loopback) as cluster:
+    # By default a worker that is absent 15 s after a death is closed for good, even if a later test killed it again.
+    patience = dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"})
+    with patience, LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="2GB", **loopback) as cluster:
         yield cluster
 
 
