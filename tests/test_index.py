@@ -210,3 +210,10 @@ def test_a_closed_or_pickled_index_says_what_to_do(points):
         pickle.dumps(index)
     with pytest.raises(InputError, match="closed"):
         index.query(points)
+
+
+def test_a_partitioned_store_of_queries_is_matched_by_name(points, index, tmp_path):
+    frame = pd.DataFrame(points, columns=list("abc"))
+    dmrhbe.partition(frame[list("cab")], tmp_path / "queries.zarr")
+    estimate = dmrhbe.build(frame, GAUSSIAN).query(tmp_path / "queries.zarr", rtol=0)
+    np.testing.assert_allclose(estimate.value, index.query(points, rtol=0).value, rtol=1e-12)

@@ -81,9 +81,9 @@ class Source:
 
 
 def open_source(data: Any, *, name: str = "points", match: Sequence[str] | None = None) -> Source:
-    """Check the shape and type. A one-dimensional array is one column. `match` picks a table's columns."""
+    """Check the shape and type. A one-dimensional array is one column. `match` picks columns that have names."""
     if isinstance(data, Source):
-        return data
+        return data.select(match)
     if isinstance(data, da.Array):
         return _from_dask(data, name)
     if isinstance(data, zarr.Array):
@@ -99,7 +99,7 @@ def open_source(data: Any, *, name: str = "points", match: Sequence[str] | None 
             lazy, flat = hasattr(data, "dask"), getattr(data, "ndim", 2) == 1
             return replace(open_source(table.points, name=name), columns=columns, lazy=lazy, flat=flat)
     if isinstance(data, str | os.PathLike):
-        return _from_path(Location.of(data), name)
+        return _from_path(Location.of(data), name).select(match)
     if hasattr(data, "to_dask_array"):
         return _from_dask(data.to_dask_array(lengths=True), name)
     return _from_memory(data, name)
