@@ -20,7 +20,7 @@ from dmrhbe.kernels.base import Kernel, RadialKernel
 from dmrhbe.kernels.summand import column_scale, summand_of
 from dmrhbe.options import Options, whole_number
 from dmrhbe.storage.location import PathLike
-from dmrhbe.storage.sources import Source, open_source, open_vector
+from dmrhbe.storage.sources import Source, open_source, open_vector, open_weights
 
 
 def build(
@@ -61,7 +61,7 @@ def build(
     seed = whole_number(seed, "seed", 0)
     shard_rows = None if shard_rows is None else whole_number(shard_rows, "shard_rows", 1)
     source = open_source(points, name="points")
-    d, weighting = source.shape[1], _open_weights(weights, source)
+    d, weighting = source.shape[1], open_weights(weights, source)
     scale, runner = column_scale(kernel, d), Runner.of(client)
     handles = load_shards(runner, source, weighting, scale, shard_rows, seed)
     geometry = {"radial": isinstance(kernel, RadialKernel), "scale": scale, "seed": seed}
@@ -270,14 +270,3 @@ class Index:
 def _check_kernel(kernel: Any) -> None:
     if not isinstance(kernel, Kernel):
         raise InputError(f"kernel must come from dmrhbe.kernels, such as kernels.Gaussian(0.3), not {kernel!r}")
-
-
-def _open_weights(weights: Any, source: Source) -> Source | None:
-    if weights is None:
-        return source.weights
-    if source.shard_bounds is not None:
-        raise InputError("a partitioned store carries its own weights: pass them to partition")
-    vector = open_vector(weights, name="weights", rows=source.shape[0])
-    if vector.shape[1] != 1:
-        raise InputError(f"weights must be one number a point, not {vector.shape[1]}")
-    return vector

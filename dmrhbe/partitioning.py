@@ -17,7 +17,7 @@ from dmrhbe.hashing.coarse import Coarse, sample_size
 from dmrhbe.options import whole_number
 from dmrhbe.storage.location import PathLike
 from dmrhbe.storage.shards import ShardWriter
-from dmrhbe.storage.sources import Source, checked_rows, open_source, open_vector
+from dmrhbe.storage.sources import Source, checked_rows, open_source, open_weights
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -61,7 +61,7 @@ def partition(
     >>> dmrhbe.partition("points.zarr", "by-cell.zarr", shard_rows=1_000_000)  # doctest: +SKIP
     """
     source = open_source(points)
-    weighing = _weights(source, weights)
+    weighing = open_weights(weights, source)
     seed = whole_number(seed, "seed", 0)
     shard_rows = None if shard_rows is None else whole_number(shard_rows, "shard_rows", 1)
     runner, d = Runner.of(client), source.shape[1]
@@ -79,17 +79,6 @@ def partition(
             pieces.append(lazy(_label, parts, start, record, coarse, client=client))
         entries = shuffle(pieces, shards, partial(_write_shard, writer, record), client)
         writer.commit(entries, columns=source.columns)
-
-
-def _weights(source: Source, weights: Any) -> Source | None:
-    if weights is None:
-        return source.weights
-    if source.row_numbers is not None:
-        raise InputError("these points are partitioned already: to give them weights, partition the original rows")
-    weighing = open_vector(weights, name="weights", rows=source.shape[0])
-    if weighing.shape[1] != 1:
-        raise InputError(f"weights must be one number a row, not {weighing.shape[1]}")
-    return weighing
 
 
 def _fit(source: Source, spans: list[tuple[int, int]], shards: int, seed: int, client: Client | None) -> Any:

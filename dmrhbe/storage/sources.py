@@ -115,6 +115,18 @@ def open_vector(data: Any, *, name: str, rows: int) -> Source:
     return replace(source, dtype=np.dtype(np.float64))
 
 
+def open_weights(weights: Any, points: Source) -> Source | None:
+    """The weights given, or else those that a partitioned store carries."""
+    if weights is None:
+        return points.weights
+    if points.shard_bounds is not None:
+        raise InputError("a partitioned store carries its own weights: to set them, partition the original rows")
+    vector = open_vector(weights, name="weights", rows=points.shape[0])
+    if vector.shape[1] != 1:
+        raise InputError(f"weights must be one number a point, so one number a row, not {vector.shape[1]}")
+    return vector
+
+
 def checked_rows(block: Any, first_row: int, name: str, dtype: Any) -> np.ndarray:
     """The block as a C-contiguous matrix of `dtype` with only finite values. It is copied only if it must be."""
     _refuse_masked(block, first_row, name)
