@@ -20,6 +20,7 @@ from dmrhbe.graph.probes import Probes
 from dmrhbe.graph.progress import progress
 from dmrhbe.graph.queries import Own, Queries
 from dmrhbe.graph.shards import ShardSet
+from dmrhbe.hashing.cells.crews import Crews
 from dmrhbe.hashing.chance import derive
 from dmrhbe.hashing.family import Family, Request
 from dmrhbe.kernels.summand import Summand
@@ -78,11 +79,13 @@ class Call:
                 plan = self.planner.exact
         if origin == "calibrated" and plan.unchecked():
             self.experience.plan = plan
+        elif origin == "calibrated" and plan.family.graded:  # the tables serve, so the next small call makes a plan
+            self.experience.summed = PATIENCE
         ended = time.perf_counter()
         report = {
             "method": plan.family.name,
             **{name: getattr(self.options, name) for name in ("guarantee", "rtol", "confidence", "floor", "seed")},
-            "plan": {"origin": origin, "effort": plan.effort, "attempts": attempts},
+            "plan": {"origin": origin, "effort": plan.effort, "crew": plan.family.crew, "attempts": attempts},
             "audit": audited,
             "work": {
                 "queries": self.planner.m,
@@ -115,6 +118,9 @@ class Call:
         return InStore(*common, ResultStore.open(options.out, job, self.queries.count, options.overwrite))
 
     def _family(self, name: str) -> Family:
+        own = name == Crews.name and isinstance(self.queries, Own)
+        if own and self.planner.bears(Crews.crew) and Crews.serves(self.request):
+            return Crews()
         return FAMILIES[name].for_call(self.options.seed, self.summand, self.options.rtol)
 
     def _plan(self) -> tuple[Plan, str, Probes | None]:

@@ -23,8 +23,9 @@ def assert_promise(errors, truth, rtol, confidence=0.95):
     assert max(tenth.mean() for tenth in np.array_split(missed, 10)) <= 2 * (1 - confidence)
 
 
-def check(index, queries, rtol=0.1, floor=0.0, confidence=0.95, method="cells"):
-    estimate, truth = index.query(queries, rtol, confidence, floor, method), index.query(queries, rtol=0).value
+def check(index, queries, rtol=0.1, floor=0.0, confidence=0.95, method="cells", seed=0):
+    estimate = index.query(queries, rtol, confidence, floor, method, seed=seed)
+    truth = index.query(queries, rtol=0).value
     errors = np.abs(estimate.value - truth) / np.maximum(truth, max(floor, 1e-300))
     assert_promise(errors, truth, rtol, confidence)
     return estimate, errors
@@ -43,6 +44,17 @@ def test_the_promise_is_kept_without_waste(index, rtol, floor, confidence):
     audit = estimate.report["audit"]
     assert audit["within_tolerance"] >= confidence
     assert np.isclose(audit["errors"][:50], errors[:, None], atol=rtol / 20).any(axis=0).all()
+
+
+def test_a_high_confidence_finds_the_outliers_that_tight_clusters_hide(index):
+    for seed in range(1, 7):
+        check(index, clusters(3000, seed=1), floor=1e-5, confidence=0.99, seed=seed)
+
+
+def test_a_plan_that_draws_most_points_is_not_cut_back_too_far():
+    index = dmrhbe.build(np.random.default_rng(0).normal(size=(700, 3)), kernels.Exponential([1, 2, 3]), shard_rows=200)
+    plans = [index.all_pairs(rtol=0.02, method="cells", seed=seed).report["plan"] for seed in range(10)]
+    assert sum(each["attempts"] > 1 for each in plans) <= 2
 
 
 def test_the_lowest_estimates_are_true_outliers():
@@ -101,6 +113,38 @@ def test_all_pairs_keeps_it_although_neighbours_share_draws(index):
     sampled = estimate.relative_stderr > 0.01
     z = np.abs(estimate.value - truth)[sampled] / (estimate.relative_stderr * estimate.value)[sampled]
     assert 0.4 < np.median(z) < 0.9  # 0.67 for a normal error and a true standard error
+
+
+@pytest.mark.parametrize("leave_one_out", [False, True])
+def test_many_points_go_in_crews_and_keep_it(leave_one_out):
+    points, weights = clusters(140_000), np.random.default_rng(9).exponential(size=140_000)
+    kernel, rows = kernels.Gaussian(0.5), np.arange(0, 140_000, 35)
+    index = dmrhbe.build(points, kernel, weights, shard_rows=50_000)
+    estimate, truth = index.all_pairs(leave_one_out), index.query(points[rows], rtol=0).value
+    if leave_one_out:
+        truth = (truth * weights.sum() - weights[rows]) / (weights.sum() - weights[rows])
+    some = rows[:100]
+    slow = oracle.density(kernel, points, points[some], weights, some if leave_one_out else None)
+    np.testing.assert_allclose(truth[:100], slow, rtol=1e-4)
+    assert estimate.report["plan"]["crew"] == 16
+    assert_promise(np.abs(estimate.value[rows] / truth - 1), truth, 0.1)
+    later = index.query(points[:500]).report["plan"]
+    assert (later["origin"], later["crew"]) == ("reused", 1)
+
+
+def test_crews_keep_it_for_gradients():
+    points, kernel, rows = clusters(140_000), kernels.Gaussian(0.6), np.arange(0, 140_000, 140)
+    estimate = dmrhbe.build(points, kernel, shard_rows=70_000).gradient(leave_one_out=True)
+    truth, norms = oracle.gradient(kernel, points, points[rows], own=rows)
+    assert estimate.report["plan"]["crew"] == 16
+    assert_promise(np.linalg.norm(estimate.value[rows] - truth, axis=1) / norms, norms, 0.1)
+
+
+def test_points_go_alone_where_neighbours_in_the_tree_need_different_points():
+    rng = np.random.default_rng(10)
+    points = (rng.normal(size=(140_000, 5)) @ rng.normal(size=(5, 40))).astype(np.float32)
+    estimate = dmrhbe.build(points, kernels.Gaussian(1.0), shard_rows=70_000).all_pairs(True)
+    assert (estimate.report["method"], estimate.report["plan"]["crew"]) == ("cells", 1)
 
 
 @pytest.mark.parametrize("method", ["cells", "uniform"])

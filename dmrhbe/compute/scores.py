@@ -30,8 +30,11 @@ from dmrhbe.compute.vectors import FLOAT, I32, Value
     STOP,
 ) = range(17)
 FAN_ROWS = 17
+# The rows that a radial kernel reads as a length, and as its square.
+LENGTHS = {1: (REACH, DRIFT), 2: (RADIUS2, LEAF_RADIUS2, SPREAD2, SHELL2, WEIGHTED_RADIUS2)}
 
 DEPTHS = (0.0, 1.5, 3.0, 5.0)  # standard deviations from a cell's typical leaf at which its nearest are sought
+USUAL_EFFORT = 16.0  # that calibration seldom passes where the scores are apt
 Term = Callable[[Value], Value]
 
 
@@ -57,7 +60,14 @@ class Model(NamedTuple):
     stray: float = 9.0  # the same discount for any cell, with `stray_dimension` more for each effective dimension
     stray_dimension: float = 2.4
     caution: float = 1.0  # multiplies the spread
+    claim: float = 0.55  # as `shrink`, in choosing the member of a crew that needs a cell most
+    rough: float = 0.2  # the least share of its points that `smooth` leaves a crew
     vector: bool = False  # terms point any way, so no cell is smooth
+
+    def at(self, effort: float) -> Model:
+        """An effort far above the usual shows that cells hide outliers, so it trusts their moments less."""
+        doublings = min(int(math.log2(max(effort / USUAL_EFFORT, 1))), 2)
+        return self._replace(stray_dimension=self.stray_dimension * (1 - doublings / 3))
 
 
 class Scores(NamedTuple):
@@ -172,3 +182,23 @@ def blocks_owed(
     owed = owed.unless(own, owed.maximum(row[SPLIT] * model.expand + 1))
     owed = owed.maximum(least * row[BLOCKS]).minimum(row[BLOCKS])
     return owed.unless(found.highest < -1e37, 0) if compact else owed
+
+
+def claims(
+    model: Model, term: Term, row: list[Value], s: Value, excess: Value, norm: Value, unit: Value
+) -> tuple[Value, Value]:
+    """Quickly, for one member of a crew: about how large each cell's terms are, and what its outliers may hold."""
+    distance = s.apply("sqrt")
+    closest = (distance - (row[REACH] + norm * 1e-6)).maximum(unit * 0.5 if model.vector else 0)
+    return term((s + row[RADIUS2] * 0.1) * model.claim), _stray(model, row, term(closest * closest), excess)
+
+
+def log_share(model: Model, row: list[Value], found: Scores, log_rate: Value, stray: Value) -> Value:
+    """log2 of the share of each cell's points that a crew is owed. `stray` includes its claimant's rate."""
+    offset = log_rate + row[LOG_WEIGHT]
+    exponent = _discounted(model, found, False, offset.like(model.cap) - offset) + offset
+    if not model.vector:
+        change = found.guesses[1] - found.typical
+        smooth = (change.maximum(change * -1) * model.smooth + row[UNEVEN] + model.rough).minimum(1)
+        exponent = exponent + (smooth.convert("bitcast", I32).convert("sitofp", FLOAT[4]) * 2.0**-23 - 127)
+    return exponent.maximum((stray + row[LOG_WEIGHT]).minimum(0) - (row[LOG_BLOCKS] - 3).maximum(0))

@@ -62,7 +62,7 @@ def products(
     return totals
 
 
-def _framer(origin: Value, scale: Value, column: Value, d: Value, stored: int, size: int) -> Callable[[Memory], Value]:
+def framer(origin: Value, scale: Value, column: Value, d: Value, stored: int, size: int) -> Callable[[Memory], Value]:
     """Reads one vector of a row, from `column` on, as (row - origin) * scale. Lanes past d are 0."""
     code, lanes, exact = d.code, host().vector_bytes // size, FLOAT[max(stored, size)]
     inside = code.constant(range(lanes), I32, lanes) < (d - column).convert("trunc", I32)
@@ -85,7 +85,7 @@ def pack(stored: int, size: int, width: int) -> ir.Module:
         starts = [source + numbers.index(index * width + first + i) * d for i in range(lanes)]
         norms = [code.constant(0, FLOAT[size], lanes) for _ in range(2)]
         with code.loop(d, lanes, carried=norms) as column:
-            framed = _framer(origin, scale, column, d, stored, size)
+            framed = framer(origin, scale, column, d, stored, size)
             for i, x in enumerate(transpose([framed(start) for start in starts])):
                 panel.store((column + i) * width, x)
                 norms[i % 2] = x * x + norms[i % 2]
@@ -105,7 +105,7 @@ def spread(stored: int, size: int, from_query: bool, step: int = 1, extras: int 
     vectors, k, rows, origin, scale, queries, ids, n, parts, out = code.words
     lanes = host().vector_bytes // size
     with code.loop(k, lanes) as column:
-        framed = _framer(origin, scale, column, k, stored, size)
+        framed = framer(origin, scale, column, k, stored, size)
         block = [
             framed(code.memory(vectors, FLOAT[stored]) + code.memory(rows, I32).index(i) * k) for i in range(BLOCK)
         ]

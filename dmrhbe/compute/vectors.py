@@ -196,7 +196,7 @@ class Code:
         return Value(self, self.builder.call(function, [argument.ir for argument in arguments]))
 
     @contextmanager
-    def loop(self, stop: Value, step: int = 1, carried: list[Value] | None = None) -> Iterator[Value]:
+    def loop(self, stop: Value, step: Value | int = 1, carried: list[Value] | None = None) -> Iterator[Value]:
         """for i in range(0, stop, step), with stop > 0. The body replaces the entries of `carried`."""
         builder, carried = self.builder, carried if carried is not None else []
         before, body = builder.block, self.function.append_basic_block()

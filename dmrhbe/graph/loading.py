@@ -18,6 +18,8 @@ from dmrhbe.hashing.shard import Shard
 from dmrhbe.storage.sources import Source, checked_rows
 
 SHARD_BYTES = 256 << 20
+MANY = 64  # shards, beyond which they grow instead: tasks go as the square of their number
+LARGEST_BYTES = 4 << 30
 SMALLEST = 4096  # rows worth a shard of their own
 WAYS = 16  # that one step of the regrouping splits a piece
 
@@ -29,7 +31,8 @@ def shard_count(runner: Runner, source: Source, shard_rows: int | None) -> int:
         return math.ceil(n / shard_rows)
     if n < 2 * SMALLEST and n * d < SHARD_BYTES // 8:
         return 1
-    needed = math.ceil(n * (d * source.dtype.itemsize + 16) / min(SHARD_BYTES, runner.memory / 14))
+    nbytes = n * (d * source.dtype.itemsize + 16)
+    needed = math.ceil(nbytes / min(max(SHARD_BYTES, nbytes / MANY), LARGEST_BYTES, runner.memory / 14))
     return min(n, max(needed, min(n // SMALLEST, math.ceil(needed / runner.threads) * runner.threads)))
 
 

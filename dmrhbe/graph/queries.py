@@ -66,6 +66,10 @@ class Queries(ABC):
     def pick(self, numbers: np.ndarray) -> Handle:
         """A block of these queries, in this order."""
 
+    def pick_crews(self, numbers: np.ndarray, family: Family) -> Handle:
+        """As `pick`, but each query leads its crew."""
+        raise NotImplementedError
+
     @abstractmethod
     def largest_norm(self) -> float: ...
 
@@ -73,11 +77,11 @@ class Queries(ABC):
     def identity(self) -> Any:
         """Differs where the queries do."""
 
-    def _block_rows(self, shards: ShardSet, fewest: int = Family.fewest) -> int:
+    def _block_rows(self, shards: ShardSet, family: type[Family] | Family = Family) -> int:
         # Blocks grow with the shards, or a billion queries would swamp the scheduler with tasks.
         room = max(BLOCK_BYTES, max(facts.nbytes for facts in shards.facts) // 16)
-        most = room // (shards.d * self.dtype.itemsize + 8 * len(shards.handles) + 100)
-        least = max(Family.fewest, min(fewest, self.count // 4))
+        most = room // (shards.d * self.dtype.itemsize + 8 * len(shards.handles) // family.crew + 100)
+        least = max(Family.fewest, min(family.fewest, self.count // 4))
         even = -(-self.count // BLOCKS)
         # Past AMPLE, rows gain little, and the last block keeps the other threads waiting.
         return max(1, min(most, max(least, min(even, math.isqrt(even * AMPLE)))))
@@ -93,7 +97,7 @@ class Given(Queries):
         def recipe(start: int, stop: int) -> Recipe:
             return Recipe(_given_block, lambda home: self._arguments(start, stop, home))
 
-        rows = self._block_rows(self.shards, family.fewest)
+        rows = self._block_rows(self.shards, family)
         if not isinstance(family, Exact) and self.count >= AMPLE and self._in_memory():
             return self._grouped(-(-self.count // rows))
         # Even a small call keeps two threads busy. An exact sum does so by shard.
@@ -160,26 +164,34 @@ class Own(Queries):
             args = (family, number, slice(start, stop), mass, self.leave_one_out)
             return Recipe(_ordered_block, lambda home: args, number)
 
-        recipes, rows, mass = [], self._block_rows(self.shards, family.fewest), self.shards.mass
+        recipes, rows, mass = [], self._block_rows(self.shards, family), self.shards.mass
         for number, size in enumerate(self.shards.sizes):
-            edges = np.linspace(0, size, -(-size // rows) + 1).astype(int).tolist()
+            starts = np.linspace(0, size, -(-size // rows), endpoint=False).astype(int) // family.crew * family.crew
+            edges = [*np.unique(starts).tolist(), size]
             recipes += [recipe(number, start, stop) for start, stop in itertools.pairwise(edges)]
         return recipes
 
     def pick(self, numbers: np.ndarray) -> Handle:
-        shards, runner, parts = self.shards, self.shards.runner, []
-        edges, mass = np.cumsum([0, *shards.sizes]), shards.mass
-        shard = np.searchsorted(edges, numbers, side="right") - 1
-        for number in np.unique(shard).tolist():
-            args = (number, numbers[shard == number] - edges[number], mass, self.leave_one_out)
-            parts.append(runner.submit(_own_block, shards.handles[number], *args, home=shards.homes[number]))
-        return runner.submit(_reordered, parts, shard)
+        return self._picked(numbers, 1, lambda number: (_picked_block, self.shards.handles[number]))
+
+    def pick_crews(self, numbers: np.ndarray, family: Family) -> Handle:
+        shards, tables = self.shards.handles, self.shards.tables(family).handles
+        return self._picked(numbers, family.crew, lambda number: (_crews_block, shards[number], tables[number], family))
 
     def largest_norm(self) -> float:
         return self.shards.largest_norm()
 
     def identity(self) -> Any:
         return "the points, each left out" if self.leave_one_out else "the points"
+
+    def _picked(self, numbers: np.ndarray, rows_each: int, task: Callable[[int], tuple[Any, ...]]) -> Handle:
+        shards, runner, parts = self.shards, self.shards.runner, []
+        edges, mass = np.cumsum([0, *shards.sizes]), shards.mass
+        shard = np.searchsorted(edges, numbers, side="right") - 1
+        for number in np.unique(shard).tolist():
+            args = (number, numbers[shard == number] - edges[number], mass, self.leave_one_out)
+            parts.append(runner.submit(*task(number), *args, home=shards.homes[number]))
+        return runner.submit(_reordered, parts, shard.repeat(rows_each))
 
 
 def _given_block(points: Any, rows: Any, start: int, name: str, dtype: np.dtype, log_weight: float) -> Block:
@@ -201,14 +213,29 @@ def _digest(*arguments: Any) -> str:
 
 
 def _ordered_block(shard: Shard, tables: Any, family: Family, number: int, span: slice, *rest: Any) -> Block:
-    order = family.query_order(tables)
-    return _own_block(shard, number, np.arange(span.start, span.stop) if order is None else order[span], *rest)
+    order, places = family.query_order(tables), np.arange(span.start, span.stop, dtype=np.int32)
+    return _own_block(shard, number, places if order is None else order[span], places, *rest)
 
 
-def _own_block(shard: Shard, number: int, positions: np.ndarray, mass: Mass, leave_one_out: bool) -> Block:
+def _crews_block(shard: Shard, tables: Any, family: Family, number: int, positions: np.ndarray, *rest: Any) -> Block:
+    order, crew = family.query_order(tables), family.crew
+    assert order is not None
+    found = np.flatnonzero(np.isin(order, positions, kind="table"))
+    leaders = found[np.argsort(order[found])][np.argsort(np.argsort(positions)), None]
+    places = np.minimum(leaders // crew * crew + (leaders + np.arange(crew)) % crew, len(order) - 1).ravel()
+    return _own_block(shard, number, order[places], places.astype(np.int32), *rest)
+
+
+def _picked_block(shard: Shard, number: int, positions: np.ndarray, *rest: Any) -> Block:
+    return _own_block(shard, number, positions, None, *rest)
+
+
+def _own_block(
+    shard: Shard, number: int, positions: np.ndarray, places: np.ndarray | None, mass: Mass, leave_one_out: bool
+) -> Block:
     count, weights = len(positions), shard.plain_weights if isinstance(shard, VectorShard) else shard.weights
     left_out = positions.astype(np.int32) if leave_one_out else np.full(count, -1, np.int32)
-    batch = Batch(shard.points.take(positions, axis=0), np.full(count, number, np.int32), left_out)
+    batch = Batch(shard.points.take(positions, axis=0), np.full(count, number, np.int32), left_out, places)
     log_weight = mass.log_without(1.0 if weights is None else weights[positions]) if leave_one_out else mass.log_total
     return Block(batch, shard.rows[positions], np.full(count, log_weight))
 

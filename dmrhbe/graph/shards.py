@@ -154,7 +154,7 @@ class ShardSet:
         """Built when first needed."""
         if isinstance(family, Exact):  # it has none
             return self.built.setdefault(family.name, Tables(family, [None] * len(self.handles), list(self.sizes)))
-        if family.name not in self.built or self.built[family.name].family != family:
+        if family.name not in self.built or self.built[family.name].family != family.alone():
             if not self.fits(family):
                 need, room = self._table_bytes(family) / 1e9, self._room() / 1e9
                 raise InputError(
@@ -163,8 +163,8 @@ class ShardSet:
                 )
             sizes = self.sizes
             sites = [Site(i, sizes, self.radial, self.scale, derive(self.seed, i)) for i in range(len(sizes))]
-            self.adopt(family, self.each(family.build, sites))
-        return self.built[family.name]
+            self.adopt(family.alone(), self.each(family.build, sites))
+        return replace(self.built[family.name], family=family)
 
     def adopt(self, family: Family, handles: list[Handle]) -> None:
         """Take these as the family's tables."""

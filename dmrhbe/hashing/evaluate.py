@@ -72,5 +72,5 @@ def _in_enough_precision(
         if len(which):
             frame = precision.frame(which, mode)
             sum_groups(shard, summand, frame, grouped(frame, which), sums, which)
-            precision.modes[which[too_coarse(sums, tolerance)[which]]] = CAREFUL
+            precision.modes[which[too_coarse(sums, tolerance, precision.remoteness)[which]]] = CAREFUL
     return sums

@@ -59,11 +59,16 @@ class Family(ABC):
     name: ClassVar[str]
     graded: ClassVar[bool] = False  # whether it heeds `Request.grades`
     fewest: ClassVar[int] = 512  # queries that a batch needs to share its fixed costs
+    crew: ClassVar[int] = 1  # of the index's own points that go as one, in `query_order`
 
     @classmethod
     def for_call(cls, seed: int, summand: Summand, rtol: float) -> Family:
         """The member of the family that serves one call."""
         return cls()
+
+    def alone(self) -> Family:
+        """The family that uses the same tables for one query at a time."""
+        return self
 
     def build(self, shard: Shard, site: Site) -> Any:
         """The shard's tables: a named tuple of flat arrays."""

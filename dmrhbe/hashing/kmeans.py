@@ -64,7 +64,7 @@ def grow(points: np.ndarray, roots: int | np.ndarray, leaf: int, largest: int, s
     keys = np.zeros(n + SLACK, np.int32)
     if isinstance(roots, np.ndarray):
         keys[:n], roots = roots, 0
-    fans = _grow(routing.nearest(), points, tree, keys, roots, leaf, largest, seed)
+    fans = _grow(routing.nearest(), frozen(points), tree, keys, roots, leaf, largest, seed)
     return Tree(tree.order, *(column[: fans * BLOCK].copy() for column in tree[1:]))
 
 
@@ -121,6 +121,25 @@ def _train(
 
 
 @compiled
+def _chain(centres: np.ndarray) -> None:
+    """Line the centres up, from an outer one to ever the nearest, so that cells which follow each other are near."""
+    d, gaps = len(centres), np.empty(BLOCK, np.float32)
+    for done in range(BLOCK - 1):
+        gaps[:], best = 0, -1
+        for j in range(d):
+            x = centres[j, max(done - 1, 0)]
+            for lane in range(BLOCK):
+                gaps[lane] += (centres[j, lane] - x) * (centres[j, lane] - x)
+        for lane in range(done, BLOCK):
+            if gaps[lane] < np.inf and (best < 0 or (gaps[lane] < gaps[best] if done else gaps[lane] > gaps[best])):
+                best = lane
+        if best < 0:
+            break
+        for j in range(d):
+            centres[j, done], centres[j, best] = centres[j, best], centres[j, done]
+
+
+@compiled
 def _grow(
     nearest: int, points: np.ndarray, tree: Tree, keys: np.ndarray, roots: int, leaf: int, largest: int, seed: int
 ) -> int:
@@ -140,6 +159,7 @@ def _grow(
                 for i in range(trained):
                     spare[i] = order[first + min(count - 1, int((i + uniform(seed, first + i)) * (count / trained)))]
                 _train(nearest, points, spare[:trained], ways, seed + fans, centres, keys)
+                _chain(centres)
                 invoke(nearest, (d, centres, points, address(order, np.int64(first)), count, keys))
             free[:] = 0
             for i in range(count):

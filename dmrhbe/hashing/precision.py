@@ -53,6 +53,21 @@ def _framed(queries: np.ndarray, own: np.ndarray, origin: np.ndarray, scale: np.
     return out
 
 
+def narrow_reach(summand: Summand, tolerance: float) -> float:
+    """How far from the origin, after scaling, a query of a radial kernel may lie for float32 differences; 0 if nowhere.
+
+    The points that matter lie about as far from the origin as the query. `too_coarse` catches the rest.
+    """
+    slope = max(1 / summand.unit, math.sqrt(summand.steepness) if summand.steepness < math.inf else 0)
+    return tolerance / (16 * EPSILON * slope) if _narrow_serves(summand, tolerance) else 0.0
+
+
+def _narrow_serves(summand: Summand, tolerance: float) -> bool:
+    """Rounding would move points across a compact kernel's edge, and float32 has no room for extreme scales."""
+    ordinary = 1e-15 < summand.scale.min() <= summand.scale.max() < 1e15
+    return ordinary and not summand.compact and tolerance >= 2 * summand.rounding + 64 * EPSILON
+
+
 class Precision:
     """The mode of each of some queries, against one shard."""
 
@@ -62,10 +77,8 @@ class Precision:
         if shard.points.dtype == np.float32:  # they are then shifted in float32
             self.origin = np.clip(self.origin, -3e38, 3e38).astype(np.float32).astype(np.float64)
         self.modes = np.full(len(queries), CAREFUL, np.int8)
-
-        # Rounding would move points across a compact kernel's edge, and float32 has no room for extreme scales.
-        ordinary = 1e-15 < summand.scale.min() <= summand.scale.max() < 1e15
-        if summand.compact or not ordinary or tolerance < 2 * summand.rounding + 64 * EPSILON:
+        self.remoteness: np.ndarray | float = 0.0
+        if not _narrow_serves(summand, tolerance):
             return
         self.narrow = _framed(queries, own, self.origin, summand.scale, np.float32)
         norms = self.narrow[:, NORM - len(EXTRAS)].astype(np.float64)
@@ -73,9 +86,8 @@ class Precision:
         d, steepness = queries.shape[1], summand.steepness
         allowed, roundings = tolerance / EPSILON, 4 + math.sqrt(d)
         if summand.radial:
-            # The points that matter lie about as far from the origin as the query. `too_coarse` catches the rest.
-            slope = max(1 / summand.unit, math.sqrt(steepness) if steepness < math.inf else 0)
-            self.modes[norms <= (allowed / (16 * slope)) ** 2] = STABLE
+            self.remoteness = np.sqrt(norms) / narrow_reach(summand, tolerance)
+            self.modes[self.remoteness <= 1] = STABLE
             if d >= FEW_COLUMNS and not summand.from_query:
                 fits = norms < allowed / (roundings * max(steepness, 0.5 / summand.unit**2))
                 self.modes[fits & (self.modes == STABLE)] = FAST
@@ -97,7 +109,11 @@ class Precision:
         return Frame(_framed(self.queries[which], self.own[which], origin, scale, np.float64), origin, form)
 
 
-def too_coarse(sums: Sums, tolerance: float) -> np.ndarray:
-    """Queries whose terms' logarithms are so large that float32 loses the tolerance, or overflows."""
-    scale = sums.table[:, SCALE]
-    return (np.abs(scale) > tolerance / (16 * EPSILON)) & ((scale > EMPTY) | (sums.evaluations > 0))
+def too_coarse(sums: Sums, tolerance: float, remoteness: np.ndarray | float = 0.0) -> np.ndarray:
+    """Queries whose terms' logarithms are so large that float32 loses the tolerance, or overflows.
+
+    `remoteness` is a query's norm over `narrow_reach`. A kernel may be steeper far out, which shortens that reach.
+    """
+    size = np.abs(sums.table[:, SCALE])
+    coarse = (size > tolerance / (16 * EPSILON)) | (remoteness * np.sqrt(np.maximum(size / 16, 1)) > 1)
+    return coarse & ((sums.table[:, SCALE] > EMPTY) | (sums.evaluations > 0))

@@ -60,6 +60,7 @@ class Batch:
     points: np.ndarray  # (m, d) C-contiguous float32 or float64, in the caller's units
     shard: np.ndarray  # (m,) int32
     position: np.ndarray  # (m,) int32
+    place: np.ndarray | None = None  # (m,) int32: of the index's own points, in `Family.query_order`
 
     @classmethod
     def of(cls, points: np.ndarray) -> Batch:
@@ -68,14 +69,15 @@ class Batch:
 
     @classmethod
     def join(cls, batches: list[Batch]) -> Batch:
-        return cls(*(np.concatenate([getattr(b, name) for b in batches]) for name in ("points", "shard", "position")))
+        columns = zip(*((b.points, b.shard, b.position, b.place) for b in batches), strict=True)
+        return cls(*(np.concatenate(column) for column in columns if column[0] is not None))
 
     def __len__(self) -> int:
         return len(self.points)
 
     def __getitem__(self, which: np.ndarray | slice) -> Batch:
         points = self.points[which] if isinstance(which, slice) else self.points.take(which, axis=0)
-        return Batch(points, self.shard[which], self.position[which])
+        return Batch(points, self.shard[which], self.position[which], None if self.place is None else self.place[which])
 
     def own(self, shard: int) -> np.ndarray:
         """Each query's position to leave out of this shard, or -1."""

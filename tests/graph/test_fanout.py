@@ -37,6 +37,19 @@ def test_threads_replicas_and_fan_out_give_the_same_bits(client, store, method):
             np.testing.assert_array_equal(found, expected)
 
 
+def test_crews_give_the_same_bits_too(client, tmp_path):
+    points = np.random.default_rng(1).normal(size=(135_000, 3)).astype(np.float32)
+    np.save(tmp_path / "points.npy", points)
+
+    def run(**where):
+        return dmrhbe.build(tmp_path / "points.npy", KERNEL, shard_rows=45_000, **where).all_pairs(True, floor=1e-5)
+
+    threads = run()
+    assert threads.report["plan"]["crew"] == 16
+    for replicate in (True, False):
+        np.testing.assert_array_equal(run(client=client, replicate=replicate).value, threads.value)
+
+
 def test_a_block_has_no_task_for_most_far_shards(client, store):
     index = dmrhbe.build(store, KERNEL, client=client, shard_rows=1000, replicate=False)
     with get_task_stream(client) as stream:

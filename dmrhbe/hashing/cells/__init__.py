@@ -12,7 +12,17 @@ from dmrhbe.compute import routing
 from dmrhbe.compute.memory import workspace
 from dmrhbe.compute.tiles import BLOCK
 from dmrhbe.hashing.cells.atlas import Atlas, Outline, outline_of
-from dmrhbe.hashing.cells.budget import BOUNDLESS, LOG_RATE, PLACE, TILT, Sighting, budget_of, log_rates, visits_of
+from dmrhbe.hashing.cells.budget import (
+    BOUNDLESS,
+    LOG_RATE,
+    PLACE,
+    Sighting,
+    Tilt,
+    budget_of,
+    log_rates,
+    sighted,
+    visits_of,
+)
 from dmrhbe.hashing.cells.pilot import lead, scout
 from dmrhbe.hashing.cells.tables import CellTables, build_tables
 from dmrhbe.hashing.cells.walk import NEVER, Cursor, Scorer, walk
@@ -22,8 +32,9 @@ from dmrhbe.hashing.evaluate import sum_draws
 from dmrhbe.hashing.family import Family, Request, Site, Visit
 from dmrhbe.hashing.kmeans import framed
 from dmrhbe.hashing.shard import Batch, Shard, frozen
-from dmrhbe.hashing.sums import SQUARES, Sums
+from dmrhbe.hashing.sums import Sums
 
+TILT = Tilt()
 ROOM = 1 << 18  # draws evaluated together
 CLOSE = 0.4  # bandwidths, within which a point borrows the pilot of the one before it
 
@@ -67,23 +78,22 @@ class Cells(Family):
         scorer = Scorer.of(partial(routing.needs, False), tables.fans, tables.origin, batch.points, request)
         seed = derive(request.seed, number, 0)
         sums = _sample(partial(scout, scorer), shard, tables, number, batch, request, seed, log_needs, leaves)
-        doubt, spent = np.log2(1 + TILT.doubt * sums.relative_variance()), budget.copy()
+        spent = budget.copy()
         spent[leaders] += sums.evaluations
-        seen = (sums.log2() - doubt, sums.log2(SQUARES) - 2 * doubt, log_needs, tables.start[leaves])
+        seen = (*sighted(sums, TILT), log_needs, tables.start[leaves])
         return Sighting._make([*(column[follows] for column in seen), spent])
 
     def allot(
         self, atlas: Atlas, batch: Batch, scouts: list[Visit], pilots: list[Sighting], request: Request
     ) -> tuple[list[Visit], np.ndarray]:
-        m, shards = len(batch), len(atlas.blocks)
-        back = np.empty(m, np.intp)
-        back[np.concatenate([visit.which for visit in scouts])] = np.arange(m)
-        seen = Sighting(*(np.concatenate(column)[back] for column in zip(*pilots, strict=True)))
-        home = np.repeat([visit.shard for visit in scouts], [len(visit.which) for visit in scouts])[back]
+        m, shards, seen = len(batch), len(atlas.blocks), Sighting.joined(scouts, pilots)
+        home = np.empty(m, np.int64)
+        for visit in scouts:
+            home[visit.which] = visit.shard
         # Neighbours in the tree meet the same cells, so they go together.
         order = np.argsort(home << 32 | seen.place, kind="stable")
         if shards == 1:
-            log_rate = log_rates(seen.log_sum, seen, atlas.log_weight, request)
+            log_rate = log_rates(seen.log_sum, seen, atlas.log_weight, request, TILT)
             budget = budget_of(log_rate[order], 1 / atlas.blocks[0], seen.place[order])
             return [Visit(0, order, budget)], seen.evaluations
 
@@ -93,7 +103,7 @@ class Cells(Family):
             top = np.maximum(lower.max(axis=0), NEVER)
             with np.errstate(divide="ignore"):
                 log_sum = top.astype(np.float64) + np.log2(np.exp2(lower - top).sum(axis=0))
-        log_rate, seed = log_rates(log_sum, seen, atlas.log_weight, request), derive(request.seed, shards, 2)
+        log_rate, seed = log_rates(log_sum, seen, atlas.log_weight, request, TILT), derive(request.seed, shards, 2)
         return visits_of(order, home, seen.place, log_rate, needs, atlas.blocks, seed), seen.evaluations + atlas.roots
 
     def draw(

@@ -10,6 +10,7 @@ import numpy as np
 from dmrhbe.compute.tiles import BLOCK
 from dmrhbe.hashing.cells.walk import NEVER
 from dmrhbe.hashing.family import Request, Visit
+from dmrhbe.hashing.sums import SQUARES, Sums
 
 FEWEST = 3  # blocks that a query's neediest cells get, however far under the floor it lies
 ABROAD = 0.1  # blocks a query draws from other shards than its home, whatever their scores
@@ -21,14 +22,12 @@ LOG_RATE, LEAST, PLACE = range(3)  # the columns of a budget; PLACE is in the ho
 class Tilt(NamedTuple):
     """Powers by which the rate departs from 1 / sum, to even out misses. Found as `scores.Model` was."""
 
+    gain: float = 1.0  # on the effort
     surplus: float = 0.23
     sharers: float = 0.08
     term: float = 0.14  # makes up for the model's shrunken distances
     floor: float = 0.63  # under 1, as a pilot that finds a query under the floor may be wrong
     doubt: float = 3.0  # times its relative variance, discounts a pilot's sum that rests on a lucky draw
-
-
-TILT = Tilt()
 
 
 class Sighting(NamedTuple):
@@ -40,20 +39,33 @@ class Sighting(NamedTuple):
     place: np.ndarray  # in the tree's order
     evaluations: np.ndarray
 
+    @classmethod
+    def joined(cls, scouts: list[Visit], pilots: list[Sighting]) -> Sighting:
+        """In the order of the batch, each of whose queries went to one shard."""
+        back = np.argsort(np.concatenate([visit.which for visit in scouts]), kind="stable")
+        return cls(*(np.concatenate(column)[back] for column in zip(*pilots, strict=True)))
 
-def log_rates(log_sum: np.ndarray, seen: Sighting, log_weight: float, request: Request) -> np.ndarray:
+
+def sighted(sums: Sums, tilt: Tilt) -> tuple[np.ndarray, np.ndarray]:
+    """A pilot's `log_sum` and `log_squares`."""
+    doubt = np.log2(1 + tilt.doubt * sums.relative_variance())
+    return sums.log2() - doubt, sums.log2(SQUARES) - 2 * doubt
+
+
+def log_rates(log_sum: np.ndarray, seen: Sighting, log_weight: float, request: Request, tilt: Tilt) -> np.ndarray:
     """log2 of the blocks to draw for each unit of need, given a guess at the sum over all shards."""
     own = np.maximum(seen.log_sum, NEVER)
     sharers = np.clip(2 * own - seen.log_squares, 0, 20)  # log2 of how many terms make up the sum
     surplus = np.clip(seen.log_need + math.log2(BLOCK) - own, -2, 12)  # of the scores over the sum
-    log_rate = math.log2(request.effort / request.rtol**2) - log_sum - TILT.surplus * surplus - TILT.sharers * sharers
+    log_rate = math.log2(tilt.gain * request.effort / request.rtol**2) - log_sum
+    log_rate -= tilt.surplus * surplus + tilt.sharers * sharers
     if request.grades is not None:
         log_rate += np.interp(log_sum, *request.grades)
     if request.summand.radial:
-        log_rate += TILT.term * np.clip(own - sharers - log_weight, -20, 0)
+        log_rate += tilt.term * np.clip(own - sharers - log_weight, -20, 0)
     if request.log_floor > -np.inf and not request.summand.compact:
         under = np.maximum(request.log_floor - np.maximum(log_sum, NEVER), 0)
-        log_rate -= np.maximum(TILT.floor * under, under - 3)
+        log_rate -= np.maximum(tilt.floor * under, under - 3)
     return np.minimum(np.maximum(log_rate, math.log2(FEWEST) - seen.log_need), BOUNDLESS)
 
 

@@ -11,10 +11,11 @@ from dmrhbe.compute.jit import compiled
 from dmrhbe.compute.scores import FAN_ROWS
 from dmrhbe.compute.tiles import BLOCK
 from dmrhbe.hashing.annuli import annulus_edges, annulus_of
+from dmrhbe.hashing.chance import mix
 from dmrhbe.hashing.family import Site
 from dmrhbe.hashing.kmeans import Tree, framed, grow
 from dmrhbe.hashing.precision import middle_of
-from dmrhbe.hashing.shard import Shard
+from dmrhbe.hashing.shard import Shard, frozen
 
 LAYOUT = 1  # raise it when stored tables would mean something else
 LEAF, LARGEST = 24, 96  # points that a split aims to leave in a cell, and the most that it leaves
@@ -41,7 +42,8 @@ def roots_per_shard(shards: int) -> int:
 def build_tables(shard: Shard, site: Site) -> CellTables:
     d = shard.points.shape[1]
     origin = middle_of(shard.points) if site.radial else np.zeros(d)
-    points, norms = framed(shard.points, origin, site.scale)
+    as_they_lie = site.radial and _needs_no_frame(shard.points, site.scale)
+    points, norms = (shard.points, np.empty(0)) if as_they_lie else framed(shard.points, origin, site.scale)
     roots: int | np.ndarray = roots_per_shard(len(site.sizes))
     if not site.radial and len(edges := annulus_edges(norms, min(8, int(roots)))):
         roots = annulus_of(norms, edges)
@@ -50,9 +52,20 @@ def build_tables(shard: Shard, site: Site) -> CellTables:
     tree = grow(points, roots, LEAF, largest, site.seed)
     first_key = np.concatenate([[0], np.cumsum(-(-tree.size // BLOCK))]).astype(np.int32)
     lanes = np.count_nonzero(tree.size.reshape(-1, BLOCK), axis=1).astype(np.int32)
-    return CellTables(
-        *tree, first_key, lanes, _describe(points, norms, shard.weights, tree, site.radial), origin, site.scale
-    )
+    fans = _describe(frozen(points), norms, shard.weights, tree, site.radial)
+    if as_they_lie:
+        scale = site.scale[0]
+        fans[:, :d] -= origin.astype(np.float32)[:, None]
+        fans[:, :d] *= scale
+        for power, rows in scores.LENGTHS.items():
+            fans[:, np.add(d, rows)] *= scale**power
+    return CellTables(*tree, first_key, lanes, fans, origin, site.scale)
+
+
+def _needs_no_frame(points: np.ndarray, scale: np.ndarray) -> bool:
+    """Distances do not depend on the origin, so ordinary points can do without a second copy."""
+    plain = points.dtype == np.float32 and np.ptp(scale) == 0 and 1e-6 < scale[0] < 1e6
+    return bool(plain and max(points.max(), -points.min()) < 1e9)
 
 
 def _describe(
@@ -146,8 +159,9 @@ def _spreads(points: np.ndarray, tree: Tree, centres: np.ndarray, radial: bool) 
         pairs = min(count, PAIRS if tree.child[cell] == 0 else 4 * PAIRS)
         products, squares, norms, alongs = 0.0, 0.0, 0.0, 0.0
         for pair in range(pairs):
-            at = pair * count // pairs
-            a, b = tree.order[first + at], tree.order[first + (at + 1 + pair * 7919 % max(count - 1, 1)) % count]
+            at = (2 * pair + 1) * count // (2 * pairs)
+            other = at + 1 + ((mix(cell, pair) >> 32) * (count - 1) >> 31)
+            a, b = tree.order[first + at], tree.order[first + (other if other < count else other - count)]
             product = square = along = centre = np.float32(0)
             for j in range(points.shape[1]):
                 u = points[a, j] - centres[cell, j]

@@ -46,7 +46,7 @@ class Scorer(NamedTuple):
         """For these queries, and fans whose centres are measured from `origin`."""
         summand, states = request.summand, np.zeros((len(points), routing.STATE), np.float32)
         queries, norms = framed(points, origin, summand.scale, reuse=True)
-        model = (WARY if request.wary else MODEL)._replace(vector=summand.turn is not None)
+        model = (WARY if request.wary else MODEL).at(request.effort)._replace(vector=summand.turn is not None)
         states[:, NORM], states[:, routing.UNIT] = norms, summand.unit
         entry = tile(summand.radial, summand.compact, summand.term.steps, model)
         return cls(entry, frozen(fans), queries, states, summand.term.constants.astype(np.float32))
