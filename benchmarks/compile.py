@@ -11,7 +11,7 @@ import time
 from collections import Counter
 
 import numpy as np
-from harness import cpu
+from harness import WARMING, cpu
 from numba.core import event
 
 import dmrhbe
@@ -39,7 +39,7 @@ def slowest(events):
 
 def measure(label):
     rng = np.random.default_rng(0)
-    points = (rng.standard_normal((100_000, 4)) @ rng.normal(0, 0.1, (4, 75))).astype(np.float32)
+    points = (rng.standard_normal((WARMING, 4)) @ rng.normal(0, 0.1, (4, 75))).astype(np.float32)
     began = time.perf_counter()
     dmrhbe.build  # noqa: B018
     imports = time.perf_counter() - began

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmrhbe.graph.queries import BLOCK_BYTES
+from dmrhbe.hashing.cells.crews import Crews
 from dmrhbe.hashing.cells.tables import roots_per_shard
 
 TASKS_A_BLOCK = 7  # make it, scout, pilot, allot, finish, and twice tell the client where it goes
@@ -59,7 +60,7 @@ class CostModel(NamedTuple):
     def cost(self, n, shards, workers, d=75):
         further, abroad = self.shards_a_query(shards) - 1, 1 - 1 / workers
         room = max(BLOCK_BYTES, n / shards * (4 * d + 8) / 16)
-        blocks = shards * math.ceil(n / shards * (4 * d + 8 * shards + 100) / room)
+        blocks = shards * math.ceil(n / shards * (4 * d + 8 * shards // Crews.crew + 100) / room)
         return Cost(
             self.alone + shards * roots_per_shard(shards) + self.a_visit * further,
             n * further * abroad * (4 * d + BYTES_A_VISIT),

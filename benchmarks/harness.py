@@ -10,12 +10,15 @@ import zarr
 from baseline import log_truth
 from distributed import Client
 
+import dmrhbe
 from dmrhbe import kernels
 from dmrhbe.accuracy.readout import Readout
 from dmrhbe.hashing.evaluate import sum_all
 from dmrhbe.hashing.shard import Shard
 from dmrhbe.hashing.sums import Sums
 from dmrhbe.kernels.summand import column_scale, summand_of
+
+WARMING = 140_000  # rows: enough for all pairs to go in crews
 
 
 def cpu():
@@ -26,6 +29,13 @@ def cpu():
 
 def two_workers():
     return Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
+
+
+def warm_up(points, kernel, gradient=False):
+    """Compile what a large job on these points runs, on every worker."""
+    for rows in (9000, WARMING):
+        with dmrhbe.build(points[:: max(1, len(points) // rows)], kernel) as index:
+            (index.gradient if gradient else index.all_pairs)(rtol=0.3, method="cells", progress=False)
 
 
 def stored(points, folder, name):

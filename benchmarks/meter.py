@@ -5,14 +5,18 @@ import multiprocessing
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partialmethod
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import zarr
 from distributed import Client, get_worker
+from harness import WARMING, warm_up
 
 import dmrhbe
 from dmrhbe.hashing.cells import Cells
+from dmrhbe.hashing.cells.crews import Crews
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.ERROR}
 
@@ -32,8 +36,7 @@ def job(points, kernel, floor, rows, *, workers=2, memory=0, by_cell=False, quer
         ) as client,
     ):
         run, first_workers = SimpleNamespace(workers=workers), set(client.nthreads())
-        small = np.random.default_rng(0).random((9000, 75), np.float32)
-        dmrhbe.build(small, kernel, shard_rows=2000).all_pairs(True, method="cells", progress=False)  # compiles
+        warm_up(zarr.open_array(points)[:WARMING], kernel)
         if by_cell:
             began = time.perf_counter()
             dmrhbe.partition(points, f"{folder}/by-cell.zarr", shard_rows=layout.pop("shard_rows", None))
@@ -83,11 +86,12 @@ def _tables_moved(client, index):
 
 def _start_tally(dask_worker):
     """Sum over queries: 1, the shards that the query visits, and the shards that its block visits."""
-    allot, dask_worker.tally = Cells.allot, np.zeros(3)
+    dask_worker.tally = np.zeros(3)
 
-    def counting(family, atlas, batch, *args):
+    def counting(family, allot, atlas, batch, *args):
         visits, spent = allot(family, atlas, batch, *args)
         get_worker().tally += len(batch), sum(len(visit.which) for visit in visits), len(batch) * len(visits)
         return visits, spent
 
-    Cells.allot = counting
+    for family in (Cells, Crews):
+        family.allot = partialmethod(counting, family.allot)

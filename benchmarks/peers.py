@@ -13,6 +13,7 @@ import baseline
 import dask
 import datasets
 import numpy as np
+from harness import cpu, warm_up
 from rivals import FLOOR, PEERS, SLOW, H
 from threadpoolctl import threadpool_limits
 
@@ -57,7 +58,7 @@ def run_dmrhbe(points, probes, truth):
     every, others = np.concatenate([probes, points]), len(probes) - 1
     among = baseline.truth(probes, probes, H, own=np.arange(len(probes)))
     truth = (truth * len(points) + among * others) / (len(points) + others)
-    job(every[:30_000], 0.3)  # compile
+    warm_up(every, dmrhbe.kernels.Gaussian(H))
     few = np.median([timed(job, points, ACCURACY, probes[:FEW])[1] for _ in range(3)])
     for rtol in (0.3, ACCURACY, 0.05):
         repeats = [timed(job, every, rtol) for _ in range(3 if rtol == ACCURACY else 1)]
@@ -196,6 +197,7 @@ def main():
     parser.add_argument("--out", type=Path, default=Path("."), help="where peers.png goes")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
+    print(cpu())
     results = {}
     for name in options.data:
         results[name] = measure(name, options.rows)

@@ -13,7 +13,7 @@ from functools import cache, partial
 import datasets
 import numpy as np
 from baseline import blas_seconds_per_query
-from harness import cpu, exact, shares_within, stored, two_workers
+from harness import cpu, exact, shares_within, stored, two_workers, warm_up
 from scipy.optimize import brentq
 from threadpoolctl import threadpool_limits
 
@@ -80,8 +80,7 @@ class Bench:
                 call = index.gradient if gradient else index.all_pairs
                 return call(leave_one_out=True, rtol=rtol, floor=density / 100, seed=seed, progress=False)
 
-        with dmrhbe.build(points[:: len(points) // 9000], kernel) as index:  # compiles on both workers
-            (index.gradient if gradient else index.all_pairs)(leave_one_out=True, rtol=rtol, method="cells")
+        warm_up(points, kernel, gradient)
         rows = np.random.default_rng(1).choice(len(points), self.checked, replace=False)
         truth = exact(points, kernel, points[rows], rows, density / 100, gradient)
         bandwidth, runs = kernel.bandwidth if isinstance(kernel, kernels.Gaussian) else PATCHES.bandwidth, []

@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 import skimage.data
 import zarr
-from distributed import Client
 from matplotlib.figure import Figure
 
 import dmrhbe
@@ -17,6 +16,7 @@ import dmrhbe
 sys.path.insert(0, str(Path(__file__).parents[1] / "benchmarks"))
 from baseline import blas_seconds_per_query  # noqa: E402
 from datasets import BANDWIDTHS, PHOTOGRAPHS, patches_of  # noqa: E402
+from harness import two_workers, warm_up  # noqa: E402
 
 BANDWIDTH, FLOOR = BANDWIDTHS["patches"][1e-3], 1e-5
 
@@ -46,11 +46,10 @@ def main():
     points, kernel = np.concatenate([patches_of(image) for image in images]), dmrhbe.kernels.Gaussian(BANDWIDTH)
     blas = blas_seconds_per_query(points, points[:512], BANDWIDTH) * len(points) / 2
 
-    cluster = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with tempfile.TemporaryDirectory() as folder, Client(**cluster):
+    with tempfile.TemporaryDirectory() as folder, two_workers():
         zarr.create_array(f"{folder}/patches.zarr", data=points, chunks=(len(points) // 16 + 1, 75))
         print("Compiling for this CPU, which takes about half a minute the first time.", flush=True)
-        dmrhbe.build(points[:9000], kernel).all_pairs(leave_one_out=True, method="cells", progress=False)
+        warm_up(points, kernel)
 
         began = time.perf_counter()
         index = dmrhbe.build(f"{folder}/patches.zarr", kernel)
