@@ -9,15 +9,14 @@ from typing import TYPE_CHECKING, Any
 import dask
 import numpy as np
 
-from dmrhbe.errors import InputError
 from dmrhbe.graph.loading import shard_count
 from dmrhbe.graph.runner import Runner
 from dmrhbe.graph.shuffle import compute, lazy, shuffle
-from dmrhbe.hashing.coarse import Coarse, sample_size
+from dmrhbe.hashing.coarse import Coarse, sample_by_piece
 from dmrhbe.options import whole_number
 from dmrhbe.storage.location import PathLike
 from dmrhbe.storage.shards import ShardWriter
-from dmrhbe.storage.sources import Source, checked_rows, open_source, open_weights
+from dmrhbe.storage.sources import Source, checked_rows, checked_weights, open_source, open_weights
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -67,12 +66,12 @@ def partition(
     runner, d = Runner.of(client), source.shape[1]
     shards, client = shard_count(runner, source, shard_rows), runner.client
     record = np.dtype([("rows", np.int64), ("points", source.dtype, (d,)), *([("weights", float)] if weighing else [])])
-    spans = list(itertools.pairwise(source.bounds(PIECE_BYTES // record.itemsize)))
+    bounds = source.bounds(PIECE_BYTES // record.itemsize)
 
     with ShardWriter.begin(out, "partition", overwrite) as writer:
-        coarse = _fit(source, spans, shards, seed, client)
+        coarse = _fit(source, bounds, shards, seed, client)
         pieces = []
-        for start, stop in spans:
+        for start, stop in itertools.pairwise(bounds):
             parts = [
                 None if each is None else each.part(start, stop) for each in (source, source.row_numbers, weighing)
             ]
@@ -81,14 +80,11 @@ def partition(
         writer.commit(entries, columns=source.columns)
 
 
-def _fit(source: Source, spans: list[tuple[int, int]], shards: int, seed: int, client: Client | None) -> Any:
-    """The coarse cells, from a sample that does not depend on how the input is chunked."""
-    count = source.shape[0]
-    chosen = np.sort(np.random.default_rng(seed).choice(count, min(count, sample_size(shards)), replace=False))
-    picks = np.split(chosen, np.searchsorted(chosen, [start for start, _ in spans[1:]]))
+def _fit(source: Source, bounds: list[int], shards: int, seed: int, client: Client | None) -> Any:
+    """The coarse cells, as one value in the graph."""
     samples = [
-        lazy(_pick, [source.part(start, stop)], start, source.dtype, pick - start, client=client)
-        for (start, stop), pick in zip(spans, picks, strict=True)
+        lazy(_pick, [source.part(start, stop)], start, source.dtype, pick, client=client)
+        for (start, stop), pick in zip(itertools.pairwise(bounds), sample_by_piece(bounds, shards, seed), strict=True)
     ]
     coarse = dask.delayed(Coarse.fit)(dask.delayed(np.concatenate)(samples), None, shards, seed)
     return dask.delayed(compute(coarse, client), traverse=False)
@@ -106,9 +102,7 @@ def _label(blocks: list[Any], start: int, record: np.dtype, coarse: Coarse) -> t
     records = np.empty(len(points), record)
     records["points"], records["rows"] = points, rows
     if weights is not None:
-        records["weights"] = checked_rows(weights, start, "weights", np.float64)[:, 0]
-        if (negative := records["weights"] < 0).any():
-            raise InputError(f"weights have a negative value in row {rows[negative.argmax()]} (counting from 0)")
+        records["weights"] = checked_weights(weights, start, rows)
     return records, coarse.assign(points, rows)
 
 

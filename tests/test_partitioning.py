@@ -79,7 +79,7 @@ def test_few_points(tmp_path, count, shard_rows):
     ("options", "message"),
     [
         ({"points": np.where(np.arange(6000)[:, None] == 4321, np.nan, POINTS)}, "NaN in row 4321"),
-        ({"weights": np.where(np.arange(6000) == 5000, -1, WEIGHTS)}, "negative value in row 5000"),
+        ({"weights": np.where(np.arange(6000) == 5000, -1, WEIGHTS)}, "negative, but row 5000"),
         ({"weights": POINTS}, "one number a row"),
         ({"shard_rows": 0}, "shard_rows"),
         ({"seed": 0.5}, "seed"),

@@ -1,15 +1,17 @@
-"""Undo a side effect of how Dask's nanny sets up glibc's allocator."""
+"""How much freed memory glibc's allocator keeps on a worker."""
 
 from __future__ import annotations
 
 import contextlib
 import ctypes
 import functools
+import math
 import os
 import sys
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 NANNY_DEFAULT = "65536"
+ROOMY = 2e9  # bytes a thread, from which a worker spends memory on speed
 
 
 @functools.cache
@@ -18,10 +20,26 @@ def keep_small_arrays() -> None:
 
     Under the nanny's default every array over 128 kB is mapped afresh, and its page faults cost about a microsecond a
     query. Larger arrays still go straight back to the system. Any other setting is the user's, and stands.
+    A small worker keeps the default too: the gaps between reused arrays come to some 200 MB.
     """
     default = os.environ.get("MALLOC_TRIM_THRESHOLD_") == NANNY_DEFAULT and "MALLOC_MMAP_THRESHOLD_" not in os.environ
-    if default and sys.platform == "linux":
+    if default and sys.platform == "linux" and _thread_memory() >= ROOMY:
         with contextlib.suppress(AttributeError):  # another C library
             mallopt = ctypes.CDLL(None).mallopt
             mallopt(M_MMAP_THRESHOLD, 16 << 20)
             mallopt(M_TRIM_THRESHOLD, 64 << 20)
+
+
+def _thread_memory() -> float:
+    if distributed := sys.modules.get("distributed"):
+        with contextlib.suppress(ValueError):  # this is no worker
+            worker = distributed.get_worker()
+            return float(worker.memory_manager.memory_limit or math.inf) / int(worker.state.nthreads)
+    return math.inf
+
+
+def trim() -> None:
+    """Give freed memory back to the system, also where it lies between arrays that are in use."""
+    if sys.platform == "linux":
+        with contextlib.suppress(AttributeError):
+            ctypes.CDLL(None).malloc_trim(0)

@@ -19,6 +19,7 @@ from dask.delayed import Delayed
 from distributed import stealing
 
 from dmrhbe.errors import InputError
+from dmrhbe.graph.allocator import ROOMY
 from dmrhbe.graph.runner import Handle, Job, Runner, Steps, refuse_closed
 from dmrhbe.storage.sources import Part
 
@@ -122,13 +123,16 @@ class ClusterRunner(Runner):
 
 
 class _Dispatch:
-    """Keeps LANES jobs under way for every thread. A lane with no job of its own takes one of the longest queue."""
+    """Keeps some jobs under way for every thread. A lane with no job of its own takes one of the longest queue."""
 
     def __init__(self, runner: ClusterRunner, jobs: Sequence[Job], done: Callable[[int, Any], None]) -> None:
         self.runner, self.jobs, self.done = runner, jobs, done
         self.queues: defaultdict[int | None, deque[int]] = defaultdict(deque)
         for number, job in enumerate(jobs):
             self.queues[None if job.home is None else job.home % runner.workers].append(number)
+        # A job that fans out copies its block for each shard. Two at once would make a small worker spill its tables.
+        fanned = len(jobs) > runner.threads and any(job.bound for job in jobs)
+        self.lanes = 1 if fanned and runner.memory < ROOMY else LANES
         self.waiting: dict[str, tuple[Handle, int, int, Steps]] = {}
         self.ready: queue.SimpleQueue[str] = queue.SimpleQueue()
 
@@ -151,7 +155,7 @@ class _Dispatch:
                 self.runner.client.cancel([future for future, *_ in self.waiting.values()])
 
     def _open_lanes(self, slots: list[int]) -> None:
-        for worker in slots * LANES:
+        for worker in slots * self.lanes:
             self._start(worker)
 
     def _start(self, worker: int) -> None:

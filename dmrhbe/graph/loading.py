@@ -8,14 +8,13 @@ import operator
 
 import numpy as np
 
-from dmrhbe.errors import InputError
 from dmrhbe.graph import sizes  # noqa: F401  (a worker that loads a shard must know its size)
 from dmrhbe.graph.mapped import Keep, keeper, resident
 from dmrhbe.graph.runner import Handle, Runner
 from dmrhbe.hashing.chance import derive
-from dmrhbe.hashing.coarse import Coarse, sample_size
+from dmrhbe.hashing.coarse import Coarse, sample_by_piece
 from dmrhbe.hashing.shard import Shard
-from dmrhbe.storage.sources import Source, checked_rows
+from dmrhbe.storage.sources import Source, checked_rows, checked_weights
 
 SHARD_BYTES = 256 << 20
 MANY = 64  # shards, beyond which they grow instead: tasks go as the square of their number
@@ -47,9 +46,7 @@ def load_shards(
     if count == 1:
         return [runner.submit(_own_copy, *_pieces(runner, source, weights, [0, n]), home=0)]
     bounds = source.bounds(math.ceil(n / count))
-    pieces = _pieces(runner, source, weights, bounds)
-    rows = np.sort(np.random.default_rng(derive(seed)).choice(n, min(n, sample_size(count)), replace=False))
-    wanted = np.split(rows, np.searchsorted(rows, bounds[1:-1]))
+    pieces, wanted = _pieces(runner, source, weights, bounds), sample_by_piece(bounds, count, derive(seed))
     homes = [number * runner.workers // len(pieces) for number in range(len(pieces))]
     samples = [runner.submit(_sample, *args, home=home) for home, *args in zip(homes, pieces, wanted, strict=True)]
     coarse = runner.submit(_fit, samples, scale, count, seed, home=0)
@@ -89,13 +86,7 @@ def row_numbers(part: object, start: int, count: int) -> np.ndarray:
 def _piece(points: object, rows: object, weights: object, start: int, name: str, dtype: np.dtype, keep: Keep) -> Shard:
     block = checked_rows(realised(points), start, name, dtype)
     numbers = row_numbers(rows, start, len(block))
-    if weights is None:
-        return keep(Shard(block, numbers))
-    column = checked_rows(realised(weights), start, "weights", np.float64)[:, 0].copy()
-    if column.min() < 0:
-        first = int(np.argmax(column < 0))
-        raise InputError(f"weights must not be negative, but row {numbers[first]} (counting from 0) is {column[first]}")
-    return keep(Shard(block, numbers, column))
+    return keep(Shard(block, numbers, None if weights is None else checked_weights(realised(weights), start, numbers)))
 
 
 def _own_copy(shard: Shard) -> Shard:
@@ -103,8 +94,8 @@ def _own_copy(shard: Shard) -> Shard:
     return Shard(shard.points.copy(), shard.rows, shard.weights)
 
 
-def _sample(piece: Shard, rows: np.ndarray) -> np.ndarray:
-    return piece.points[rows - piece.rows[0]]
+def _sample(piece: Shard, positions: np.ndarray) -> np.ndarray:
+    return piece.points[positions]
 
 
 def _fit(samples: list[np.ndarray], scale: np.ndarray, count: int, seed: int) -> Coarse:

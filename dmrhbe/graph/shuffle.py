@@ -5,7 +5,6 @@ A frame has one row for all the records that one piece sends to one group, so Da
 
 from __future__ import annotations
 
-import json
 import uuid
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -16,7 +15,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 from dask.delayed import Delayed
+from dask.task_spec import Task
 
+from dmrhbe.graph.thrift import release, thrift
 from dmrhbe.storage.sources import Part
 
 if TYPE_CHECKING:
@@ -37,21 +38,31 @@ def compute(tasks: Any, client: Client | None) -> Any:
 def shuffle(
     pieces: Sequence[Delayed], groups: int, consume: Callable[[int, list[pa.Buffer]], Any], client: Client | None
 ) -> list[Any]:
-    """Each piece gives (records, their groups). `consume` gets one group's bytes, in any order, and returns JSON."""
+    """Each piece gives (records, their groups). `consume` gets one group's bytes, in any order."""
     frames = [dask.delayed(_parcels)(piece) for piece in pieces]
     frame = dd.from_delayed(frames, meta=_frame([], []), verify_meta=False, prefix=f"parcels-{uuid.uuid4().hex}")
     # Divisions, not a hash, so that each group is a partition to itself.
     grouped = frame.set_index("group", divisions=list(range(groups + 1)), shuffle_method="p2p" if client else "disk")
-    results = grouped.map_partitions(_consume, consume, meta=pd.Series([], dtype=object), clear_divisions=True)
-    texts = compute(results, client)
-    if client is not None:
-        client.run(_release_arrow_memory, on_error="ignore")
-    return [json.loads(text) for text in texts]
+    results = [dask.delayed(_consume)(group, consume, number) for number, group in enumerate(grouped.to_delayed())]
+    with thrift(client):
+        return list(compute(_fused(results) if client else results, client))
 
 
-def _release_arrow_memory() -> None:
-    """Arrow keeps what it has freed, which Dask would count against the worker's limit."""
-    pa.default_memory_pool().release_unused()
+def _fused(results: list[Delayed]) -> Delayed:
+    """Each result's steps after the shuffle as one task, or whole groups would wait in memory and move between workers.
+
+    Dask's own fusion of delayed calls loses tasks that read a future.
+    """
+    together = dask.delayed(results)
+    graph = dict(together.dask)
+    for result in results:
+        chain = [graph[result.key]]
+        while len(needed := list(chain[0].dependencies)) == 1 and needed[0] in graph:
+            if graph[needed[0]].block_fusion:  # the shuffle's barrier
+                break
+            chain.insert(0, graph[needed[0]])
+        graph[result.key] = Task.fuse(*chain, key=result.key)
+    return Delayed(together.key, graph)
 
 
 def _read_and_call(function: Callable[..., Any], parts: list[Any], *arguments: Any) -> Any:
@@ -70,7 +81,6 @@ def _frame(groups: Any, parcels: list[bytes]) -> pd.DataFrame:
     return pd.DataFrame({"group": np.asarray(groups, np.int64), "parcel": column})
 
 
-def _consume(frame: pd.DataFrame, consume: Callable[..., Any], partition_info: Any = None) -> pd.Series:
-    _release_arrow_memory()
-    parcels = [parcel.as_buffer() for parcel in pa.array(frame["parcel"])]
-    return pd.Series([json.dumps(consume(partition_info["number"], parcels))], dtype=object)
+def _consume(frame: pd.DataFrame, consume: Callable[..., Any], number: int) -> Any:
+    release()
+    return consume(number, [parcel.as_buffer() for parcel in pa.array(frame["parcel"])])

@@ -19,6 +19,14 @@ def sample_size(shards: int) -> int:
     return max(4096, 512 * shards)
 
 
+def sample_by_piece(bounds: list[int], shards: int, seed: int) -> list[np.ndarray]:
+    """Such a sample, as positions in each piece of the rows. It does not depend on where they are cut."""
+    count = bounds[-1]
+    rows = np.sort(np.random.default_rng(seed).choice(count, min(count, sample_size(shards)), replace=False))
+    pieces = np.split(rows, np.searchsorted(rows, bounds[1:-1]))
+    return [piece - start for piece, start in zip(pieces, bounds[:-1], strict=True)]
+
+
 @dataclass(frozen=True, eq=False)
 class Coarse:
     """A k-means tree whose leaves lie in a row on [0, 1), near ones together. Shards are intervals of it."""

@@ -39,10 +39,6 @@ class Draws(NamedTuple):
     weight: np.ndarray  # float32: 1 / the probability of drawing this block
     chance: np.ndarray  # float32: the probability of drawing any block of the segment
 
-    @classmethod
-    def empty(cls, room: int) -> Draws:
-        return cls(*(np.empty(room, kind) for kind in ["i4"] * 3 + ["f4"] * 2))
-
     def first(self, count: int) -> Draws:
         return Draws(*(column[:count] for column in self))
 

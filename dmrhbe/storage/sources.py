@@ -144,6 +144,17 @@ def checked_rows(block: Any, first_row: int, name: str, dtype: Any) -> np.ndarra
     return rows
 
 
+def checked_weights(block: Any, first_row: int, row_numbers: np.ndarray) -> np.ndarray:
+    """The block as a new vector of finite, non-negative numbers."""
+    weights = checked_rows(block, first_row, "weights", np.float64)[:, 0].copy()
+    if weights.min() < 0:
+        first = int(np.argmax(weights < 0))
+        raise InputError(
+            f"weights must not be negative, but row {row_numbers[first]} (counting from 0) is {weights[first]}"
+        )
+    return weights
+
+
 def _from_memory(data: Any, name: str) -> Source:
     if hasattr(data, "toarray"):
         raise InputError(f"{name} are a sparse matrix; pass a dense one, such as {name}.toarray()")

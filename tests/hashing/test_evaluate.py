@@ -139,7 +139,8 @@ def test_no_queries_and_no_draws():
     points, own = cloud(40, 3), np.full(2, -1, np.int32)
     shard, summand = prepared(kernels.Gaussian(1), points, points, gradient=True)
     assert sum_all(shard, summand, points[:0], own[:0], LOOSE).vectors.shape == (0, 3)
-    sums = sum_draws(shard, summand, points[:2], own, LOOSE, every_block(40, 2)[0], Draws.empty(0))
+    segments, draws = every_block(40, 2)
+    sums = sum_draws(shard, summand, points[:2], own, LOOSE, segments, draws.first(0))
     assert_array_equal(sums.log2(), -np.inf)
     assert_array_equal(sums.evaluations, 0)
 
