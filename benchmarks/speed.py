@@ -97,6 +97,22 @@ class Bench:
             flush=True,
         )
 
+    def gaussian(self, name):
+        for density, bandwidth in datasets.BANDWIDTHS[name].items():
+            self.all_pairs(name, kernels.Gaussian(bandwidth), density)
+
+    def tight(self):
+        self.all_pairs("patches", PATCHES, 1e-3, rtol=0.01, label=", rtol 0.01")
+
+    def kernels(self):
+        self.all_pairs("patches", PATCHES, 1e-3, label=", Gaussian")
+        for kind in (kernels.Exponential, kernels.StudentT):
+            self.all_pairs("patches", at_density(kind, self.data("patches")[0], 1e-3), 1e-3, label=f", {kind.__name__}")
+        self.all_pairs("patches", PATCHES, 1e-3, gradient=True, label=", gradient")
+
+    def plane(self):
+        self.all_pairs("plane", at_density(kernels.Gaussian, self.data("plane")[0], 1e-3), 1e-3)
+
     def warm(self):
         points, path = self.data("patches")
         rng, index = np.random.default_rng(2), dmrhbe.build(path, PATCHES)
@@ -149,27 +165,13 @@ def main():
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(unknown)}")
     print(cpu())
-    with tempfile.TemporaryDirectory() as folder, two_workers() as client:
+    print(f"Two copies of the baseline at once do {two_thread_gain():.2f}x the work of one; speed-ups assume 2x.")
+    with tempfile.TemporaryDirectory() as folder:
         bench = Bench(folder, options.repeats, options.checked)
-        print(f"Two copies of the baseline at once do {two_thread_gain():.2f}x the work of one; speed-ups assume 2x.")
-        for part in options.parts:
-            if part in datasets.BANDWIDTHS:
-                for density, bandwidth in datasets.BANDWIDTHS[part].items():
-                    bench.all_pairs(part, kernels.Gaussian(bandwidth), density)
-            elif part == "tight":
-                bench.all_pairs("patches", PATCHES, 1e-3, rtol=0.01, label=", rtol 0.01")
-            elif part == "kernels":
-                bench.all_pairs("patches", PATCHES, 1e-3, label=", Gaussian")
-                for kind in (kernels.Exponential, kernels.StudentT):
-                    kernel = at_density(kind, bench.data("patches")[0], 1e-3)
-                    bench.all_pairs("patches", kernel, 1e-3, label=f", {kind.__name__}")
-                bench.all_pairs("patches", PATCHES, 1e-3, gradient=True, label=", gradient")
-            elif part == "plane":
-                bench.all_pairs("plane", at_density(kernels.Gaussian, bench.data("plane")[0], 1e-3), 1e-3)
-            else:
-                getattr(bench, part)()
+        with two_workers():
+            for part in options.parts:
+                bench.gaussian(part) if part in datasets.BANDWIDTHS else getattr(bench, part)()
         if "warm" in options.parts:
-            client.close()
             print("On threads:")
             bench.warm()
 
