@@ -148,12 +148,13 @@ class Bench:
         # Gaussian noise in 75 dimensions, at a bandwidth where each query's few neighbours are all that counts.
         noise = np.random.default_rng(3).standard_normal((110_000, 75), np.float32)
         cases = {"noise, all pairs": (noise, noise, kernels.Gaussian(1.0), 0.1)}
-        cases["patches, rtol 1e-5"] = (self.data("patches")[0], self.data("patches")[0][::110], PATCHES, 1e-5)
+        cases["patches, rtol 1e-5"] = (self.data("patches")[0], self.data("patches")[0][::220], PATCHES, 1e-5)
         for label, (points, queries, kernel, rtol) in cases.items():
             index = dmrhbe.build(points, kernel)
-            slow = timed(partial(index.query, queries, rtol=rtol, method="exact"))[0]
-            fast, estimate = timed(partial(index.query, queries, rtol=rtol))
-            print(f"auto on {label}: chose {estimate.report['method']}, {fast / slow:.2f}x exact's {slow:.1f} s")
+            call = partial(index.query, queries, rtol=rtol, progress=False)
+            runs = [(timed(partial(call, method="exact"))[0], *timed(call)) for _ in range(self.repeats)]
+            slow, fast = np.median([run[:2] for run in runs], axis=0)
+            print(f"auto on {label}: chose {runs[0][2].report['method']}, {fast / slow:.2f}x exact's {slow:.1f} s")
 
 
 def main():
