@@ -124,7 +124,7 @@ def mlpack_kde(points, **tree):
         asked = {"query": queries.astype(np.float64), "rel_error": error, "abs_error": error * FLOOR / 2}
         return mlpack.kde(input_model=model["output_model"], **asked, **options)["predictions"]
 
-    for error in (0.065, 0.09, 0.2):
+    for error in (0.065, 0.09, 0.2, 0.4, 0.7):  # in few columns its bound is cautious too
         yield f"rel_error {error}", lambda queries, error=error: estimate(queries, error)
 
 

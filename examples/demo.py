@@ -48,7 +48,7 @@ def main():
 
     with tempfile.TemporaryDirectory() as folder, two_workers():
         zarr.create_array(f"{folder}/patches.zarr", data=points, chunks=(len(points) // 16 + 1, 75))
-        print("Compiling for this CPU, which takes about half a minute the first time.", flush=True)
+        print("Compiling for this CPU, which takes about 15 seconds the first time.", flush=True)
         warm_up(points, kernel)
 
         began = time.perf_counter()
