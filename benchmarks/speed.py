@@ -150,11 +150,15 @@ class Bench:
         cases = {"noise, all pairs": (noise, noise, kernels.Gaussian(1.0), 0.1)}
         cases["patches, rtol 1e-5"] = (self.data("patches")[0], self.data("patches")[0][::220], PATCHES, 1e-5)
         for label, (points, queries, kernel, rtol) in cases.items():
-            index = dmrhbe.build(points, kernel)
-            call = partial(index.query, queries, rtol=rtol, progress=False)
-            runs = [(timed(partial(call, method="exact"))[0], *timed(call)) for _ in range(self.repeats)]
-            slow, fast = np.median([run[:2] for run in runs], axis=0)
-            print(f"auto on {label}: chose {runs[0][2].report['method']}, {fast / slow:.2f}x exact's {slow:.1f} s")
+            slow, fast = [], []
+            for _ in range(self.repeats):
+                with dmrhbe.build(points, kernel) as index:  # a new one, so that auto pays for its tables each time
+                    call = partial(index.query, queries, rtol=rtol, progress=False)
+                    slow.append(timed(partial(call, method="exact"))[0])
+                    seconds, estimate = timed(call)
+                    fast.append(seconds)
+            slow, fast = np.median(slow), np.median(fast)
+            print(f"auto on {label}: chose {estimate.report['method']}, {fast / slow:.2f}x exact's {slow:.1f} s")
 
 
 def main():
