@@ -13,10 +13,10 @@ from distributed import Client
 import dmrhbe
 from dmrhbe import kernels
 from dmrhbe.accuracy.readout import Readout
-from dmrhbe.hashing.evaluate import sum_all
-from dmrhbe.hashing.shard import Shard
-from dmrhbe.hashing.sums import Sums
 from dmrhbe.kernels.summand import column_scale, summand_of
+from dmrhbe.methods.evaluate import sum_all
+from dmrhbe.methods.shard import Shard
+from dmrhbe.methods.sums import Sums
 
 WARMING = 140_000  # rows: enough for all pairs to go in crews
 

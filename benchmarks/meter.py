@@ -15,8 +15,8 @@ from distributed import Client, get_worker
 from harness import WARMING, warm_up
 
 import dmrhbe
-from dmrhbe.hashing.cells import Cells
-from dmrhbe.hashing.cells.crews import Crews
+from dmrhbe.methods.cells import Cells
+from dmrhbe.methods.cells.crews import Crews
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.ERROR}
 

@@ -12,9 +12,9 @@ from dask.sizeof import sizeof
 from planted import planted
 
 import dmrhbe
-from dmrhbe.hashing.caps import Caps
-from dmrhbe.hashing.family import Site
-from dmrhbe.hashing.shard import Shard
+from dmrhbe.methods.caps import Caps
+from dmrhbe.methods.family import Site
+from dmrhbe.methods.shard import Shard
 
 RTOL, SEEDS = 0.2, (1, 2, 3)
 # Density: uniform points, and sites. Fewer sites at a high density keep the planted points a minority.

@@ -9,8 +9,8 @@ from dmrhbe.errors import InputError, StoreError
 
 if TYPE_CHECKING:
     from dmrhbe import kernels
-    from dmrhbe.density import KernelDensity
     from dmrhbe.estimate import Estimate
+    from dmrhbe.estimators.density import KernelDensity
     from dmrhbe.index import Index, build, load
     from dmrhbe.partitioning import partition
 
@@ -31,7 +31,7 @@ __all__ = [
 _HOMES = {
     "Estimate": "estimate",
     "Index": "index",
-    "KernelDensity": "density",
+    "KernelDensity": "estimators.density",
     "build": "index",
     "load": "index",
     "partition": "partitioning",

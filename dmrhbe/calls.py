@@ -20,13 +20,13 @@ from dmrhbe.graph.probes import Probes
 from dmrhbe.graph.progress import progress
 from dmrhbe.graph.queries import Own, Queries
 from dmrhbe.graph.shards import ShardSet
-from dmrhbe.hashing.cells.crews import Crews
-from dmrhbe.hashing.chance import derive
-from dmrhbe.hashing.family import Family, Request
 from dmrhbe.kernels.summand import Summand
+from dmrhbe.methods.cells.crews import Crews
+from dmrhbe.methods.chance import derive
+from dmrhbe.methods.family import Family, Request
 from dmrhbe.options import Options
-from dmrhbe.storage.arrays import digest
-from dmrhbe.storage.results import ResultStore
+from dmrhbe.stores.arrays import digest
+from dmrhbe.stores.results import ResultStore
 
 ATTEMPTS = 4  # that sample; the next is exact
 GROUPS = 512  # of a call's queries that draw independently, at least

@@ -12,6 +12,7 @@ from dmrhbe.accuracy.readout import Readout
 from dmrhbe.calls import Call, Experience
 from dmrhbe.errors import InputError
 from dmrhbe.estimate import Estimate
+from dmrhbe.formats.sources import Source, open_source, open_vector, open_weights
 from dmrhbe.graph.loading import load_shards
 from dmrhbe.graph.queries import Given, Own, Queries
 from dmrhbe.graph.runner import Runner
@@ -19,8 +20,7 @@ from dmrhbe.graph.shards import ShardSet
 from dmrhbe.kernels.base import Kernel, RadialKernel
 from dmrhbe.kernels.summand import column_scale, summand_of
 from dmrhbe.options import Options, whole_number
-from dmrhbe.storage.location import PathLike
-from dmrhbe.storage.sources import Source, open_source, open_vector, open_weights
+from dmrhbe.stores.location import PathLike
 
 
 def build(

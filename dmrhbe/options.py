@@ -9,7 +9,7 @@ from typing import Any
 from dmrhbe.errors import InputError
 from dmrhbe.families import FAMILIES
 from dmrhbe.kernels.base import finite_number
-from dmrhbe.storage.location import PathLike
+from dmrhbe.stores.location import PathLike
 
 GUARANTEES = ("audited", "worst_case")
 

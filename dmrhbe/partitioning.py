@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 import dask
 import numpy as np
 
+from dmrhbe.formats.sources import Source, checked_rows, checked_weights, open_source, open_weights
 from dmrhbe.graph.loading import shard_count
 from dmrhbe.graph.runner import Runner
 from dmrhbe.graph.shuffle import compute, lazy, shuffle
-from dmrhbe.hashing.coarse import Coarse, sample_by_piece
+from dmrhbe.methods.coarse import Coarse, sample_by_piece
 from dmrhbe.options import whole_number
-from dmrhbe.storage.location import PathLike
-from dmrhbe.storage.shards import ShardWriter
-from dmrhbe.storage.sources import Source, checked_rows, checked_weights, open_source, open_weights
+from dmrhbe.stores.location import PathLike
+from dmrhbe.stores.shards import ShardWriter
 
 if TYPE_CHECKING:
     from distributed import Client

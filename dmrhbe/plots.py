@@ -10,7 +10,7 @@ import numpy as np
 
 from dmrhbe.errors import InputError
 from dmrhbe.estimate import Estimate
-from dmrhbe.storage.sources import open_source
+from dmrhbe.formats.sources import open_source
 
 try:
     from matplotlib import pyplot, ticker

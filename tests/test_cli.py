@@ -19,7 +19,7 @@ import dmrhbe
 from dmrhbe import kernels
 from dmrhbe.cli import commands, main
 from dmrhbe.cli.cluster import cluster
-from dmrhbe.storage import columns
+from dmrhbe.formats import columns
 
 RNG = np.random.default_rng(0)
 X, QUERIES, WEIGHTS = RNG.normal(size=(200, 2)), RNG.normal(size=(7, 2)), RNG.random(200)

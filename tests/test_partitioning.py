@@ -7,8 +7,8 @@ from distributed import Client
 
 from dmrhbe import partitioning
 from dmrhbe.errors import InputError
+from dmrhbe.formats.sources import open_source
 from dmrhbe.partitioning import partition
-from dmrhbe.storage.sources import open_source
 
 RNG = np.random.default_rng(0)
 POINTS = (RNG.normal(size=(6000, 4)) * [8, 8, 1, 1]).astype(np.float32)

@@ -14,9 +14,9 @@ import numpy as np
 
 from dmrhbe.accuracy.promise import BANDS, band_overshoots, density_bands, miss_rates, overshoot
 from dmrhbe.accuracy.readout import LN2, Fields, Truth
-from dmrhbe.hashing.exact import Exact
-from dmrhbe.hashing.family import Family, Request
-from dmrhbe.hashing.uniform import Uniform
+from dmrhbe.methods.exact import Exact
+from dmrhbe.methods.family import Family, Request
+from dmrhbe.methods.uniform import Uniform
 
 PROBES = 256  # that choose the plan at 95% confidence; as many others audit it
 MOST_PROBES = 16384

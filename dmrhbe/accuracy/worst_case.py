@@ -12,17 +12,17 @@ import numpy as np
 from dmrhbe.accuracy.median_of_means import adaptive_median, cheapest_median
 from dmrhbe.accuracy.plan import TRIVIAL, Plan, Planner
 from dmrhbe.errors import InputError
-from dmrhbe.hashing.caps.bounded import Bounded
-from dmrhbe.hashing.caps.geometry import Geometry, View
-from dmrhbe.hashing.caps.sampling import in_pieces
-from dmrhbe.hashing.caps.variance import log_largest_terms
-from dmrhbe.hashing.chance import derive
-from dmrhbe.hashing.evaluate import sum_all
-from dmrhbe.hashing.exact import Exact
-from dmrhbe.hashing.family import Family, Request, Site, Visit
-from dmrhbe.hashing.shard import Batch, Shard
-from dmrhbe.hashing.sums import Sums
 from dmrhbe.kernels.summand import Summand
+from dmrhbe.methods.caps.bounded import Bounded
+from dmrhbe.methods.caps.geometry import Geometry, View
+from dmrhbe.methods.caps.sampling import in_pieces
+from dmrhbe.methods.caps.variance import log_largest_terms
+from dmrhbe.methods.chance import derive
+from dmrhbe.methods.evaluate import sum_all
+from dmrhbe.methods.exact import Exact
+from dmrhbe.methods.family import Family, Request, Site, Visit
+from dmrhbe.methods.shard import Batch, Shard
+from dmrhbe.methods.sums import Sums
 
 PATIENCE = 4.0  # a named method samples until it would evaluate a shard this many times over
 FLOOR_SHARE = 0.25  # of the floor, that several shards divide among them

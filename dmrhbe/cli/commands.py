@@ -14,18 +14,18 @@ import numpy as np
 import pyarrow as pa
 
 import dmrhbe
-from dmrhbe.bandwidth import RULES, with_bandwidth
 from dmrhbe.cli.cluster import cluster
 from dmrhbe.cli.inputs import Rows, open_points, open_queries
 from dmrhbe.errors import InputError
+from dmrhbe.estimators.bandwidth import RULES, with_bandwidth
+from dmrhbe.formats.outputs import BLOCK_ROWS, Output
 from dmrhbe.graph.survey import Survey
 from dmrhbe.kernels import RadialKernel
 from dmrhbe.kernels.named import unit_kernel
 from dmrhbe.options import Options
-from dmrhbe.storage.location import Location
-from dmrhbe.storage.outputs import BLOCK_ROWS, Output
-from dmrhbe.storage.records import claim, peek_record
-from dmrhbe.storage.shards import open_shards
+from dmrhbe.stores.location import Location
+from dmrhbe.stores.records import claim, peek_record
+from dmrhbe.stores.shards import open_shards
 from dmrhbe.views import audit_text, count_text, kernel_text
 
 HELD_QUERIES = 20_000_000  # results of more queries than this go through a store, whatever the output's format

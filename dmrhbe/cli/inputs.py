@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from dmrhbe.errors import InputError
-from dmrhbe.storage.sources import Source, open_source, open_vector
-from dmrhbe.storage.tables import is_table, read_table
+from dmrhbe.formats.sources import Source, open_source, open_vector
+from dmrhbe.formats.tables import is_table, read_table
 
 if TYPE_CHECKING:
-    from dmrhbe.storage.columns import Table
+    from dmrhbe.formats.columns import Table
 
 
 @dataclass(frozen=True)

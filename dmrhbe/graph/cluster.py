@@ -19,9 +19,9 @@ from dask.delayed import Delayed
 from distributed import stealing
 
 from dmrhbe.errors import InputError
+from dmrhbe.formats.sources import Part
 from dmrhbe.graph.allocator import ROOMY
 from dmrhbe.graph.runner import Handle, Job, Runner, Steps, refuse_closed
-from dmrhbe.storage.sources import Part
 
 PREFIX = "dmrhbe"
 LANES = 2  # jobs in flight a thread: one computes while the next is on its way

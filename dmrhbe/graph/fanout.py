@@ -13,11 +13,11 @@ from dmrhbe.graph.allocator import keep_small_arrays
 from dmrhbe.graph.queries import Block, Recipe
 from dmrhbe.graph.runner import Handle, Job, Steps
 from dmrhbe.graph.shards import Replica, ShardSet, Tables
-from dmrhbe.hashing import local
-from dmrhbe.hashing.exact import Exact
-from dmrhbe.hashing.family import Family, Request, Visit
-from dmrhbe.hashing.shard import Batch, Shard
-from dmrhbe.hashing.sums import Sums
+from dmrhbe.methods import local
+from dmrhbe.methods.exact import Exact
+from dmrhbe.methods.family import Family, Request, Visit
+from dmrhbe.methods.shard import Batch, Shard
+from dmrhbe.methods.sums import Sums
 
 Finish = Callable[[Block, Sums], Any]  # runs on the worker
 

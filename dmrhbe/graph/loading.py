@@ -8,13 +8,13 @@ import operator
 
 import numpy as np
 
+from dmrhbe.formats.sources import Source, checked_rows, checked_weights
 from dmrhbe.graph import sizes  # noqa: F401  (a worker that loads a shard must know its size)
 from dmrhbe.graph.mapped import Keep, keeper, resident
 from dmrhbe.graph.runner import Handle, Runner
-from dmrhbe.hashing.chance import derive
-from dmrhbe.hashing.coarse import Coarse, sample_by_piece
-from dmrhbe.hashing.shard import Shard
-from dmrhbe.storage.sources import Source, checked_rows, checked_weights
+from dmrhbe.methods.chance import derive
+from dmrhbe.methods.coarse import Coarse, sample_by_piece
+from dmrhbe.methods.shard import Shard
 
 SHARD_BYTES = 256 << 20
 MANY = 64  # shards, beyond which they grow instead: tasks go as the square of their number

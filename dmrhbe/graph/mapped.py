@@ -20,8 +20,8 @@ import numpy as np
 from dask.sizeof import sizeof
 
 from dmrhbe.graph.runner import Runner
-from dmrhbe.hashing.shard import Shard
-from dmrhbe.storage.location import Location
+from dmrhbe.methods.shard import Shard
+from dmrhbe.stores.location import Location
 
 RESIDENT_SHARE = 0.35  # of the workers' memory, up to which the points stay in it
 

@@ -14,8 +14,8 @@ import numpy as np
 from dmrhbe.accuracy.readout import Fields, Readout
 from dmrhbe.graph.queries import Block
 from dmrhbe.graph.runner import Handle, Job, Runner, Steps
-from dmrhbe.hashing.sums import Sums
-from dmrhbe.storage.results import ResultStore
+from dmrhbe.methods.sums import Sums
+from dmrhbe.stores.results import ResultStore
 
 
 class Outcome(NamedTuple):

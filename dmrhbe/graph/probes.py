@@ -15,10 +15,10 @@ from dmrhbe.graph.fanout import Fanout
 from dmrhbe.graph.queries import Block, Queries, Recipe
 from dmrhbe.graph.runner import Handle, Job
 from dmrhbe.graph.shards import ShardSet
-from dmrhbe.hashing.chance import derive
-from dmrhbe.hashing.exact import Exact
-from dmrhbe.hashing.family import Request
-from dmrhbe.hashing.sums import Sums
+from dmrhbe.methods.chance import derive
+from dmrhbe.methods.exact import Exact
+from dmrhbe.methods.family import Request
+from dmrhbe.methods.sums import Sums
 
 SPLIT = 2  # jobs that share a trial
 

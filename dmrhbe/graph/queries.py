@@ -11,16 +11,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dmrhbe.formats.sources import Source, checked_rows
 from dmrhbe.graph.loading import deferred, realised, row_numbers
 from dmrhbe.graph.runner import Handle
 from dmrhbe.graph.shards import Mass, ShardSet, VectorShard
 from dmrhbe.graph.sizes import sized
-from dmrhbe.hashing.coarse import Coarse, sample_size
-from dmrhbe.hashing.exact import Exact
-from dmrhbe.hashing.family import Family
-from dmrhbe.hashing.shard import Batch, Shard, norms_of
-from dmrhbe.storage.arrays import digest
-from dmrhbe.storage.sources import Source, checked_rows
+from dmrhbe.methods.coarse import Coarse, sample_size
+from dmrhbe.methods.exact import Exact
+from dmrhbe.methods.family import Family
+from dmrhbe.methods.shard import Batch, Shard, norms_of
+from dmrhbe.stores.arrays import digest
 
 BLOCK_BYTES = 24 << 20
 BLOCKS = 24  # that a call is cut into at least, if they do not get too small

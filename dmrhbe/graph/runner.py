@@ -8,7 +8,7 @@ from collections.abc import Callable, Generator, Sequence
 from typing import Any, NamedTuple
 
 from dmrhbe.errors import InputError
-from dmrhbe.storage.sources import Part
+from dmrhbe.formats.sources import Part
 
 Handle = Any  # a task's result, wherever it lies
 

@@ -12,11 +12,11 @@ from dmrhbe.errors import StoreError
 from dmrhbe.graph.mapped import Keep, keeper
 from dmrhbe.graph.runner import Runner
 from dmrhbe.graph.shards import ShardSet
-from dmrhbe.hashing.cells import Cells
-from dmrhbe.hashing.cells.tables import LAYOUT, CellTables
-from dmrhbe.hashing.shard import Shard
-from dmrhbe.storage.location import PathLike
-from dmrhbe.storage.shards import ShardWriter, StoredShard, open_shards
+from dmrhbe.methods.cells import Cells
+from dmrhbe.methods.cells.tables import LAYOUT, CellTables
+from dmrhbe.methods.shard import Shard
+from dmrhbe.stores.location import PathLike
+from dmrhbe.stores.shards import ShardWriter, StoredShard, open_shards
 
 Columns = tuple[str, ...] | None
 

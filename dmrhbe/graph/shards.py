@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmrhbe.errors import InputError
+from dmrhbe.formats.sources import Source, checked_rows
 from dmrhbe.graph.mapped import RESIDENT_SHARE
 from dmrhbe.graph.runner import Handle, Runner
 from dmrhbe.graph.sizes import sized
-from dmrhbe.hashing.annuli import annulus_edges
-from dmrhbe.hashing.chance import derive
-from dmrhbe.hashing.exact import Exact
-from dmrhbe.hashing.family import Family, Site
-from dmrhbe.hashing.shard import Shard, norms_of
-from dmrhbe.storage.arrays import digest
-from dmrhbe.storage.sources import Source, checked_rows
+from dmrhbe.methods.annuli import annulus_edges
+from dmrhbe.methods.chance import derive
+from dmrhbe.methods.exact import Exact
+from dmrhbe.methods.family import Family, Site
+from dmrhbe.methods.shard import Shard, norms_of
+from dmrhbe.stores.arrays import digest
 
 REPLICA_BYTES = 512 << 20  # of points, up to which every worker keeps all shards if it has the room
 USABLE_SHARE = 0.7  # of a worker's memory limit; Dask pauses it at 0.8

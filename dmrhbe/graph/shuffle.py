@@ -17,8 +17,8 @@ import pyarrow as pa
 from dask.delayed import Delayed
 from dask.task_spec import Task
 
+from dmrhbe.formats.sources import Part
 from dmrhbe.graph.thrift import release, thrift
-from dmrhbe.storage.sources import Part
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -6,8 +6,8 @@ from typing import Any
 
 from dask.sizeof import sizeof
 
-from dmrhbe.hashing.shard import Batch, Shard
-from dmrhbe.hashing.sums import Sums
+from dmrhbe.methods.shard import Batch, Shard
+from dmrhbe.methods.sums import Sums
 
 
 def sized(kind: type) -> Any:

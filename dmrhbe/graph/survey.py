@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from dmrhbe.errors import InputError
+from dmrhbe.formats.sources import Source, checked_rows
 from dmrhbe.graph.runner import Runner
-from dmrhbe.storage.sources import Source, checked_rows
 
 BLOCK_VALUES = 4 << 20
 

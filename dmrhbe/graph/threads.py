@@ -13,8 +13,8 @@ from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
 
+from dmrhbe.formats.sources import Part
 from dmrhbe.graph.runner import Handle, Job, Runner, Steps
-from dmrhbe.storage.sources import Part
 
 WAVE = 32  # jobs a thread in one graph
 

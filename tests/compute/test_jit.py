@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 import dmrhbe
-from dmrhbe.hashing.chance import mix
+from dmrhbe.methods.chance import mix
 
 
 def test_code_compiles_where_no_cache_can_be_written(tmp_path):
@@ -15,7 +15,7 @@ def test_code_compiles_where_no_cache_can_be_written(tmp_path):
     blocked = package / "hashing" / "__pycache__"
     blocked.touch()
     settings = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
-    program = "from dmrhbe.hashing.chance import mix; print(mix(1, 2), mix.stats.cache_path)"
+    program = "from dmrhbe.methods.chance import mix; print(mix(1, 2), mix.stats.cache_path)"
     printed = subprocess.check_output(
         [sys.executable, "-c", program], cwd=tmp_path, env=os.environ | settings, text=True
     )

@@ -16,7 +16,7 @@ from distributed import Client, Event, LocalCluster, WorkerPlugin
 
 import dmrhbe
 from dmrhbe.graph.runner import Job, Runner
-from dmrhbe.storage.results import open_result
+from dmrhbe.stores.results import open_result
 
 FIELDS = ("value", "log_value", "relative_stderr", "below_floor", "evaluations")
 KERNEL = dmrhbe.kernels.Gaussian(0.4)

@@ -6,7 +6,7 @@ import zarr
 
 import dmrhbe
 from dmrhbe import InputError, StoreError, kernels
-from dmrhbe.storage.results import ResultStore, open_result
+from dmrhbe.stores.results import ResultStore, open_result
 
 FIELDS = ("value", "log_value", "relative_stderr", "below_floor", "evaluations")
 RNG = np.random.default_rng(0)

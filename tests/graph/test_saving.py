@@ -10,7 +10,7 @@ import pytest
 import dmrhbe
 from dmrhbe import InputError, StoreError, kernels
 from dmrhbe.graph import saving
-from dmrhbe.hashing.cells import Cells
+from dmrhbe.methods.cells import Cells
 
 RNG = np.random.default_rng(0)
 POINTS, WEIGHTS = RNG.normal(size=(3000, 3)), RNG.random(3000)
@@ -87,7 +87,7 @@ def test_what_is_not_an_index(tmp_path):
 DOOMED_SAVE = """
 import os, signal, sys
 import dmrhbe
-from dmrhbe.storage.shards import ShardWriter
+from dmrhbe.stores.shards import ShardWriter
 
 ShardWriter.commit = lambda *_, **__: os.kill(os.getpid(), signal.SIGKILL)
 dmrhbe.build([[0.0, 1.0, 2.0]], dmrhbe.kernels.Gaussian(1)).save(sys.argv[1], overwrite=True)

@@ -1,0 +1,1 @@
+"""Users' arrays, frames and files. `sources` is where every input enters."""

@@ -1,0 +1,257 @@
+"""Anything that holds rows, seen as one kind of thing: a matrix whose pieces workers fetch for themselves."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import zarr
+from dask.delayed import Delayed, delayed
+from zarr.storage import MemoryStore
+
+from dmrhbe.errors import InputError
+from dmrhbe.formats.readers import NpyReader, ZarrReader, open_zarr, read_spans
+from dmrhbe.stores.arrays import StoredArray
+from dmrhbe.stores.location import Location
+from dmrhbe.stores.records import peek_record
+from dmrhbe.stores.shards import open_shards
+
+Part = np.ndarray | Callable[[], np.ndarray] | Delayed
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """An (n, d) matrix of which nothing has been read yet."""
+
+    name: str
+    shape: tuple[int, int]
+    dtype: np.dtype  # what `checked_rows` should convert to; parts keep their stored type
+    fetch: Callable[[int, int], Part]
+    edges: Sequence[int] | None = None  # row edges of the stored chunks
+    columns: tuple[str, ...] | None = None
+    lazy: bool = False
+    flat: bool = False  # the input had one dimension
+    shard_bounds: list[int] | None = None
+    row_numbers: Source | None = None  # (n, 1) int64
+    weights: Source | None = None  # (n, 1)
+    picked: tuple[int, ...] | None = None  # stored columns, in the order wanted
+
+    def bounds(self, target_rows: int) -> list[int]:
+        """Edges of pieces of about `target_rows`, from 0 to n. No piece crosses a shard's edge."""
+        count, target = self.shape[0], max(1, int(target_rows))
+        edges = self.shard_bounds or _merged(self.edges or [0, count], target)
+        bounds = [0]
+        for start, stop in itertools.pairwise(edges):
+            pieces = max(1, round((stop - start) / target))
+            bounds += [start + (stop - start) * k // pieces for k in range(1, pieces + 1)]
+        return bounds
+
+    def part(self, start: int, stop: int) -> Part:
+        """Rows start:stop in two dimensions: an array, a picklable function that reads them, or a Dask task."""
+        part = self.fetch(start, stop)
+        if isinstance(part, Delayed):
+            return part if self.picked is None else delayed(_matrix, pure=True)(part, self.picked)
+        if isinstance(part, np.ndarray):
+            return _matrix(part, self.picked)
+        return partial(_read_matrix, part, self.picked)
+
+    def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """Checked rows, in this process."""
+        part = self.part(start, self.shape[0] if stop is None else stop)
+        block = part.compute() if isinstance(part, Delayed) else part() if callable(part) else part
+        return checked_rows(block, start, self.name, self.dtype)
+
+    def select(self, columns: Sequence[str] | None) -> Source:
+        """These columns in this order. Where either side has no names, columns match by position."""
+        if columns is None or self.columns is None or tuple(columns) == self.columns:
+            return self
+        missing = [column for column in columns if column not in self.columns]
+        if missing:
+            raise InputError(f"{self.name} lack the columns {missing}; they have {list(self.columns)}")
+        stored = self.picked or range(self.shape[1])
+        picked = tuple(stored[self.columns.index(column)] for column in columns)
+        return replace(self, shape=(self.shape[0], len(picked)), columns=tuple(columns), picked=picked)
+
+
+def open_source(data: Any, *, name: str = "points", match: Sequence[str] | None = None) -> Source:
+    """Check the shape and type. A one-dimensional array is one column. `match` picks columns that have names."""
+    if isinstance(data, Source):
+        return data.select(match)
+    if isinstance(data, da.Array):
+        return _from_dask(data, name)
+    if isinstance(data, zarr.Array):
+        return _from_zarr(data, name)
+    if not isinstance(data, np.ndarray | list | tuple):
+        # Imported late: tables bring in pandas and Arrow, which arrays do not need.
+        from dmrhbe.formats.tables import is_table, read_table
+
+        if is_table(data):
+            table = read_table(data, match=match)
+            columns = None if table.columns is None else tuple(table.columns)
+            # Only Dask input asks for a lazy result; a large file merely streams through Dask.
+            lazy, flat = hasattr(data, "dask"), getattr(data, "ndim", 2) == 1
+            return replace(open_source(table.points, name=name), columns=columns, lazy=lazy, flat=flat)
+    if isinstance(data, str | os.PathLike):
+        return _from_path(Location.of(data), name).select(match)
+    if hasattr(data, "to_dask_array"):
+        return _from_dask(data.to_dask_array(lengths=True), name)
+    return _from_memory(data, name)
+
+
+def open_vector(data: Any, *, name: str, rows: int) -> Source:
+    """Weights or values, one row for each of `rows` points, as (n, k) float64."""
+    source = open_source(data, name=name)
+    if source.shape[0] != rows:
+        raise InputError(f"{name} have {source.shape[0]:,} rows, but there are {rows:,} points")
+    if source.shard_bounds is not None:
+        raise InputError(f"{name} must be in the original order of the rows, not in a partitioned store")
+    return replace(source, dtype=np.dtype(np.float64))
+
+
+def open_weights(weights: Any, points: Source) -> Source | None:
+    """The weights given, or else those that a partitioned store carries."""
+    if weights is None:
+        return points.weights
+    if points.shard_bounds is not None:
+        raise InputError("a partitioned store carries its own weights: to set them, partition the original rows")
+    vector = open_vector(weights, name="weights", rows=points.shape[0])
+    if vector.shape[1] != 1:
+        raise InputError(f"weights must be one number a point, so one number a row, not {vector.shape[1]}")
+    return vector
+
+
+def checked_rows(block: Any, first_row: int, name: str, dtype: Any) -> np.ndarray:
+    """The block as a C-contiguous matrix of `dtype` with only finite values. It is copied only if it must be."""
+    _refuse_masked(block, first_row, name)
+    block = np.asarray(block)
+    _working_type(block.dtype, name)
+    with np.errstate(over="ignore"):
+        rows = np.ascontiguousarray(_matrix(block, None), dtype)
+    step = max(1, (1 << 18) // max(1, rows.shape[1]))  # so that the flags stay in cache
+    for start in range(0, len(rows) if block.dtype.kind == "f" else 0, step):
+        finite = np.isfinite(rows[start : start + step])
+        if not finite.all():
+            row, column = np.argwhere(~finite)[0] + (start, 0)
+            found = "NaN" if np.isnan(rows[row, column]) else "an infinite value"
+            raise InputError(f"{name} have {found} in row {first_row + row}, column {column} (counting from 0)")
+    return rows
+
+
+def checked_weights(block: Any, first_row: int, row_numbers: np.ndarray) -> np.ndarray:
+    """The block as a new vector of finite, non-negative numbers."""
+    weights = checked_rows(block, first_row, "weights", np.float64)[:, 0].copy()
+    if weights.min() < 0:
+        first = int(np.argmax(weights < 0))
+        raise InputError(
+            f"weights must not be negative, but row {row_numbers[first]} (counting from 0) is {weights[first]}"
+        )
+    return weights
+
+
+def _from_memory(data: Any, name: str) -> Source:
+    if hasattr(data, "toarray"):
+        raise InputError(f"{name} are a sparse matrix; pass a dense one, such as {name}.toarray()")
+    _refuse_masked(data, 0, name)
+    try:
+        array = np.asarray(data)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{name} must be rows of numbers, all of one length: {error}") from error
+    return _source(name, array.shape, array.dtype, lambda start, stop: array[start:stop])
+
+
+def _from_dask(array: da.Array, name: str) -> Source:
+    if any(math.isnan(size) for size in array.shape):
+        array = array.copy().compute_chunk_sizes()
+    matrix = array[:, None] if array.ndim == 1 else array
+
+    def fetch(start: int, stop: int) -> Delayed:
+        return matrix[start:stop].rechunk(-1).to_delayed().item()
+
+    source = _source(name, array.shape, array.dtype, fetch)
+    return replace(source, edges=sorted({0, *map(int, itertools.accumulate(array.chunks[0]))}), lazy=True)
+
+
+def _from_zarr(array: zarr.Array, name: str) -> Source:
+    reader = ZarrReader.of(array)
+    array = reader.array
+    # Pickling an array that lives in memory would send all of it with every piece.
+    fetch = reader if isinstance(array.store, MemoryStore) else partial(partial, reader)
+    source = _source(name, array.shape, array.dtype, fetch)
+    reader.warn_of_absent_chunks()
+    return replace(source, edges=[*range(0, array.shape[0], array.chunks[0]), array.shape[0]])
+
+
+def _from_path(location: Location, name: str) -> Source:
+    if location.url.lower().endswith(".npy"):
+        reader = NpyReader.of(location)
+        return _source(name, reader.shape, reader.dtype, partial(partial, reader))
+    if peek_record(location) is None:
+        return _from_zarr(open_zarr(location), name)
+    record, shards = open_shards(location, "partition")
+    shards = [shard for shard in shards if shard["rows"].shape[0]]  # a coarse cell may have caught no row
+    points = _from_shards([shard["points"] for shard in shards], name)
+    rows = _from_shards([shard["rows"] for shard in shards], "row numbers")
+    return replace(
+        points,
+        columns=None if record["columns"] is None else tuple(record["columns"]),
+        row_numbers=replace(rows, dtype=np.dtype(np.int64)),
+        weights=_from_shards([shard["weights"] for shard in shards], "weights") if "weights" in shards[0] else None,
+    )
+
+
+def _from_shards(arrays: list[StoredArray], name: str) -> Source:
+    bounds = [0, *itertools.accumulate(array.shape[0] for array in arrays)]
+
+    def fetch(start: int, stop: int) -> Part:
+        touched = range(int(np.searchsorted(bounds, start, "right")) - 1, int(np.searchsorted(bounds, stop)))
+        spans = [(arrays[k], max(start - bounds[k], 0), min(stop, bounds[k + 1]) - bounds[k]) for k in touched]
+        return partial(read_spans, spans)
+
+    source = _source(name, (bounds[-1], *arrays[0].shape[1:]), np.dtype(arrays[0].dtype), fetch)
+    return replace(source, shard_bounds=bounds)
+
+
+def _source(name: str, shape: tuple[int, ...], dtype: np.dtype, fetch: Callable[[int, int], Part]) -> Source:
+    working = _working_type(dtype, name)
+    if len(shape) not in (1, 2):
+        raise InputError(f"{name} must have the shape (rows, columns), not {shape}")
+    if 0 in shape:
+        raise InputError(f"{name} are empty: the shape is {shape}")
+    return Source(name, (int(shape[0]), int(math.prod(shape[1:]))), working, fetch, flat=len(shape) == 1)
+
+
+def _working_type(dtype: np.dtype, name: str) -> np.dtype:
+    """float32 where it holds every value exactly."""
+    if dtype.kind not in "biuf":
+        found = {"c": "complex numbers", "O": "Python objects", "V": "records", **dict.fromkeys("SUT", "text")}
+        raise InputError(f"{name} must be real numbers, not {found.get(dtype.kind, 'values')} of type {dtype}")
+    return np.dtype(np.float32 if dtype.itemsize <= (4 if dtype.kind == "f" else 2) else np.float64)
+
+
+def _refuse_masked(data: Any, first_row: int, name: str) -> None:
+    if isinstance(data, np.ma.MaskedArray) and data.ndim and data.dtype.names is None and np.ma.is_masked(data):
+        row = first_row + np.argwhere(data.mask)[0, 0]
+        raise InputError(f"{name} have a masked value in row {row} (counting from 0): fill it or drop the row")
+
+
+def _merged(edges: Sequence[int], target: int) -> list[int]:
+    """The chunk edges nearest to an even cut."""
+    stored = np.asarray(edges)
+    wanted = np.linspace(0, edges[-1], max(1, round(edges[-1] / target)) + 1)
+    return np.unique(stored[np.searchsorted((stored[1:] + stored[:-1]) / 2, wanted)]).tolist()
+
+
+def _matrix(block: np.ndarray, picked: tuple[int, ...] | None) -> np.ndarray:
+    block = block[:, None] if block.ndim == 1 else block
+    return block if picked is None else block.take(picked, axis=1)
+
+
+def _read_matrix(read: Callable[[], np.ndarray], picked: tuple[int, ...] | None) -> np.ndarray:
+    return _matrix(read(), picked)

@@ -1,0 +1,96 @@
+"""Deal points out to balanced shards by coarse cell, so that the shard is the coarsest resolution."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dmrhbe.compute.tiles import BLOCK
+from dmrhbe.methods.kmeans import framed, grow, nearest_of
+from dmrhbe.methods.precision import middle_of
+
+CELLS = 6  # a shard, at least
+SNAP = 0.08  # of a shard's size: how far a cut may move to avoid splitting a cell
+
+
+def sample_size(shards: int) -> int:
+    """Random points that `Coarse.fit` needs to balance this many shards."""
+    return max(4096, 512 * shards)
+
+
+def sample_by_piece(bounds: list[int], shards: int, seed: int) -> list[np.ndarray]:
+    """Such a sample, as positions in each piece of the rows. It does not depend on where they are cut."""
+    count = bounds[-1]
+    rows = np.sort(np.random.default_rng(seed).choice(count, min(count, sample_size(shards)), replace=False))
+    pieces = np.split(rows, np.searchsorted(rows, bounds[1:-1]))
+    return [piece - start for piece, start in zip(pieces, bounds[:-1], strict=True)]
+
+
+@dataclass(frozen=True, eq=False)
+class Coarse:
+    """A k-means tree whose leaves lie in a row on [0, 1), near ones together. Shards are intervals of it."""
+
+    origin: np.ndarray
+    scale: np.ndarray
+    centres: np.ndarray  # (cells, d), laid out as in `kmeans.Tree`
+    size: np.ndarray
+    child: np.ndarray
+    begin: np.ndarray  # of each leaf's interval
+    length: np.ndarray
+    cuts: np.ndarray  # (shards − 1,)
+
+    @classmethod
+    def fit(cls, sample: np.ndarray, scale: np.ndarray | None, shards: int, seed: int) -> Coarse:
+        """`scale` multiplies the columns before distances are taken."""
+        origin, count = middle_of(sample), len(sample)
+        if scale is None:
+            scale = np.full(sample.shape[1], 1 / (np.median(np.abs(sample - origin).max(axis=1)) or 1.0))
+        points = framed(sample, origin, scale)[0]
+        target = max(1, count // (CELLS * shards))
+        tree = grow(points, BLOCK, max(1, target // 2), 2 * target, seed)
+        centres = np.zeros((len(tree.size), points.shape[1]), np.float32)
+        for cell in np.flatnonzero(tree.size):
+            centres[cell] = points[tree.order[tree.start[cell] :][: tree.size[cell]]].mean(axis=0)
+        length = np.bincount(_leaves(points, centres, tree.size, tree.child), minlength=len(centres)) / count
+        row = _bisected(np.flatnonzero((tree.size > 0) & (tree.child == 0)), centres, length, shards)
+        edges = np.concatenate([[0], np.cumsum(length[row])])
+        begin = np.zeros(len(centres))
+        begin[row] = edges[:-1]
+        even = np.arange(1, shards) / shards
+        snapped = edges[np.searchsorted((edges[1:] + edges[:-1]) / 2, even)]
+        cuts = np.where(np.abs(snapped - even) * shards <= SNAP, snapped, even)
+        return cls(origin, scale, centres, tree.size, tree.child, begin, length, cuts)
+
+    def assign(self, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Each point's shard. A cell that straddles a cut is shared out by row number."""
+        shards, step = np.empty(len(points), np.int32), max(256, (1 << 19) // points.shape[1])
+        for first in range(0, len(points), step):
+            some = slice(first, first + step)
+            leaf = _leaves(framed(points[some], self.origin, self.scale)[0], self.centres, self.size, self.child)
+            within = rows[some].astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) * 2.0**-64
+            shards[some] = np.searchsorted(self.cuts, self.begin[leaf] + within * self.length[leaf], side="right")
+        return shards
+
+
+def _leaves(points: np.ndarray, centres: np.ndarray, size: np.ndarray, child: np.ndarray) -> np.ndarray:
+    leaf, waiting = np.empty(len(points), np.intp), [(0, np.arange(len(points)))]
+    while waiting:
+        fan, rows = waiting.pop()
+        cells = fan * BLOCK + np.flatnonzero(size[fan * BLOCK :][:BLOCK])
+        found = leaf[rows] = cells[nearest_of(points, rows, centres[cells])]
+        waiting += [(child[cell], rows[found == cell]) for cell in cells[child[cells] > 0]]
+    return leaf
+
+
+def _bisected(cells: np.ndarray, centres: np.ndarray, length: np.ndarray, shards: int) -> np.ndarray:
+    """The cells, ordered by halving them again and again across their widest direction."""
+    if shards < 2 or len(cells) < 2:
+        return cells
+    spread = centres[cells] - centres[cells].mean(axis=0, dtype=np.float64)
+    along = np.linalg.svd(spread, full_matrices=False)[0][:, 0]
+    cells = cells[np.argsort(along, kind="stable")]
+    passed = np.cumsum(length[cells])
+    middle = int(np.abs(passed[:-1] - passed[-1] * (shards // 2) / shards).argmin()) + 1
+    halves = (cells[:middle], shards // 2), (cells[middle:], shards - shards // 2)
+    return np.concatenate([_bisected(half, centres, length, count) for half, count in halves])

@@ -1,0 +1,93 @@
+"""Partial sums of many queries, each on its own scale, so that none underflows or overflows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dmrhbe.compute.jit import compiled
+from dmrhbe.methods.shard import frozen
+
+# Columns. Totals count in units of 2**SCALE, and the other two in its square.
+SCALE, TOTAL, VARIANCE, SQUARES = range(4)
+EMPTY = -(2.0**127)  # the scale of a sum with no term above zero
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """Estimates of Σ aᵢ wᵢ (TOTAL, with its VARIANCE) and of Σ (aᵢ wᵢ)² (SQUARES)."""
+
+    table: np.ndarray  # (m, 4) float64
+    evaluations: np.ndarray  # (m,) int64
+    vectors: np.ndarray  # (m, k) float64 in the units of TOTAL, which then sums the norms; k is 0 in a scalar sum
+
+    @classmethod
+    def zeros(cls, m: int, k: int = 0) -> Sums:
+        table = np.zeros((m, 4))
+        table[:, SCALE] = EMPTY
+        return cls(table, np.zeros(m, np.int64), np.zeros((m, k)))
+
+    @classmethod
+    def join(cls, parts: list[Sums]) -> Sums:
+        """Of one batch after another."""
+        if len(parts) == 1:
+            return parts[0]
+        return cls(*(np.concatenate([getattr(p, name) for p in parts]) for name in ("table", "evaluations", "vectors")))
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def __getitem__(self, which: np.ndarray | slice) -> Sums:
+        return Sums(self.table[which], self.evaluations[which], self.vectors[which])
+
+    def put(self, which: np.ndarray | slice, other: Sums) -> None:
+        self.table[which], self.evaluations[which], self.vectors[which] = other.table, other.evaluations, other.vectors
+
+    def add(self, which: np.ndarray, other: Sums, chance: np.ndarray | None = None) -> None:
+        """Add `other` to the queries `which`, in place. `chance` is the probability that it was asked for at all."""
+        chance = np.ones(len(which)) if chance is None else chance
+        arrays = map(frozen, (other.table, other.vectors, which.astype(np.int64), chance.astype(np.float64)))
+        _add(self.table, self.vectors, *arrays)
+        self.evaluations[which] += other.evaluations
+
+    def log2(self, column: int = TOTAL) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return np.log2(self.table[:, column]) + self.table[:, SCALE] * (1 if column == TOTAL else 2)
+
+    def relative_variance(self) -> np.ndarray:
+        total = self.table[:, TOTAL]
+        return np.divide(self.table[:, VARIANCE], total * total, out=np.zeros(len(self)), where=total > 0)
+
+
+@compiled
+def rescale(table: np.ndarray, vectors: np.ndarray, query: int, scale: float) -> None:
+    shrink = 2.0 ** (table[query, SCALE] - scale)
+    table[query, SCALE] = scale
+    table[query, TOTAL] *= shrink
+    table[query, VARIANCE] *= shrink * shrink
+    table[query, SQUARES] *= shrink * shrink
+    for j in range(vectors.shape[1]):
+        vectors[query, j] *= shrink
+
+
+@compiled
+def _add(
+    table: np.ndarray,
+    vectors: np.ndarray,
+    more: np.ndarray,
+    more_vectors: np.ndarray,
+    which: np.ndarray,
+    chance: np.ndarray,
+) -> None:
+    for i, query in enumerate(which):
+        if more[i, SCALE] > table[query, SCALE]:
+            rescale(table, vectors, query, more[i, SCALE])
+        shrink = 2.0 ** (more[i, SCALE] - table[query, SCALE])
+        factor = shrink / chance[i]
+        total = more[i, TOTAL] * factor
+        table[query, TOTAL] += total
+        table[query, VARIANCE] += factor * shrink * more[i, VARIANCE] + (1 - chance[i]) * total * total
+        table[query, SQUARES] += factor * shrink * more[i, SQUARES]
+        for j in range(more_vectors.shape[1]):
+            vectors[query, j] += more_vectors[i, j] * factor

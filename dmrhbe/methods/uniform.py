@@ -1,0 +1,89 @@
+"""One bucket, shuffled: every point is as likely to be drawn as any other."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dmrhbe.methods.chance import derive
+from dmrhbe.methods.evaluate import Draws, Segments, sum_draws
+from dmrhbe.methods.family import Family, Request, Site, Visit
+from dmrhbe.methods.shard import Batch, Shard
+from dmrhbe.methods.sums import SQUARES, Sums
+
+SPAN = 64  # points a block
+PILOT = 256  # points a query, over all shards
+ROOM = 1 << 21  # draws evaluated together
+
+
+@dataclass(frozen=True)
+class Uniform(Family):
+    name = "uniform"
+
+    def build(self, shard: Shard, site: Site) -> Segments:
+        order = np.random.default_rng(site.seed).permutation(len(shard))
+        return Segments.of(order, np.zeros(1), np.array([len(shard)]), SPAN)
+
+    def scouts(self, atlas: list[int], batch: Batch, request: Request) -> list[Visit]:
+        everyone, share = np.arange(len(batch)), np.full(len(batch), PILOT / sum(atlas))
+        return [Visit(number, everyone, share) for number in range(len(atlas))]
+
+    def pilot(
+        self, shard: Shard, tables: Segments, number: int, batch: Batch, budget: np.ndarray, request: Request
+    ) -> Sums:
+        return self._sample(shard, tables, batch.own(number), batch, budget, request, derive(request.seed, number, 0))
+
+    def allot(
+        self, atlas: list[int], batch: Batch, scouts: list[Visit], pilots: list[Sums], request: Request
+    ) -> tuple[list[Visit], np.ndarray]:
+        sums, n = Sums.zeros(len(batch), pilots[0].vectors.shape[1]), sum(atlas)
+        for visit, pilot in zip(scouts, pilots, strict=True):
+            sums.add(visit.which, pilot)
+        # The variance of one draw, relative to the sum or the floor.
+        with np.errstate(invalid="ignore"):
+            level = 2 * np.maximum(sums.log2(), request.log_floor)
+            variance = n * np.exp2(sums.log2(SQUARES) - level) - np.exp2(2 * sums.log2() - level)
+        # Whether so small a pilot meets a heavy term is mostly luck. The root halves its say; the effort does the rest.
+        spread = np.sqrt(np.clip(np.where(sums.log2() > -np.inf, variance, PILOT), 0.25, PILOT / 8))
+        share = request.effort * spread / request.rtol**2 / n
+        return [Visit(number, np.arange(len(batch)), share) for number in range(len(atlas))], sums.evaluations
+
+    def draw(
+        self, shard: Shard, tables: Segments, number: int, batch: Batch, budget: np.ndarray, request: Request
+    ) -> Sums:
+        return self._sample(shard, tables, batch.own(number), batch, budget, request, derive(request.seed, number, 1))
+
+    def _sample(
+        self,
+        shard: Shard,
+        tables: Segments,
+        own: np.ndarray,
+        batch: Batch,
+        share: np.ndarray,
+        request: Request,
+        seed: int,
+    ) -> Sums:
+        """Each query takes a run of blocks from a random start, round the end."""
+        blocks, m = int(tables.first_key[-1]), len(batch)
+        tables = Segments.of(tables.order, tables.start, tables.size, SPAN)
+        take = np.clip(np.ceil(share * blocks), 1, blocks).astype(np.int64)
+        start = np.random.default_rng(seed).integers(blocks, size=m)[np.arange(m) // request.sharing]
+        cuts = np.unique(np.searchsorted(np.cumsum(take), np.arange(0, take.sum(), ROOM), side="right"))
+        parts = []
+        for begin, end in zip(cuts, [*cuts[1:], m], strict=True):
+            some = take[begin:end]
+            key = (np.arange(some.sum()) + np.repeat(start[begin:end] - (np.cumsum(some) - some), some)) % blocks
+            draws = Draws(
+                np.repeat(np.arange(end - begin, dtype=np.int32), some),
+                np.zeros(len(key), np.int32),
+                key.astype(np.int32),
+                np.repeat((blocks / some).astype(np.float32), some),
+                np.ones(len(key), np.float32),
+            )
+            queries = batch.points[begin:end]
+            parts.append(sum_draws(shard, request.summand, queries, own[begin:end], request.tolerance, tables, draws))
+        return Sums.join(parts)
+
+    def unit_cost(self, d: int) -> float:
+        return 1.2 * d + 30

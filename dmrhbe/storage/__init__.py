@@ -1,1 +1,0 @@
-"""All that knows Zarr and file formats."""

@@ -1,0 +1,95 @@
+"""The record at the root of each of our stores: kind, format version, contents and whether it is complete."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+from dmrhbe.errors import InputError, StoreError
+from dmrhbe.stores.location import Location
+
+FORMAT_VERSION = 1
+KINDS = {"index": "a saved index", "partition": "a partitioned data set", "result": "a result"}
+
+Record = dict[str, Any]
+
+
+def plain(value: Any) -> Any:
+    """The value as strict JSON holds it; a number that is not finite becomes text."""
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)
+    return value
+
+
+def fingerprint(value: Any) -> str:
+    return hashlib.sha256(json.dumps(plain(value), sort_keys=True, separators=(",", ":")).encode()).hexdigest()
+
+
+def write_group(location: Location, attributes: dict[str, Any] | None = None) -> None:
+    group = {"zarr_format": 3, "node_type": "group", "attributes": attributes or {}}
+    (location / "zarr.json").write(json.dumps(group).encode())
+
+
+def write_record(location: Location, kind: str, *, complete: bool, **contents: Any) -> None:
+    record = plain({"kind": kind, "version": FORMAT_VERSION, "complete": complete, **contents})
+    write_group(location, {"dmrhbe": {**record, "sha256": fingerprint(record)}})
+
+
+def peek_record(location: Location) -> Record | None:
+    """The record as it lies, unchecked; None where there is no store of ours."""
+    file = location / "zarr.json"
+    if not file.exists():
+        return None
+    try:
+        record = json.loads(file.read()).get("attributes", {}).get("dmrhbe")
+    except (ValueError, AttributeError) as error:
+        raise StoreError(f"{file} is damaged: it is not the JSON of a Zarr node") from error
+    return record if isinstance(record, dict) else None
+
+
+def read_record(location: Location, kind: str, *, unfinished: bool = False) -> Record:
+    record = peek_record(location)
+    if record is None:
+        if not location.exists():
+            raise StoreError(f"{location} does not exist")
+        raise StoreError(f"{location} is not {KINDS[kind]}: {location / 'zarr.json'} is missing or not from dmrhbe")
+    version = record.get("version")
+    # Before the checksum, which a later format may compute in another way.
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise StoreError(
+            f"{location} has format version {version}, and this dmrhbe reads up to {FORMAT_VERSION}: upgrade dmrhbe"
+        )
+    if record.pop("sha256", None) != fingerprint(record):
+        raise StoreError(f"{location / 'zarr.json'} is damaged: its checksum does not match")
+    if record["kind"] != kind:
+        raise StoreError(f"{location} is {KINDS.get(record['kind'], record['kind'])}, not {KINDS[kind]}")
+    if not (record["complete"] or unfinished):
+        raise StoreError(f"{location} is unfinished: the job that writes it is still running or was interrupted")
+    return record
+
+
+def claim(location: Location, kind: str, overwrite: bool) -> Record | None:
+    """Check that a store of this kind may be written here, and return the record that lies there.
+
+    Even `overwrite` replaces only a store of the same kind, so a slip cannot delete the input or a home folder.
+    """
+    record = peek_record(location)
+    if record is None:
+        if location.is_file() or any(not name.endswith(".partial") for name in location.children()):
+            raise InputError(f"{location} already exists and is not {KINDS[kind]}: remove it or choose another path")
+    elif record.get("kind") != kind:
+        found = KINDS.get(str(record.get("kind")), "another store")
+        raise InputError(f"{location} already exists and is {found}, not {KINDS[kind]}: choose another path")
+    elif record.get("complete") is not False and not overwrite:
+        raise InputError(f"{location} already exists: choose another path or ask to overwrite it")
+    return record

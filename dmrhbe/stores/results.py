@@ -1,0 +1,165 @@
+"""The Zarr group that `out=` names, and the parts from which a killed job resumes.
+
+A block of queries ends as a part, whose rows may lie anywhere in the result. A part is sorted by row and cut
+where the result's chunks are, so each chunk is assembled by one task from just its own share of every part.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import zarr
+
+from dmrhbe.errors import StoreError
+from dmrhbe.stores.arrays import StoredArray, checksum, even_rows
+from dmrhbe.stores.location import Location, PathLike
+from dmrhbe.stores.records import claim, fingerprint, plain, read_record, write_record
+
+ASSEMBLY_BYTES = 32 << 20  # all fields of the rows that one task assembles
+
+Fields = dict[str, np.ndarray]
+Layout = list[list[Any]]  # each field as [name, type, shape after the first axis]
+
+
+@dataclass(frozen=True)
+class ResultStore:
+    location: Location
+    job: str  # the fingerprint of the inputs
+    count: int
+
+    @classmethod
+    def open(cls, path: PathLike, job: dict[str, Any], count: int, overwrite: bool = False) -> ResultStore:
+        """Start this job's result, or resume it. `overwrite` starts afresh."""
+        job = plain({**job, "count": count})
+        store = cls(Location.of(path), fingerprint(job)[:16], count)
+        former = claim(store.location, "result", overwrite)
+        if former is not None and not overwrite:
+            other = read_record(store.location, "result", unfinished=True)["job"]
+            changed = sorted(key for key in {*job, *other} if job.get(key) != other.get(key))
+            if changed:
+                raise StoreError(
+                    f"{store.location} is the unfinished result of a job that differs in {', '.join(changed)}: "
+                    "run that job again to finish it, choose another path or ask to overwrite it"
+                )
+        else:
+            write_record(store.location, "result", complete=False, job=job)
+        # Also on a resume, in case an overwrite was killed while it cleared the former result.
+        for name in store.location.children():
+            if name != "zarr.json" and (overwrite or store.location / name != store._parts):
+                (store.location / name).remove()
+        return store
+
+    def finished_parts(self) -> set[str]:
+        return {name for name in self._parts.children() if not name.endswith(".partial")}
+
+    def write_part(self, name: str, rows: np.ndarray, fields: Mapping[str, np.ndarray]) -> None:
+        layout = _layout(fields)
+        order = np.argsort(rows, kind="stable")
+        records = np.empty(len(rows), _record_type(layout))
+        records["row"] = rows[order]
+        for field, values in fields.items():
+            records[field] = values[order]
+        chunks, starts = np.unique(records["row"] // self._chunk_rows(layout), return_index=True)
+        shares = {}
+        for chunk, start, stop in zip(chunks, starts, [*starts[1:], len(rows)], strict=False):
+            shares[str(chunk)] = [int(start), int(stop), checksum(records[start:stop].view(np.uint8))]
+        header = json.dumps({"fields": layout, "shares": shares}).encode()
+        prefix = np.array([len(header), checksum(header)], "<u4").tobytes()
+        (self._parts / name).write(prefix, header, records.view(np.uint8).data)
+
+    def read_part(self, name: str) -> tuple[np.ndarray, Fields]:
+        """A part's rows, in rising order, and its fields."""
+        layout, records = self._read_records(name, None)
+        return records["row"].copy(), {field: records[field].copy() for field, _, _ in layout}
+
+    def prepare(self, like: Mapping[str, np.ndarray]) -> list[tuple[int, int]]:
+        """Declare the fields, typed and shaped as in the parts, and return the ranges to assemble."""
+        layout = _layout(like)
+        job = read_record(self.location, "result", unfinished=True)["job"]
+        write_record(self.location, "result", complete=False, job=job, fields=layout)
+        step = self._chunk_rows(layout)
+        return [(start, min(start + step, self.count)) for start in range(0, self.count, step)]
+
+    def assemble(self, start: int, stop: int, part_names: Iterable[str]) -> None:
+        layout = read_record(self.location, "result", unfinished=True)["fields"]
+        chunk = start // self._chunk_rows(layout)
+        merged = np.empty(stop - start, _record_type(layout))
+        seen = np.zeros(stop - start, np.int32)
+        for name in part_names:
+            found, records = self._read_records(name, chunk)
+            if found != layout:
+                raise StoreError(f"{self._parts / name} holds the fields {found}, not {layout}")
+            merged[records["row"] - start] = records
+            np.add.at(seen, records["row"] - start, np.int32(1))
+        if (seen != 1).any():
+            row = int(np.argmax(seen != 1))
+            raise StoreError(f"{self.location} cannot be finished: {seen[row]} parts hold row {start + row}")
+        for field, array in self._arrays(layout).items():
+            array.write_chunk(chunk, merged[field])
+
+    def finish(self, report: dict[str, Any]) -> dict[str, zarr.Array]:
+        record = read_record(self.location, "result", unfinished=True)
+        arrays = self._arrays(record["fields"])
+        for array in arrays.values():
+            present = {array.location / name for name in array.location.children()}
+            for chunk in map(array.chunk, range(array.chunk_count)):
+                if chunk not in present:
+                    raise StoreError(f"{self.location} cannot be finished: {chunk} is missing")
+        for array in arrays.values():
+            array.write_metadata()
+        write_record(self.location, "result", complete=True, job=record["job"], fields=record["fields"], report=report)
+        self._parts.remove()
+        return {field: array.as_zarr() for field, array in arrays.items()}
+
+    @property
+    def _parts(self) -> Location:
+        # Named for the job, so that a straggling task of an abandoned job cannot add to this one.
+        return self.location / f"parts-{self.job}"
+
+    def _chunk_rows(self, layout: Layout) -> int:
+        return even_rows(self.count, _record_type(layout).itemsize, ASSEMBLY_BYTES)
+
+    def _arrays(self, layout: Layout) -> dict[str, StoredArray]:
+        rows = self._chunk_rows(layout)
+        return {name: StoredArray(self.location / name, (self.count, *tail), kind, rows) for name, kind, tail in layout}
+
+    def _read_records(self, name: str, chunk: int | None) -> tuple[Layout, np.ndarray]:
+        """A part's share of one chunk, or all of it."""
+        file = self._parts / name
+        damaged = StoreError(f"{file} is damaged: delete it and run the job again, which recomputes it")
+        prefix = file.read(0, 8)
+        size, expected = int.from_bytes(prefix[:4], "little"), int.from_bytes(prefix[4:], "little")
+        text = file.read(8, 8 + size)
+        if not text or checksum(text) != expected:
+            raise damaged
+        header = json.loads(text)
+        kind = _record_type(header["fields"])
+        content = bytearray()
+        for key, (start, stop, expected) in header["shares"].items():
+            if chunk is None or int(key) == chunk:
+                share = file.read(8 + size + start * kind.itemsize, 8 + size + stop * kind.itemsize)
+                if len(share) != (stop - start) * kind.itemsize or checksum(share) != expected:
+                    raise damaged
+                content += share
+        return header["fields"], np.frombuffer(content, kind)
+
+
+def open_result(path: PathLike) -> tuple[dict[str, zarr.Array], dict[str, Any]]:
+    """The fields and the report of a finished result."""
+    location = Location.of(path)
+    record = read_record(location, "result")
+    arrays = ResultStore(location, "", record["job"]["count"])._arrays(record["fields"])
+    return {field: array.as_zarr() for field, array in arrays.items()}, record["report"]
+
+
+def _layout(fields: Mapping[str, np.ndarray]) -> Layout:
+    return [[name, fields[name].dtype.name, list(fields[name].shape[1:])] for name in sorted(fields)]
+
+
+def _record_type(layout: Layout) -> np.dtype:
+    fields = [(name, np.dtype(kind).newbyteorder("<"), tuple(tail)) for name, kind, tail in layout]
+    return np.dtype([("row", "<i8"), *fields])

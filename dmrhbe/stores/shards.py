@@ -1,0 +1,94 @@
+"""A store of shards, which is what a partitioned data set and a saved index both are.
+
+Each writing goes into a folder of its own, a generation. The root record names the current one and is
+replaced in one step at the end, so the former contents stay whole until the new ones are.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import re
+import uuid
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dmrhbe.errors import StoreError
+from dmrhbe.stores.arrays import StoredArray
+from dmrhbe.stores.location import Location, PathLike
+from dmrhbe.stores.records import Record, claim, peek_record, read_record, write_group, write_record
+
+StoredShard = dict[str, StoredArray]
+
+
+@dataclass(frozen=True)
+class ShardWriter:
+    """The client begins and commits; workers write the shards. Used in `with`, a failure leaves no litter."""
+
+    root: Location
+    kind: str
+    generation: str
+
+    @classmethod
+    def begin(cls, path: PathLike, kind: str, overwrite: bool) -> ShardWriter:
+        root = Location.of(path)
+        former = claim(root, kind, overwrite)
+        if former is None:
+            write_record(root, kind, complete=False)
+        elif former.get("complete") is False:
+            _remove_generations(root, keep=None)
+        else:
+            # What a killed writer left may be what fills the disk. A record that we cannot read is no guide.
+            with contextlib.suppress(StoreError):
+                _remove_generations(root, keep=read_record(root, kind)["generation"])
+        return cls(root, kind, f"g-{uuid.uuid4().hex[:12]}")
+
+    def write(self, number: int, arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
+        """Write one shard and return its entry for the record."""
+        folder = _folder(self.root, self.generation, number)
+        write_group(folder)
+        return {name: StoredArray.write(folder / name, array).to_json() for name, array in arrays.items()}
+
+    def commit(self, entries: Sequence[dict[str, Any]], **contents: Any) -> None:
+        for number in range(len(entries)):
+            folder = _folder(self.root, self.generation, number)
+            if not (folder / "zarr.json").exists():
+                raise StoreError(f"a worker wrote {folder}, but it is not here: use a path that all machines share")
+        write_group(self.root / self.generation)
+        write_record(self.root, self.kind, complete=True, generation=self.generation, shards=entries, **contents)
+        with contextlib.suppress(StoreError):
+            _remove_generations(self.root, keep=self.generation)
+
+    def __enter__(self) -> ShardWriter:
+        return self
+
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
+        if error_type is None:
+            return
+        with contextlib.suppress(StoreError):
+            record = peek_record(self.root) or {}
+            if record.get("generation") != self.generation:
+                (self.root / self.generation).remove()
+
+
+def open_shards(path: PathLike | Location, kind: str) -> tuple[Record, list[StoredShard]]:
+    """Read only the record; the arrays are read where they are needed."""
+    root = Location.of(path)
+    record = read_record(root, kind)
+    shards = []
+    for number, entry in enumerate(record["shards"]):
+        folder = _folder(root, record["generation"], number)
+        shards.append({name: StoredArray.from_json(folder / name, layout) for name, layout in entry.items()})
+    return record, shards
+
+
+def _folder(root: Location, generation: str, number: int) -> Location:
+    return root / generation / f"shard-{number:05d}"
+
+
+def _remove_generations(root: Location, keep: str | None) -> None:
+    for name in root.children():
+        if name != keep and re.fullmatch(r"g-[0-9a-f]{12}", name):
+            (root / name).remove()

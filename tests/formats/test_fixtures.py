@@ -1,0 +1,63 @@
+"""Stores that earlier versions wrote, which every later one must open. Never rewrite them.
+
+For a new format version, add a folder: PYTHONPATH=tests python tests/formats/test_fixtures.py
+"""
+
+from pathlib import Path
+
+import numpy as np
+import oracle
+import pandas as pd
+import pytest
+
+import dmrhbe
+from dmrhbe.stores.records import FORMAT_VERSION
+from dmrhbe.stores.results import open_result
+
+STORES = Path(__file__).parents[1] / "stores"
+VERSIONS = range(1, FORMAT_VERSION + 1)
+KERNEL = dmrhbe.kernels.Gaussian([0.2, 0.3, 0.4])
+
+# No random generator, whose stream may change with NumPy.
+STEPS = np.arange(2400)[:, None] * np.sqrt([2, 3, 5, 7]) % 1
+POINTS, WEIGHTS = (4 * STEPS[:, :3] ** 2).astype(np.float32), 0.5 + STEPS[:, 3]
+
+
+@pytest.fixture(scope="module")
+def truth():
+    return oracle.density(KERNEL, POINTS, POINTS, WEIGHTS, np.arange(len(POINTS)))
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_index(version, truth):
+    index = dmrhbe.load(STORES / f"v{version}/index.zarr")
+    assert (index.kernel, index.columns) == (KERNEL, ("x", "y", "z"))
+    np.testing.assert_allclose(index.all_pairs(True, rtol=0).value, truth, rtol=1e-4)
+    estimate = index.all_pairs(True, method="cells")
+    assert np.mean(np.abs(estimate.value / truth - 1) <= 0.1) >= 0.95
+    # The audit would hide misread tables behind more work.
+    fresh = dmrhbe.build(POINTS, KERNEL, WEIGHTS, shard_rows=1200).all_pairs(True, method="cells")
+    assert estimate.evaluations.mean() < 1.5 * fresh.evaluations.mean()
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_partition(version, truth):
+    index = dmrhbe.build(STORES / f"v{version}/partition.zarr", KERNEL)
+    assert index.columns == ("x", "y", "z")
+    np.testing.assert_allclose(index.all_pairs(True, rtol=0).value, truth, rtol=1e-4)
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_result(version):
+    fields, report = open_result(STORES / f"v{version}/result.zarr")
+    np.testing.assert_allclose(fields["value"][:], oracle.density(KERNEL, POINTS, POINTS[:20], WEIGHTS), rtol=1e-4)
+    assert report["method"] == "exact"
+
+
+if __name__ == "__main__":
+    folder = STORES / f"v{FORMAT_VERSION}"
+    frame = pd.DataFrame(POINTS, columns=list("xyz"))
+    dmrhbe.partition(frame, folder / "partition.zarr", shard_rows=1200, weights=WEIGHTS)
+    with dmrhbe.build(folder / "partition.zarr", KERNEL) as built:
+        built.save(folder / "index.zarr")
+        built.query(POINTS[:20], rtol=0, out=folder / "result.zarr")
