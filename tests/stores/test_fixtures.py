@@ -1,6 +1,6 @@
 """Stores that earlier versions wrote, which every later one must open. Never rewrite them.
 
-For a new format version, add a folder: PYTHONPATH=tests python tests/formats/test_fixtures.py
+For a new format version, add a folder: PYTHONPATH=tests python tests/stores/test_fixtures.py
 """
 
 from pathlib import Path
@@ -14,7 +14,7 @@ import dmrhbe
 from dmrhbe.stores.records import FORMAT_VERSION
 from dmrhbe.stores.results import open_result
 
-STORES = Path(__file__).parents[1] / "stores"
+STORES = Path(__file__).parent
 VERSIONS = range(1, FORMAT_VERSION + 1)
 KERNEL = dmrhbe.kernels.Gaussian([0.2, 0.3, 0.4])
 
