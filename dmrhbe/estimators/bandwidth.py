@@ -1,58 +1,170 @@
-"""Choose a bandwidth from the data: Scott's and Silverman's rules, and leave-one-out likelihood."""
+"""Choose a bandwidth from the data, by a named rule."""
 
 from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable
-from contextlib import ExitStack
 from dataclasses import replace
-from functools import cache
 from typing import Any
 
 import numpy as np
+from scipy.special import chdtri, ndtri
 
 from dmrhbe.errors import InputError
+from dmrhbe.estimators.cross_validation import cross_validated
+from dmrhbe.estimators.metrics import Cosine
+from dmrhbe.estimators.sheather_jones import sheather_jones
+from dmrhbe.estimators.smoothing import Smoothing
 from dmrhbe.graph.survey import Survey
-from dmrhbe.index import build
 from dmrhbe.kernels import RadialKernel
 
-RULES = ("scott", "silverman", "cv")
-HELD_OUT = 2000  # rows whose likelihood "cv" measures
-OCTAVES = 8  # "cv" searches this many halvings and doublings of Scott's bandwidth
+RULES = ("scott", "silverman", "robust", "isj", "cv", "cv_columns")
+FOR_A_RULE = 1 << 22  # values of the sample from which "robust" and "isj" are taken
+FOR_A_WARNING = 1 << 15  # values of the sample that looks for wild ones
+FEWEST_ROWS = 512  # of either sample
+WILD = (
+    10.0  # times the spread of a column's middle nine tenths, from which its standard deviation is a few values' work
+)
+NOISE = {4: 2.0, 8: 64.0}  # by a number's bytes: roundings of a column's size, within which it counts as constant
+FEW = 5.0  # effective points, under which the weights are named
 
 
 def with_bandwidth(unit: RadialKernel, bandwidth: Any, survey: Survey, seed: int = 0) -> RadialKernel:
     """The kernel `unit` at this bandwidth, or at the one that this rule gives."""
-    d = survey.points.shape[1]
-    if not isinstance(bandwidth, str):
-        kernel = replace(unit, bandwidth=bandwidth)
-        kernel.bandwidths(d)
-        return kernel
-    if bandwidth not in RULES:
-        raise InputError(f"bandwidth must be a number, one number a column, or {' or '.join(RULES)}; got {bandwidth!r}")
-    count = _sample_size(survey.weights)
-    spread = _spread(survey, bandwidth) * math.sqrt(count / max(count - 1, 1e-15))
-    factor = (count * (d + 2) / 4 if bandwidth == "silverman" else count) ** (-1 / (d + 4))
-    kernel = replace(unit, bandwidth=spread * factor / _kernel_spread(unit, d))
-    return _cross_validated(kernel, survey, seed) if bandwidth == "cv" else kernel
+    if isinstance(bandwidth, str):
+        return by_rule(bandwidth, Smoothing(unit, survey.points.shape[1]), survey, seed).kernel
+    kernel = replace(unit, bandwidth=bandwidth)
+    kernel.bandwidths(survey.points.shape[1])
+    return kernel
 
 
-def _sample_size(weights: np.ndarray) -> float:
+def by_rule(rule: str, unit: Smoothing, survey: Survey, seed: int) -> Smoothing:
+    """`unit`, whose bandwidth is 1, at the bandwidth that the rule gives."""
+    if rule not in RULES:
+        raise InputError(
+            f"bandwidth must be a number, one number a column, a covariance, or one of {', '.join(RULES)}; got {rule!r}"
+        )
+    d, count, varies = unit.metric.dimensions(unit.d), _sample_size(survey.weights, rule), None
+    if isinstance(unit.metric, Cosine):
+        spread: Any = _spread_on_sphere(survey.of(unit.metric.embedded(survey.points)), rule, d, count)
+    else:
+        spread, varies = _spreads(survey, rule, count)
+    factor = (count * (d + 2) / 4 if rule == "silverman" else count) ** (-1 / (d + 4))
+    smoothing = unit.widened(spread * factor / _kernel_spread(unit.kernel, d))
+    if rule in ("cv", "cv_columns"):
+        return cross_validated(smoothing, survey, seed, varies if rule == "cv_columns" else None)
+    return smoothing
+
+
+def _sample_size(weights: np.ndarray, rule: str) -> float:
     """Whole weights count copies of a row. Others have no unit, and give Kish's effective size."""
-    if (weights == np.round(weights)).all() and weights.max() < 2**53:
-        return float(weights.sum())
-    shares = weights / weights.max()
-    return float(shares.sum() ** 2 / (shares @ shares))
+    shares, rows = weights / weights.max(), np.count_nonzero(weights)
+    effective = float(shares.sum() ** 2 / (shares @ shares))
+    lopsided = f"the weights leave an effective sample of {effective:.3g} of {rows:,} points"
+    heaviest = f"row {weights.argmax()} (counting from 0) has {1 / shares.sum():.1%} of all weight"
+    if rows > 1 and effective < 1.01:
+        raise InputError(
+            f"{lopsided}, from which the rule {rule!r} learns nothing: {heaviest}; give a numeric bandwidth"
+        )
+    if effective < min(FEW, rows / 2):
+        warnings.warn(f"{lopsided}, too few for the rule {rule!r}: {heaviest}", stacklevel=2)
+    return float(weights.sum()) if weights.max() < 2**53 and (weights == np.round(weights)).all() else effective
 
 
-def _spread(survey: Survey, rule: str) -> np.ndarray:
-    """Each column's standard deviation. A constant column borrows the geometric mean of the others."""
-    spread = survey.standard_deviations()
-    varies = spread > 0
-    if not varies.any():
-        raise InputError(f"all points are equal, so the rule {rule!r} has no scale to go by: give a numeric bandwidth")
-    return np.where(varies, spread, np.exp(np.log(spread[varies]).mean()))
+def _spreads(survey: Survey, rule: str, count: float) -> tuple[np.ndarray, np.ndarray]:
+    """What Scott's factor multiplies in each column, and which columns vary. The others borrow their geometric mean."""
+    means, deviations = survey.moments()
+    values = FOR_A_RULE if rule in ("robust", "isj") else FOR_A_WARNING
+    rows, weights = survey.sample(max(FEWEST_ROWS, values // len(means)))
+    varies = np.flatnonzero(deviations > _rounding(rows, survey.points.dtype) * np.abs(means))
+    if not len(varies):
+        raise _no_scale(rule)
+    spreads = deviations * _unbiasing(count)
+    for column in varies.tolist() if rule in ("robust", "isj") else ():
+        spreads[column] = _robust_spread(rows[:, column], weights) or spreads[column]
+        if rule == "isj":
+            spreads[column] = _plug_in_spread(rows[:, column], weights, count, survey, column) or spreads[column]
+    if rule in ("scott", "silverman"):
+        _warn_of_wild_values(survey, rule, deviations[varies], _between(rows[:, varies], weights, 0.05), varies)
+    # However large the noise is, it stays far inside one bandwidth.
+    borrowed = np.maximum(np.exp(np.log(spreads[varies]).mean()), 1e3 * deviations)
+    return np.where(np.isin(range(len(means)), varies), spreads, borrowed), varies
+
+
+def _spread_on_sphere(vectors: Survey, rule: str, d: int, count: float) -> float:
+    """Of unit vectors, along one of the sphere's d directions."""
+    spread = math.hypot(*vectors.moments()[1]) / math.sqrt(d)
+    if spread <= NOISE[8] * np.finfo(float).eps:
+        raise _no_scale(rule)
+    if rule == "robust":
+        rows, weights = vectors.sample(max(FEWEST_ROWS, FOR_A_RULE // (d + 1)))
+        distances = np.linalg.norm(rows - _quantile(rows, weights, 0.5), axis=1)
+        if typical := float(_quantile(distances, weights, 0.5)):
+            return typical / math.sqrt(chdtri(d, 0.5))
+    return spread * _unbiasing(count)
+
+
+def _no_scale(rule: str) -> InputError:
+    return InputError(f"all points are equal, so the rule {rule!r} has no scale to go by: give a numeric bandwidth")
+
+
+def _unbiasing(count: float) -> float:
+    return math.sqrt(count / (count - 1))
+
+
+def _rounding(rows: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """The relative noise that arithmetic leaves in each column. Fractions that fit float32 were computed in it."""
+    with np.errstate(over="ignore"):
+        fits = (rows.astype(np.float32) == rows).all(axis=0)
+    narrow = (fits | (dtype == np.float32)) & (rows != np.round(rows)).any(axis=0)
+    return np.where(narrow, NOISE[4] * np.finfo(np.float32).eps, NOISE[8] * np.finfo(float).eps)
+
+
+def _quantile(rows: np.ndarray, weights: np.ndarray, share: Any) -> np.ndarray:
+    """One of the values, so that a weight of two is as two rows."""
+    even = (weights == weights[0]).all()
+    return np.quantile(rows, share, axis=0, method="inverted_cdf", weights=None if even else weights)
+
+
+def _between(rows: np.ndarray, weights: np.ndarray, tail: float) -> np.ndarray:
+    """The standard deviation of a normal column that has the same quantiles at `tail` from either end."""
+    low, high = _quantile(rows, weights, [tail, 1 - tail])
+    size = np.maximum(np.abs(low), np.abs(high))
+    return np.where(high - low > NOISE[8] * np.finfo(float).eps * size, high - low, 0) / (2 * ndtri(1 - tail))
+
+
+def _robust_spread(values: np.ndarray, weights: np.ndarray) -> float:
+    """From the quartiles, or from quantiles farther out where most values are the same. 0 if nearly all are."""
+    return next(filter(None, (float(_between(values, weights, tail)) for tail in (0.25, 0.1, 0.03, 0.01))), 0.0)
+
+
+def _plug_in_spread(values: np.ndarray, weights: np.ndarray, count: float, survey: Survey, column: int) -> float:
+    """The spread from which Scott's factor for one column gives the improved Sheather–Jones bandwidth."""
+    if len(values) < np.count_nonzero(survey.weights):
+        count = min(count, len(values))
+    bandwidth = sheather_jones(values, weights, count)
+    if bandwidth is None:
+        warnings.warn(
+            f"the rule 'isj' has no solution for {_label(survey, column)}, which takes 'robust'", stacklevel=2
+        )
+    return (bandwidth or 0.0) * count**0.2
+
+
+def _warn_of_wild_values(
+    survey: Survey, rule: str, deviations: np.ndarray, middles: np.ndarray, columns: np.ndarray
+) -> None:
+    if len(wild := np.flatnonzero((middles > 0) & (deviations > WILD * middles))):
+        first, more = wild[0], f" (and {len(wild) - 1} more)" * (len(wild) > 1)
+        warnings.warn(
+            f"a few wild values make the standard deviation of {_label(survey, columns[first])}{more} "
+            f"{deviations[first] / middles[first]:,.0f} times the spread of the rest, and the bandwidth by the rule "
+            f"{rule!r} follows it: check the data, or take the rule 'robust'",
+            stacklevel=2,
+        )
+
+
+def _label(survey: Survey, column: int) -> str:
+    return f"column {survey.points.columns[column]!r}" if survey.points.columns else f"column {column}"
 
 
 def _kernel_spread(unit: RadialKernel, d: int) -> float:
@@ -61,66 +173,3 @@ def _kernel_spread(unit: RadialKernel, d: int) -> float:
         return math.sqrt(math.exp(unit.log_radial_moment(d + 2) - unit.log_radial_moment(d)) / d)
     except InputError:  # tails too heavy to have one
         return 1.0
-
-
-def _cross_validated(start: RadialKernel, survey: Survey, seed: int) -> RadialKernel:
-    """The multiple of `start` under which held-out rows are likeliest.
-
-    A row is left out with all its copies, which would otherwise pull the bandwidth to zero. Subtracting them from a
-    sum would cancel, so the data are split instead: the distinct held-out rows, and an index of everything else.
-    """
-    weights, d = survey.weights, survey.points.shape[1]
-    rows = np.flatnonzero(weights)
-    votes = weights[rows]
-    if len(rows) > HELD_OUT:
-        rows, votes = survey.draw(HELD_OUT, np.random.default_rng(seed)), np.ones(HELD_OUT)
-    held, which = np.unique(survey.take(rows), axis=0, return_inverse=True)
-    votes = np.bincount(which.ravel(), votes)
-    copies = survey.places_in(held)
-    mass = np.bincount(copies[copies >= 0], weights[copies >= 0], len(held))
-    rest = np.where(copies < 0, weights, 0.0)
-    others = np.append(0, np.cumsum(mass)[:-1]) + np.append(np.cumsum(mass[::-1])[-2::-1], 0)
-
-    def scaled(octaves: float) -> RadialKernel:
-        return replace(start, bandwidth=start.bandwidths(d) * 2.0**octaves)
-
-    with ExitStack() as stack:
-
-        def index(points: Any, weights: np.ndarray) -> Any:
-            return stack.enter_context(build(points, start, weights, survey.client, seed=seed))
-
-        among = index(held, mass) if len(held) > 1 else None
-        beyond = index(survey.points, rest) if rest.any() else None
-
-        @cache
-        def likelihood(octaves: float) -> float:
-            kernel, logs = scaled(octaves), np.full(len(held), -np.inf)
-            if among is not None:
-                estimate = among.with_kernel(kernel).all_pairs(leave_one_out=True, rtol=0, progress=False)
-                logs = estimate.log_value + np.log(others)
-            if beyond is not None:
-                estimate = beyond.with_kernel(kernel).query(held, rtol=0.1, seed=seed, progress=False)
-                logs = np.logaddexp(logs, estimate.log_value + math.log(rest.sum()))
-            return float(np.average(logs, weights=votes)) - kernel.log_normaliser(d)
-
-        best = _climb(likelihood)
-        if likelihood(best) == -math.inf:
-            raise InputError("bandwidth 'cv' found no width at which this kernel reaches every point: give a number")
-    if abs(best) == OCTAVES:
-        warnings.warn(
-            f"bandwidth 'cv' stopped at the end of its range, {2.0**best:g} times Scott's rule; "
-            "the data may hold near-duplicates or far outliers",
-            stacklevel=2,
-        )
-    return scaled(best)
-
-
-def _climb(height: Callable[[float], float]) -> float:
-    """Walk uphill from 0 in shrinking steps. Ties go up, which leads a compact kernel out of −inf."""
-    at = 0.0
-    for step in (1, 1 / 2, 1 / 4, 1 / 8):
-        while at + step <= OCTAVES and height(at + step) >= height(at):
-            at += step
-        while at - step >= -OCTAVES and height(at - step) > height(at):
-            at -= step
-    return at

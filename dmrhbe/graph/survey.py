@@ -1,20 +1,44 @@
-"""Passes over weighted points that need no index: their spread, chosen rows and copies of rows."""
+"""Passes over weighted points that need no index: their spread, chosen rows, copies of rows, and new coordinates."""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from dask.delayed import Delayed, delayed
 
 from dmrhbe.errors import InputError
-from dmrhbe.formats.sources import Source, checked_rows
+from dmrhbe.formats.sources import Part, Source, checked_rows
 from dmrhbe.graph.runner import Runner
 
 BLOCK_VALUES = 4 << 20
+
+Transform = Callable[[np.ndarray, int, str], np.ndarray]  # of checked rows, the first one's number, and their name
+
+
+def transformed(source: Source, transform: Transform, d: int) -> Source:
+    """The rows in d other columns of float64, computed wherever they are read."""
+
+    def fetch(start: int, stop: int) -> Part:
+        part, work = source.part(start, stop), partial(_transform, transform, start, source.name, source.dtype)
+        if isinstance(part, Delayed):
+            return delayed(work)(part)
+        return partial(work, part) if callable(part) else work(part)
+
+    shape = (source.shape[0], d)
+    return replace(source, shape=shape, dtype=np.dtype(np.float64), fetch=fetch, columns=None, picked=None)
+
+
+def in_original_order(source: Source) -> tuple[np.ndarray, np.ndarray]:
+    """All rows, in this process, and where each is stored."""
+    if source.row_numbers is None:
+        return source.read(), np.arange(source.shape[0])
+    positions = np.argsort(source.row_numbers.read()[:, 0])
+    return source.read()[positions], positions
 
 
 class Survey:
@@ -38,13 +62,28 @@ class Survey:
             raise InputError("weights are all zero")
         return weights
 
-    def standard_deviations(self) -> np.ndarray:
-        """Of each column, weighted; exactly 0 where a column is constant."""
+    def of(self, points: Source) -> Survey:
+        """Of the same rows in other coordinates."""
+        return Survey(points, self._weights, self.client)
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each column's weighted mean and standard deviation, which is exactly 0 where the column is constant."""
         shares = self.weights / self.weights.max()
         blocks = self._map(_moments, lambda start, stop: shares[start:stop] if shares[start:stop].any() else None)
         masses, means, spreads = map(np.array, zip(*blocks, strict=True))
-        # Within blocks, and between them.
-        return np.hypot(_root_mean_square(spreads, masses), _moments(means, masses)[2])
+        _, mean, between = _moments(means, masses)
+        return mean, np.hypot(_root_mean_square(spreads, masses), between)
+
+    def sample(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """At most `count` rows, none twice, with weights by which they stand for all. The same ones every time."""
+        rows = np.flatnonzero(self.weights)
+        weights = self.weights[rows] / self.weights.max()
+        if len(rows) > count:
+            # Priority sampling: a heavy row is certain, and a light one stands for those that it beat.
+            priorities = weights / (1 - np.random.default_rng(0).random(len(rows)))
+            best = np.argpartition(priorities, -count - 1)[-count - 1 :]
+            rows, weights = rows[best[1:]], np.maximum(weights[best[1:]], priorities[best[0]])
+        return self.take(rows), weights
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Row numbers, each with a chance in step with its weight."""
@@ -73,6 +112,10 @@ class Survey:
             if (given := argument(start, stop)) is not None
         ]
         return list(runner.gather(handles))
+
+
+def _transform(transform: Transform, start: int, name: str, dtype: np.dtype, part: Any) -> np.ndarray:
+    return transform(checked_rows(part() if callable(part) else part, start, name, dtype), start, name)
 
 
 def _apply(function: Callable[..., Any], block: np.ndarray, start: int, name: str, argument: np.ndarray) -> Any:

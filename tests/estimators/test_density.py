@@ -245,11 +245,11 @@ def test_the_model_does_not_follow_later_changes_to_the_callers_arrays():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"metric": "manhattan"}, "only the Euclidean metric"),
+        ({"metric": "manhattan"}, "one of euclidean, haversine, cosine"),
         ({"metric": "minkowski", "metric_params": {"p": 3}}, "only the Euclidean metric"),
         ({"kernel": "box"}, "one of gaussian"),
         ({"kernel": "student_t", "power": 1}, "power over 1.5"),
-        ({"bandwidth": "wide"}, "scott or silverman or cv"),
+        ({"bandwidth": "wide"}, "one of scott, silverman"),
         ({"bandwidth": 0}, "positive"),
         ({"bandwidth": [1, 2]}, "3 columns"),
         ({"rtol": -1}, "rtol"),

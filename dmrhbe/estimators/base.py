@@ -1,0 +1,143 @@
+"""What the scikit-learn estimators share: how they take rows, fit a density, and pass through a pickle."""
+
+from __future__ import annotations
+
+import math
+import os
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import zarr
+from sklearn.base import BaseEstimator
+from sklearn.utils import check_array, check_random_state
+from sklearn.utils.validation import check_is_fitted
+
+from dmrhbe.errors import InputError
+from dmrhbe.estimators.fitting import fit_density
+from dmrhbe.estimators.model import Density
+from dmrhbe.estimators.smoothing import Smoothing
+from dmrhbe.formats.sources import Source, open_source, open_weights
+from dmrhbe.index import Index
+from dmrhbe.stores.location import Location
+
+
+class KernelEstimator(BaseEstimator):
+    """A subclass has the parameters below, and calls `_fit`."""
+
+    bandwidth: Any
+    kernel: str
+    power: float | None
+    rtol: float
+    random_state: Any
+    n_features_in_: int
+    _points: Any  # a copy of the rows, or what refers to them
+
+    @property
+    def index_(self) -> Index:
+        return self._density.index
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "kernel_" in vars(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A density lives on the workers of one process's cluster.
+        return {name: None if name == "_live" else value for name, value in super().__getstate__().items()}
+
+    def _open_points(self, X: Any) -> Source:
+        """Forget the last fit, so that one that fails leaves no mixture of old and new, and take these rows."""
+        for name in ("kernel_", "feature_names_in_", "_live"):
+            self.__dict__.pop(name, None)
+        if not isinstance(self.rtol, Real) or not 0 <= self.rtol < math.inf:
+            raise InputError(f"rtol must be a number, 0 or more; got {self.rtol!r}")
+        X = Location.of(X).url if isinstance(X, str | os.PathLike) else X
+        source = open_rows(X, "points")
+        self.n_features_in_ = source.shape[1]
+        if source.columns is not None:
+            self.feature_names_in_ = np.array(source.columns, object)
+        if _stays_in_place(X, source):
+            self._points = X
+            return source
+        self._points = source.read().copy()
+        return self._fitted_rows()
+
+    def _fit(self, points: Source, sample_weight: Any, **options: Any) -> None:
+        """`options` go to `fit_density`."""
+        if isinstance(sample_weight, Real):
+            sample_weight = np.full(points.shape[0], sample_weight)
+        given = None if sample_weight is None else open_weights(sample_weight, points)
+        self._weights = None if given is None else given.read().copy()
+        if self._weights is not None and not self._weights.any():
+            raise InputError("weights are all zero")
+        self._seed = int(check_random_state(self.random_state).randint(2**31 - 1))
+        shape = {"kernel": self.kernel, "power": self.power, "bandwidth": self.bandwidth, **options}
+        self._live: Density | None = fit_density(points, self._fitted_weights(), seed=self._seed, **shape)
+        self._smoothing: Smoothing = self._live.smoothing
+        self._scales = self._live.scales
+        self.kernel_, self.bandwidth_ = self._smoothing.kernel, self._smoothing.bandwidth
+
+    @property
+    def _density(self) -> Density:
+        check_is_fitted(self)
+        if self._live is None:
+            data = self._fitted_rows(), self._fitted_weights(), self._scales
+            self._live = Density(self._smoothing, *data, seed=self._seed)
+        return self._live
+
+    def _fitted_rows(self) -> Source:
+        return replace(open_source(self._points), columns=self._names())
+
+    def _fitted_weights(self) -> Source | None:
+        return None if self._weights is None else open_source(self._weights, name="weights")
+
+    def _names(self) -> tuple[str, ...] | None:
+        return tuple(getattr(self, "feature_names_in_", ())) or None
+
+    def _open_queries(self, X: Any) -> Source | None:
+        """None for the training rows, which already lie in the index, sorted so that neighbours share their work."""
+        check_is_fitted(self)
+        source = open_rows(X, "queries", self._names())
+        if source.shape[1] != self.n_features_in_:
+            raise InputError(
+                f"X has {source.shape[1]} features, but {type(self).__name__} is expecting {self.n_features_in_} "
+                "features as input"
+            )
+        comparable = isinstance(self._points, np.ndarray) and source.shape == self._points.shape
+        if comparable and not _stays_in_place(X, source) and np.array_equal(source.read(), self._points):
+            return None
+        return source
+
+    def _options(self) -> dict[str, Any]:
+        # scikit-learn takes any rtol, and a tighter one keeps the promise of a looser.
+        return {"rtol": min(self.rtol, 0.5), "seed": self._seed}
+
+
+def open_rows(X: Any, name: str, match: tuple[str, ...] | None = None) -> Source:
+    """`open_source`, with the manners that scikit-learn asks for: a matrix only, and objects that are numbers."""
+    try:
+        source = open_source(X, name=name, match=match)
+    except InputError:
+        if not _is_scikit_learns_to_judge(X):
+            raise
+        try:
+            source = open_source(check_array(X, dtype=np.float64, ensure_all_finite=False), name=name)
+        except ValueError as error:
+            raise InputError(str(error)) from error
+    if source.flat and not _stays_in_place(X, source):
+        raise InputError(
+            f"{name} must have the shape (rows, columns), not ({source.shape[0]},). Reshape your data with "
+            "reshape(-1, 1) if it is one column, or with reshape(1, -1) if it is one row"
+        )
+    return source
+
+
+def _is_scikit_learns_to_judge(X: Any) -> bool:
+    """Arrays that are empty, complex or of objects. It would turn a masked cell or a date into a number."""
+    if not isinstance(X, np.ndarray) or np.ma.is_masked(X) or not (X.dtype.kind in "Oc" or X.size == 0):
+        return False
+    return not any(isinstance(cell, np.datetime64 | np.timedelta64) for cell in X.flat)
+
+
+def _stays_in_place(X: Any, source: Source) -> bool:
+    return source.lazy or isinstance(X, str | os.PathLike | zarr.Array)

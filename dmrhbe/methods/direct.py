@@ -1,0 +1,99 @@
+"""Sums in which each point has a bandwidth of its own, which the index's tiles cannot give.
+
+Nothing is random: neighbouring points form a leaf, and a query skips the leaves that together cannot matter.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from dmrhbe.kernels import RadialKernel
+
+LEAF = 512  # points at most; with QUERIES, terms that stay in the second-level cache
+QUERIES = 96
+NEAR = 3.0  # the leaves whose bounds are within this of the largest, in the log, give the first lower bound
+OCTAVE = 4.0  # bandwidths of distance that part two points as much as a factor of two in their scales does
+NARROW = 1e-5  # the least tolerance at which exponentials are taken in float32
+
+
+class Leaf(NamedTuple):
+    points: np.ndarray  # (n, d)
+    rows: np.ndarray  # (n,)
+    log_heights: np.ndarray  # (n,) log(a / scale^d)
+    sharpness: np.ndarray  # (n,) 1 / scale²
+    low: np.ndarray  # (d,) the box around the points
+    high: np.ndarray
+    log_total: float  # of the heights
+
+
+def leaves_of(
+    points: np.ndarray, rows: np.ndarray, weights: np.ndarray, scales: np.ndarray, widths: np.ndarray
+) -> list[Leaf]:
+    """Halve the points that have weight along their widest spread, in place or in scale, until the parts are small."""
+    keys = np.column_stack([points / (widths * np.median(scales)), OCTAVE * np.log2(scales)])
+    leaves, waiting = [], [np.flatnonzero(weights)]
+    while waiting:
+        part = waiting.pop()
+        if len(part) > LEAF:
+            some = keys[part]
+            waiting += np.array_split(part[np.argsort(some[:, np.ptp(some, axis=0).argmax()])], 2)
+        elif len(part):
+            some, log_heights = points[part], np.log(weights[part]) - points.shape[1] * np.log(scales[part])
+            box = some.min(axis=0), some.max(axis=0)
+            leaves.append(
+                Leaf(some, rows[part], log_heights, scales[part] ** -2.0, *box, np.logaddexp.reduce(log_heights))
+            )
+    return leaves
+
+
+def log_sums(
+    leaves: list[Leaf], kernel: RadialKernel, queries: np.ndarray, own: np.ndarray, tolerance: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """log Σ aᵢ w((y − xᵢ) / scaleᵢ) / scaleᵢ^d within a relative `tolerance`, and the terms that each took.
+
+    `own` is each query's row to leave out, or −1.
+    """
+    widths = kernel.bandwidths(queries.shape[1])
+    logs, evaluations = np.full(len(queries), -np.inf), np.zeros(len(queries), np.int64)
+    with np.errstate(divide="ignore", over="ignore"):
+        bounds = np.array([_log_bound(leaf, kernel, queries, widths) for leaf in leaves])
+
+        def add(wanted: np.ndarray) -> None:
+            for leaf, column in zip(leaves, wanted, strict=True):
+                chosen = np.flatnonzero(column)
+                for start in range(0, len(chosen), QUERIES):
+                    which = chosen[start : start + QUERIES]
+                    found = _log_sum(leaf, kernel, (queries[which] - leaf.low) / widths, own[which], widths, tolerance)
+                    logs[which] = np.logaddexp(logs[which], found)
+                evaluations[chosen] += len(leaf.rows)
+
+        near = bounds > bounds.max(axis=0) - NEAR
+        add(near)
+        add(~near & (bounds > logs + math.log(max(tolerance, 1e-16) / 2 / len(leaves))))
+    return logs, evaluations
+
+
+def _log_bound(leaf: Leaf, kernel: RadialKernel, queries: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    gaps = (queries - np.clip(queries, leaf.low, leaf.high)) / widths
+    return leaf.log_total + kernel.log_profile(np.einsum("ij,ij->i", gaps, gaps) * leaf.sharpness.min())
+
+
+def _log_sum(
+    leaf: Leaf, kernel: RadialKernel, offsets: np.ndarray, own: np.ndarray, widths: np.ndarray, tolerance: float
+) -> np.ndarray:
+    """`offsets` are the queries less the leaf's corner, in bandwidths."""
+    squares = cdist(offsets, (leaf.points - leaf.low) / widths, "sqeuclidean")
+    squares *= leaf.sharpness
+    logs = kernel.log_profile(squares)
+    logs += leaf.log_heights
+    if own.max() >= 0:
+        logs[own[:, None] == leaf.rows] = -np.inf
+    top = logs.max(axis=1, initial=np.finfo(float).min)
+    logs -= top[:, None]
+    # Denormals are slow. What is raised to e^−80 is lost beside the largest term, and an empty sum keeps its scale.
+    terms = np.maximum(logs, -80.0, dtype=np.float32 if tolerance >= NARROW else np.float64)
+    return np.where(top > np.finfo(float).min, top + np.log(np.exp(terms, out=terms).sum(axis=1)), -np.inf)
