@@ -1,9 +1,17 @@
 """The errors that dmrhbe raises. Each message names the cause and the place."""
 
 
-class InputError(ValueError):
+class _Advising(Exception):
+    """A fact, and perhaps advice in the words of each interface: `python` names no flag, `command` no argument."""
+
+    def __init__(self, *fact: object, python: str = "", command: str = "") -> None:
+        super().__init__(*([f"{fact[0]}; {python}"] if python else fact))
+        self.command_text = f"{fact[0]}; {command}" if command else str(fact[0]) if python else str(self)
+
+
+class InputError(_Advising, ValueError):
     """An argument, array or file that cannot be used as given."""
 
 
-class StoreError(Exception):
+class StoreError(_Advising):
     """A store that is missing, unfinished, damaged or from a newer version."""

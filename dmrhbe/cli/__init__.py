@@ -23,7 +23,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             getattr(commands, options.command)(options)
     except (InputError, StoreError) as error:
-        _complain("error", error)
+        _complain("error", error.command_text)
         return 2
     except MemoryError as error:
         _complain("error", f"out of memory; try a smaller --shard-rows, or a cluster with more memory. {error}")

@@ -25,6 +25,7 @@ from dmrhbe.kernels.named import unit_kernel
 from dmrhbe.options import Options
 from dmrhbe.stores.location import Location
 from dmrhbe.stores.records import claim, peek_record
+from dmrhbe.stores.results import remove_result
 from dmrhbe.stores.shards import open_shards
 from dmrhbe.views import audit_text, count_text, kernel_text
 
@@ -59,7 +60,7 @@ def kde(options: Namespace) -> None:
     report = {**estimate.report, "kernel": index.kernel.to_json(), "leave_one_out": options.leave_one_out}
     output.write(_blocks(estimate, log_normaliser, labels), count, report)
     if work is not None:
-        work.remove()
+        remove_result(work)
     _say(options, "method", f"{report['method']}, {report['work']['evaluations'] / count:,.0f} evaluations a query")
     _say(options, "audit", audit_text(report))
     _say(options, "wrote", f"{count_text(count, 'row')} to {options.out} in {time.perf_counter() - began:.1f} s")

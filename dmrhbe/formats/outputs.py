@@ -5,14 +5,13 @@ from __future__ import annotations
 import csv
 import io
 import os
-import shutil
+import sys
 import tempfile
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any
+from typing import Any, BinaryIO
 
-import fsspec
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -20,10 +19,12 @@ import pyarrow.csv
 import pyarrow.parquet
 import zarr
 from zarr.codecs import Crc32cCodec
+from zarr.storage import LocalStore
 
 from dmrhbe.errors import InputError
 from dmrhbe.stores.location import Location, PathLike
-from dmrhbe.stores.records import claim, write_record
+from dmrhbe.stores.records import OVERWRITE_ADVICE, claim, write_record
+from dmrhbe.stores.results import refuse_taken, reset_result
 
 BLOCK_ROWS = 1 << 20
 ENDINGS = (".csv", ".tsv", ".parquet", ".zarr")
@@ -42,37 +43,40 @@ class Output:
         if output.ending not in ENDINGS:
             raise InputError(f"the output's name must end in one of {', '.join(ENDINGS)}; got {output.location}")
         output._check_free()
-        if output.location.is_local:
-            folder = os.path.dirname(output.location.url)
-            if not os.path.isdir(folder):
-                raise InputError(f"cannot write {output.location}: there is no folder {folder}")
-            with output.location.trying("write"):
-                tempfile.TemporaryFile(dir=folder).close()
+        if output.location.is_local and not os.path.isdir(folder := output.location.parent.url):
+            raise InputError(f"cannot write {output.location}: there is no folder {folder}")
+        output.location.check_writable()
         return output
 
     @property
     def ending(self) -> str:
         return os.path.splitext(self.location.url)[1].lower()
 
+    def check_names(self, names: Iterable[str]) -> None:
+        """In a Zarr group a column's name is a folder's."""
+        if self.ending != ".zarr":
+            return
+        for name in (names := list(names)):
+            if name.startswith((".", "__", "zarr.json")) or {*"/\\"} & {*name}:
+                raise InputError(f"a column cannot be called {name!r} in a Zarr output: rename it")
+        refuse_taken(self.location, names)
+
     def write(self, blocks: Iterable[pa.Table], rows: int, report: dict[str, Any]) -> None:
         """`blocks` hold `rows` rows in all. A Zarr group also keeps the `report`."""
-        beside = os.path.dirname(self.location.url) if self.location.is_local else None
+        beside = self.location.parent.url if self.location.is_local else None
         with self.location.trying("write"), tempfile.TemporaryDirectory(".partial", ".dmrhbe-", beside) as folder:
-            draft, remaining = os.path.join(folder, "new"), iter(blocks)
-            first = next(remaining)
+            draft, (schema, blocks) = os.path.join(folder, "new"), _with_schema(blocks)
             if self.ending == ".zarr":
-                _write_zarr(draft, first.schema, chain([first], remaining), rows)
-                write_record(Location(draft), "result", complete=True, job={"count": rows}, report=report)
-            else:
-                with open(draft, "wb") as file:
-                    _write_file(file, self.ending, first.schema, chain([first], remaining))
-                    file.flush()
-                    os.fsync(file.fileno())
+                _write_zarr(draft, schema, blocks, rows)
+                self._check_free()
+                self._move_group(draft, {"job": {"count": rows}, "arrays": schema.names, "report": report})
+                return
+            with open(draft, "wb") as file:
+                _write_file(file, self.ending, schema, blocks)
+                file.flush()
+                os.fsync(file.fileno())
             self._check_free()
-            if self.location.is_local:
-                _move(draft, self.location.url, os.path.join(folder, "former"))
-            else:
-                _upload(draft, self.location)
+            self.location.move_in(draft)
 
     def _check_free(self) -> None:
         if not self.location.exists():
@@ -82,10 +86,37 @@ class Output:
         elif not self.location.is_file():
             raise InputError(f"{self.location} is a folder: choose another name")
         if not self.overwrite:
-            raise InputError(f"{self.location} already exists: choose another name, or pass --overwrite")
+            raise InputError(f"{self.location} already exists; {OVERWRITE_ADVICE['command']}")
+
+    def _move_group(self, draft: str, contents: dict[str, Any]) -> None:
+        location = self.location
+        if location.is_local and not location.exists():
+            write_record(Location(draft), "result", complete=True, **contents)
+            os.rename(draft, location.url)
+            return
+        # File by file, so that what the user keeps in the group stays. The record says when it is whole.
+        refuse_taken(location, contents["arrays"])
+        reset_result(location, contents["job"])
+        write_record(location, "result", complete=False, **contents)
+        for name in sorted(Location(draft).walk(), key=lambda name: -name.count("/")):
+            (location / name).move_in(os.path.join(draft, name))
+        write_record(location, "result", complete=True, **contents)
 
 
-def _write_file(file: io.BufferedWriter, ending: str, schema: pa.Schema, blocks: Iterator[pa.Table]) -> None:
+def print_csv(blocks: Iterable[pa.Table]) -> None:
+    """To standard output, as UTF-8 whatever the terminal's encoding."""
+    sys.stdout.flush()
+    _write_file(sys.stdout.buffer, ".csv", *_with_schema(blocks))
+    sys.stdout.buffer.flush()
+
+
+def _with_schema(blocks: Iterable[pa.Table]) -> tuple[pa.Schema, Iterator[pa.Table]]:
+    remaining = iter(blocks)
+    first = next(remaining)
+    return first.schema, chain([first], remaining)
+
+
+def _write_file(file: BinaryIO, ending: str, schema: pa.Schema, blocks: Iterator[pa.Table]) -> None:
     if ending == ".parquet":
         with pyarrow.parquet.ParquetWriter(file, schema) as writer:
             for block in blocks:
@@ -104,7 +135,7 @@ def _write_file(file: io.BufferedWriter, ending: str, schema: pa.Schema, blocks:
 def _inert(text: Any) -> Any:
     """An apostrophe before whatever a spreadsheet would run as a formula. A signed number is harmless."""
     formula = pc.match_substring_regex(text, r"^(\s*[=+\-@＝＋－＠]|[\t\r])")
-    number = pc.match_substring_regex(text, r"^[+-]\d+(\.\d+)?$")
+    number = pc.match_substring_regex(text, r"^[+-](\d+([.,]\d*)?|\.\d+)([eE][+-]?\d+)?$")
     return pc.if_else(pc.and_not(formula, number), pc.binary_join_element_wise("'", text, ""), text)
 
 
@@ -115,7 +146,7 @@ def _write_zarr(path: str, schema: pa.Schema, blocks: Iterator[pa.Table], rows: 
         columns = [_zarr_values(column) for column in block.columns]
         arrays = arrays or [
             zarr.create_array(
-                os.path.join(path, name),
+                LocalStore(os.path.join(path, name)),
                 shape=(rows,),
                 chunks=(min(rows, BLOCK_ROWS),),
                 dtype=str if values.dtype == object else values.dtype,
@@ -136,29 +167,3 @@ def _zarr_values(column: pa.ChunkedArray) -> np.ndarray:
     if not (pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind)):
         column = column.cast(pa.string()).fill_null("")
     return column.to_numpy()
-
-
-def _move(draft: str, path: str, aside: str) -> None:
-    # A folder cannot replace another in one step.
-    if os.path.isdir(path):
-        os.rename(path, aside)
-    try:
-        os.replace(draft, path)
-    except BaseException:
-        if os.path.exists(aside):
-            shutil.move(aside, path)
-        raise
-
-
-def _upload(draft: str, location: Location) -> None:
-    files, path = fsspec.core.url_to_fs(location.url)
-    if os.path.isfile(draft):
-        files.put_file(draft, path)
-        return
-    # An object store renames nothing, so the group's record says when it is whole.
-    write_record(location, "result", complete=False)
-    for name in set(location.children()) - {"zarr.json"}:
-        (location / name).remove()
-    found = [os.path.join(folder, name) for folder, _, names in os.walk(draft) for name in names]
-    for name in sorted(found, key=lambda name: -name.count(os.sep)):
-        files.put_file(name, f"{path}/{os.path.relpath(name, draft).replace(os.sep, '/')}")

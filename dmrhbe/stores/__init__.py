@@ -1,1 +1,1 @@
-"""Our three kinds of Zarr store. Read `location`, `arrays` and `records`, then `shards` and `results`."""
+"""Our three kinds of Zarr store. Read `location`, `ranges`, `arrays` and `records`, then `shards` and `results`."""

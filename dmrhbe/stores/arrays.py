@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import hashlib
 import math
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -44,6 +45,13 @@ def even_rows(count: int, row_bytes: int, limit: int) -> int:
     """Rows a chunk, such that chunks stay near `limit` bytes and the last needs almost no padding."""
     chunks = max(1, math.ceil(count * row_bytes / limit))
     return max(1, math.ceil(count / chunks))
+
+
+def remove_array(folder: Location) -> None:
+    """The metadata and chunks of an array that we wrote. Whatever else lies in its folder stays."""
+    if "c" in folder.children("directory"):  # the command's outputs have Zarr's usual keys
+        (folder / "c").clear(lambda file: file.name.isdecimal())
+    folder.clear(lambda file: re.fullmatch(r"zarr\.json|c(\.\d+)+", file.name))
 
 
 @dataclass(frozen=True)

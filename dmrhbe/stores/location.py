@@ -1,21 +1,36 @@
-"""A place on a disk or in an object store, with the few operations that our stores need."""
+"""A place on a disk or in an object store, with the few operations that our stores and readers need.
+
+A name is never a pattern: fsspec's `rm`, `cat`, `glob` and `open_files` expand `*`, `?` and `[`, and are not used.
+"""
 
 from __future__ import annotations
 
 import contextlib
+import io
 import os
+import re
+import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, BinaryIO
 
 import fsspec
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore
 
 from dmrhbe.errors import InputError, StoreError
+from dmrhbe.stores.ranges import RangedFile, cut_to_range
 
 PathLike = str | os.PathLike[str]
+
+REQUESTS = 16  # in flight at once, where an object store takes one a file
+
+
+def is_temporary(name: str) -> bool:
+    """Whether this is what a killed `Location.write` leaves."""
+    return re.fullmatch(r"\..+\.[0-9a-f]{32}\.partial", name) is not None
 
 
 @dataclass(frozen=True)
@@ -31,6 +46,8 @@ class Location:
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise InputError(f"expected a path or a URL, not {path!r}")
         text = os.fspath(path).removeprefix("file://")
+        if text.startswith("s3") and "?versionId=" in text:
+            raise InputError(f"{text}: S3's client would drop all from ?versionId= on, and reach another object")
         return cls(text.rstrip("/") if "://" in text else os.path.abspath(os.path.expanduser(text)))
 
     def __str__(self) -> str:
@@ -43,12 +60,26 @@ class Location:
     def is_local(self) -> bool:
         return "://" not in self.url
 
+    @property
+    def is_web(self) -> bool:
+        return self.url.startswith(("http://", "https://"))
+
+    @property
+    def name(self) -> str:
+        """The last part, without a web address's query."""
+        return os.path.basename(self.url.partition("?")[0] if self.is_web else self.url)
+
+    @property
+    def parent(self) -> Location:
+        return Location(os.path.dirname(self.url))
+
     def zarr_store(self) -> Store:
         """Read-only, since Zarr would otherwise create a mistyped path."""
         with self.trying("open"):
             if self.is_local:
                 return LocalStore(self.url, read_only=True)
-            return FsspecStore.from_url(self.url, storage_options=self._options(), read_only=True)
+            store = FsspecStore.from_url(self._address(), storage_options=self._options(), read_only=True)
+            return FsspecStore(store.fs, read_only=True, path=self._files()[1])
 
     def exists(self) -> bool:
         with self.trying("read"):
@@ -60,20 +91,52 @@ class Location:
             files, path = self._files()
             return bool(files.isfile(path))
 
-    def children(self) -> list[str]:
-        """Names directly below; none if this is no folder."""
+    def size(self) -> int | None:
+        """In bytes, unless a web server does not tell."""
+        with self.trying("read"):
+            files, path = self._files()
+            return os.path.getsize(path) if self.is_local else files.size(path)
+
+    def children(self, kind: str | None = None) -> list[str]:
+        """Names directly below; none if this is no folder. A link is of neither `kind`, "file" or "directory"."""
         with self.trying("list"):
             files, path = self._files()
             try:
-                found = files.ls(path, detail=False)
+                found = files.ls(path, detail=True)
             except (FileNotFoundError, NotADirectoryError):
                 return []
-        return sorted(name.rstrip("/").rpartition("/")[2] for name in found if name.rstrip("/") != path)
+        found = [each for each in found if kind is None or (each["type"] == kind and not each.get("islink"))]
+        names = {each["name"].rstrip("/") for each in found} - {path}
+        return sorted(name.rpartition("/")[2] for name in names)
+
+    def walk(self) -> Iterator[str]:
+        """The paths from here of all files below. A folder that links lead to twice is visited once."""
+        with self.trying("list"):
+            files, path = self._files()
+            if not self.is_local:
+                yield from (name[len(path) + 1 :] for name in files.find(path) if name.startswith(f"{path}/"))
+                return
+            seen = set()
+            for folder, folders, names in os.walk(path, onerror=_raise_unless_absent, followlinks=True):
+                if (real := os.path.realpath(folder)) in seen:
+                    folders.clear()
+                    continue
+                seen.add(real)
+                folders.sort(key=lambda name: (os.path.islink(os.path.join(folder, name)), name))
+                yield from (os.path.join(folder, name)[len(path) + 1 :].replace(os.sep, "/") for name in names)
 
     def read(self, start: int | None = None, stop: int | None = None) -> bytes:
-        with self.trying("read"):
-            files, path = self._files()
-            return files.cat_file(path, start=start, end=stop)
+        """The file, or a range of it, which is short where the file ends first."""
+        content = self._fetch(start, stop)
+        return content if stop is None else cut_to_range(content, start or 0, stop)
+
+    def open(self) -> BinaryIO:
+        """For reading anywhere in the file."""
+        if self.is_local:
+            with self.trying("read"):
+                return open(self.url, "rb")
+        size = self.size()
+        return io.BytesIO(self.read()) if size is None else RangedFile.buffered(self._fetch, size, self.url)
 
     def read_into(self, target: memoryview) -> bytes:
         """Fill `target` from the start of the file and return the rest; a local file is copied only once."""
@@ -95,9 +158,8 @@ class Location:
                 files, path = self._files()
                 files.pipe_file(path, b"".join(pieces))
                 return
-            folder, name = os.path.split(self.url)
-            os.makedirs(folder, exist_ok=True)
-            partial = os.path.join(folder, f".{name}.{uuid.uuid4().hex}.partial")
+            os.makedirs(self.parent.url, exist_ok=True)
+            partial = self._temporary().url
             try:
                 with open(partial, "wb") as file:
                     file.writelines(pieces)
@@ -109,10 +171,50 @@ class Location:
                 with contextlib.suppress(FileNotFoundError):
                     os.unlink(partial)
 
-    def remove(self) -> None:
-        with self.trying("remove"), contextlib.suppress(FileNotFoundError):
-            files, path = self._files()
-            files.rm(path, recursive=True)
+    def move_in(self, file: str) -> None:
+        """Replace the file by a local one, which is on the same disk if this place is local."""
+        with self.trying("write"):
+            if self.is_local:
+                os.makedirs(self.parent.url, exist_ok=True)
+                os.replace(file, self.url)
+            else:
+                files, path = self._files()
+                files.put_file(file, path)
+
+    def check_writable(self) -> None:
+        """Try a file beside this one, and leave nothing."""
+        if self.is_web:
+            raise InputError(f"cannot write {self}: a web address is only read")
+        with self.trying("write"):
+            if self.is_local:
+                folder = self.parent
+                while not os.path.exists(folder.url):
+                    folder = folder.parent
+                tempfile.TemporaryFile(dir=folder.url).close()
+                return
+            files, path = self._temporary()._files()
+            try:
+                files.pipe_file(path, b"")
+            except FileNotFoundError as error:
+                raise StoreError(f"cannot write {self}: its bucket or folder does not exist") from error
+            with contextlib.suppress(PermissionError):  # a job may be let to write and not to remove
+                files.rm_file(path)
+
+    def clear(self, is_ours: Callable[[Location], object]) -> None:
+        """Remove our files directly in this folder, and then the folder if it is empty. Nothing removes more."""
+        files, path = self._files()
+
+        def remove(name: str) -> None:
+            with (self / name).trying("remove"), contextlib.suppress(FileNotFoundError):
+                if is_temporary(name) or is_ours(self / name):
+                    files.rm_file(f"{path}/{name}")
+
+        with ThreadPoolExecutor(1 if self.is_local else REQUESTS) as pool:
+            list(pool.map(remove, self.children("file")))
+        # An object store has no folders, and its `rmdir` removes a bucket.
+        if not files.async_impl:
+            with contextlib.suppress(OSError):
+                files.rmdir(path)
 
     @contextlib.contextmanager
     def trying(self, verb: str) -> Iterator[None]:
@@ -128,6 +230,20 @@ class Location:
         except Exception as error:
             raise StoreError(f"cannot {verb} {self}: {getattr(error, 'strerror', None) or error}") from error
 
+    def _fetch(self, start: int | None, stop: int | None) -> bytes:
+        with self.trying("read"):
+            files, path = self._files()
+            return files.cat_file(path, start=start, end=stop)
+
+    def _temporary(self) -> Location:
+        return self.parent / f".{self.name}.{uuid.uuid4().hex}.partial"
+
+    def _address(self) -> str:
+        """What fsspec chooses a file system by. It takes any `::` for a chain of them, also one in a name."""
+        first, _, rest = self.url.partition("::")
+        chained = "://" not in first or "://" in rest or first.startswith(("zip://", "tar://"))
+        return self.url if chained else first
+
     def _options(self) -> dict[str, Any]:
         # Other processes write here too, so a remembered listing would be stale.
         return {"use_listings_cache": False}
@@ -135,4 +251,10 @@ class Location:
     def _files(self) -> tuple[Any, str]:
         if self.is_local:
             return fsspec.filesystem("file"), self.url.replace(os.sep, "/")
-        return fsspec.core.url_to_fs(self.url, **self._options())
+        files, path = fsspec.core.url_to_fs(self._address(), **self._options())
+        return files, path if self._address() == self.url else files._strip_protocol(self.url)
+
+
+def _raise_unless_absent(error: OSError) -> None:
+    if not isinstance(error, FileNotFoundError | NotADirectoryError):
+        raise error

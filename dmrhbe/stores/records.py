@@ -10,10 +10,14 @@ from typing import Any
 import numpy as np
 
 from dmrhbe.errors import InputError, StoreError
-from dmrhbe.stores.location import Location
+from dmrhbe.stores.location import Location, is_temporary
 
 FORMAT_VERSION = 1
 KINDS = {"index": "a saved index", "partition": "a partitioned data set", "result": "a result"}
+OVERWRITE_ADVICE = {
+    "python": "choose another path, or pass overwrite=True",
+    "command": "choose another name, or pass --overwrite",
+}
 
 Record = dict[str, Any]
 
@@ -35,9 +39,12 @@ def fingerprint(value: Any) -> str:
     return hashlib.sha256(json.dumps(plain(value), sort_keys=True, separators=(",", ":")).encode()).hexdigest()
 
 
+def group_json(attributes: dict[str, Any]) -> bytes:
+    return json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes}).encode()
+
+
 def write_group(location: Location, attributes: dict[str, Any] | None = None) -> None:
-    group = {"zarr_format": 3, "node_type": "group", "attributes": attributes or {}}
-    (location / "zarr.json").write(json.dumps(group).encode())
+    (location / "zarr.json").write(group_json(attributes or {}))
 
 
 def write_record(location: Location, kind: str, *, complete: bool, **contents: Any) -> None:
@@ -85,11 +92,11 @@ def claim(location: Location, kind: str, overwrite: bool) -> Record | None:
     """
     record = peek_record(location)
     if record is None:
-        if location.is_file() or any(not name.endswith(".partial") for name in location.children()):
+        if location.is_file() or any(not is_temporary(name) for name in location.children()):
             raise InputError(f"{location} already exists and is not {KINDS[kind]}: remove it or choose another path")
     elif record.get("kind") != kind:
         found = KINDS.get(str(record.get("kind")), "another store")
         raise InputError(f"{location} already exists and is {found}, not {KINDS[kind]}: choose another path")
     elif record.get("complete") is not False and not overwrite:
-        raise InputError(f"{location} already exists: choose another path or ask to overwrite it")
+        raise InputError(f"{location} already exists", **OVERWRITE_ADVICE)
     return record

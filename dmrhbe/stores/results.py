@@ -6,7 +6,10 @@ where the result's chunks are, so each chunk is assembled by one task from just 
 
 from __future__ import annotations
 
+import contextlib
 import json
+import re
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -14,10 +17,19 @@ from typing import Any
 import numpy as np
 import zarr
 
-from dmrhbe.errors import StoreError
-from dmrhbe.stores.arrays import StoredArray, checksum, even_rows
-from dmrhbe.stores.location import Location, PathLike
-from dmrhbe.stores.records import claim, fingerprint, plain, read_record, write_record
+from dmrhbe.errors import InputError, StoreError
+from dmrhbe.stores.arrays import StoredArray, checksum, even_rows, remove_array
+from dmrhbe.stores.location import Location, PathLike, is_temporary
+from dmrhbe.stores.records import (
+    OVERWRITE_ADVICE,
+    Record,
+    claim,
+    fingerprint,
+    peek_record,
+    plain,
+    read_record,
+    write_record,
+)
 
 ASSEMBLY_BYTES = 32 << 20  # all fields of the rows that one task assembles
 
@@ -25,36 +37,28 @@ Fields = dict[str, np.ndarray]
 Layout = list[list[Any]]  # each field as [name, type, shape after the first axis]
 
 
+class Draft(str):
+    """The path of a result that is a step to another output. It can be resumed until `remove_result` is called."""
+
+
 @dataclass(frozen=True)
 class ResultStore:
     location: Location
     job: str  # the fingerprint of the inputs
     count: int
+    draft: bool = False
 
     @classmethod
     def open(cls, path: PathLike, job: dict[str, Any], count: int, overwrite: bool = False) -> ResultStore:
         """Start this job's result, or resume it. `overwrite` starts afresh."""
         job = plain({**job, "count": count})
-        store = cls(Location.of(path), fingerprint(job)[:16], count)
-        former = claim(store.location, "result", overwrite)
-        if former is not None and not overwrite:
-            other = read_record(store.location, "result", unfinished=True)["job"]
-            changed = sorted(key for key in {*job, *other} if job.get(key) != other.get(key))
-            if changed:
-                raise StoreError(
-                    f"{store.location} is the unfinished result of a job that differs in {', '.join(changed)}: "
-                    "run that job again to finish it, choose another path or ask to overwrite it"
-                )
-        else:
-            write_record(store.location, "result", complete=False, job=job)
-        # Also on a resume, in case an overwrite was killed while it cleared the former result.
-        for name in store.location.children():
-            if name != "zarr.json" and (overwrite or store.location / name != store._parts):
-                (store.location / name).remove()
+        store = cls(Location.of(path), fingerprint(job)[:16], count, isinstance(path, Draft))
+        resumes = claim(store.location, "result", overwrite) is not None and not overwrite and store._resumes(job)
+        reset_result(store.location, job, keep=store._parts.name if resumes else None)
         return store
 
     def finished_parts(self) -> set[str]:
-        return {name for name in self._parts.children() if not name.endswith(".partial")}
+        return {name for name in self._parts.children() if not is_temporary(name)}
 
     def write_part(self, name: str, rows: np.ndarray, fields: Mapping[str, np.ndarray]) -> None:
         layout = _layout(fields)
@@ -80,6 +84,7 @@ class ResultStore:
         """Declare the fields, typed and shaped as in the parts, and return the ranges to assemble."""
         layout = _layout(like)
         job = read_record(self.location, "result", unfinished=True)["job"]
+        refuse_taken(self.location, like)
         write_record(self.location, "result", complete=False, job=job, fields=layout)
         step = self._chunk_rows(layout)
         return [(start, min(start + step, self.count)) for start in range(0, self.count, step)]
@@ -111,14 +116,33 @@ class ResultStore:
                     raise StoreError(f"{self.location} cannot be finished: {chunk} is missing")
         for array in arrays.values():
             array.write_metadata()
-        write_record(self.location, "result", complete=True, job=record["job"], fields=record["fields"], report=report)
-        self._parts.remove()
+        if not self.draft:
+            contents = {"job": record["job"], "fields": record["fields"], "report": report}
+            write_record(self.location, "result", complete=True, **contents)
+            self._parts.clear(_is_part)
         return {field: array.as_zarr() for field, array in arrays.items()}
 
     @property
     def _parts(self) -> Location:
         # Named for the job, so that a straggling task of an abandoned job cannot add to this one.
         return self.location / f"parts-{self.job}"
+
+    def _resumes(self, job: dict[str, Any]) -> bool:
+        """Whether the unfinished result that lies here has parts that this job may use."""
+        other = read_record(self.location, "result", unfinished=True).get("job", {})
+        changed = sorted(key for key in {*job, *other} if job.get(key) != other.get(key))
+        if differences := [key for key in changed if key != "sampler"]:
+            raise StoreError(
+                f"{self.location} is the unfinished result of a job that differs in {', '.join(differences)}",
+                **{key: f"run that job again to finish it, {advice}" for key, advice in OVERWRITE_ADVICE.items()},
+            )
+        if changed:
+            warnings.warn(
+                f"{self.location} was begun by a version of dmrhbe with another sampler: "
+                "its parts are dropped, and the job is computed again",
+                stacklevel=2,
+            )
+        return not changed
 
     def _chunk_rows(self, layout: Layout) -> int:
         return even_rows(self.count, _record_type(layout).itemsize, ASSEMBLY_BYTES)
@@ -154,6 +178,53 @@ def open_result(path: PathLike) -> tuple[dict[str, zarr.Array], dict[str, Any]]:
     record = read_record(location, "result")
     arrays = ResultStore(location, "", record["job"]["count"])._arrays(record["fields"])
     return {field: array.as_zarr() for field, array in arrays.items()}, record["report"]
+
+
+def reset_result(location: Location, job: dict[str, Any], keep: str | None = None) -> None:
+    """Mark the result as this job's and unfinished, and remove what we wrote in it, but for the parts `keep`."""
+    arrays = _written_arrays(location)
+    # The record goes on naming the former arrays until they are gone, in case this is killed.
+    write_record(location, "result", complete=False, job=job, arrays=arrays)
+    for name in location.children("directory"):
+        if name in arrays:
+            remove_array(location / name)
+        elif name != keep and re.fullmatch(r"parts-[0-9a-f]{16}", name):
+            (location / name).clear(_is_part)
+    if arrays:
+        write_record(location, "result", complete=False, job=job)
+
+
+def remove_result(location: Location) -> None:
+    if (peek_record(location) or {}).get("kind") == "result":
+        reset_result(location, {})
+        location.clear(lambda file: file.name == "zarr.json")
+
+
+def refuse_taken(location: Location, names: Iterable[str]) -> None:
+    """Arrays of these names are to be written, and must not replace what the user has put in the result."""
+    for name in sorted({*names} & {*location.children()} - {*_written_arrays(location)}):
+        if (location / name).is_file() or {"zarr.json", ".zarray", ".zgroup"} & {*(location / name).children()}:
+            raise InputError(f"{location / name} is not from dmrhbe, and is in the way of the result: move it")
+
+
+def _written_arrays(location: Location) -> list[str]:
+    record: Record = peek_record(location) or {}
+    if "arrays" in record or "fields" in record or not record.get("complete"):
+        return [*record.get("arrays", ()), *(name for name, _, _ in record.get("fields", ()))]
+    # The command of version 0.1 lists no arrays. Its own have a row a query, a checksum and no compression.
+    names = []
+    for name in location.children("directory"):
+        with contextlib.suppress(StoreError, ValueError, KeyError, TypeError):
+            array = json.loads((location / name / "zarr.json").read())
+            if array["shape"] == [record["job"]["count"]] and array["codecs"][1:] == [{"name": "crc32c"}]:
+                names.append(name)
+    return names
+
+
+def _is_part(file: Location) -> bool:
+    with contextlib.suppress(StoreError):  # S3 has no range of an empty file
+        return file.read(0, 18)[8:] == b'{"fields":'
+    return False
 
 
 def _layout(fields: Mapping[str, np.ndarray]) -> Layout:

@@ -7,18 +7,20 @@ replaced in one step at the end, so the former contents stay whole until the new
 from __future__ import annotations
 
 import contextlib
+import json
 import re
 import uuid
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dmrhbe.errors import StoreError
-from dmrhbe.stores.arrays import StoredArray
-from dmrhbe.stores.location import Location, PathLike
-from dmrhbe.stores.records import Record, claim, peek_record, read_record, write_group, write_record
+from dmrhbe.stores.arrays import StoredArray, remove_array
+from dmrhbe.stores.location import REQUESTS, Location, PathLike
+from dmrhbe.stores.records import Record, claim, group_json, peek_record, read_record, write_group, write_record
 
 StoredShard = dict[str, StoredArray]
 
@@ -48,7 +50,8 @@ class ShardWriter:
     def write(self, number: int, arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
         """Write one shard and return its entry for the record."""
         folder = _folder(self.root, self.generation, number)
-        write_group(folder)
+        # Before the arrays, so that what a killed writer leaves is known to be ours.
+        write_group(folder, {"arrays": list(arrays)})
         return {name: StoredArray.write(folder / name, array).to_json() for name, array in arrays.items()}
 
     def commit(self, entries: Sequence[dict[str, Any]], **contents: Any) -> None:
@@ -70,7 +73,7 @@ class ShardWriter:
         with contextlib.suppress(StoreError):
             record = peek_record(self.root) or {}
             if record.get("generation") != self.generation:
-                (self.root / self.generation).remove()
+                _remove_generation(self.root / self.generation)
 
 
 def open_shards(path: PathLike | Location, kind: str) -> tuple[Record, list[StoredShard]]:
@@ -89,6 +92,32 @@ def _folder(root: Location, generation: str, number: int) -> Location:
 
 
 def _remove_generations(root: Location, keep: str | None) -> None:
-    for name in root.children():
+    for name in root.children("directory"):
         if name != keep and re.fullmatch(r"g-[0-9a-f]{12}", name):
-            (root / name).remove()
+            _remove_generation(root / name)
+
+
+def _remove_generation(folder: Location) -> None:
+    shards = [folder / name for name in folder.children("directory") if re.fullmatch(r"shard-\d{5,}", name)]
+    with ThreadPoolExecutor(REQUESTS) as pool:
+        list(pool.map(_remove_shard, shards))
+    folder.clear(lambda file: _group_attributes(file) is not None)
+
+
+def _remove_shard(folder: Location) -> None:
+    attributes = _group_attributes(folder / "zarr.json")
+    if attributes is not None:
+        # Version 0.1 lists no arrays, and wrote only these.
+        ours = "|".join(map(re.escape, attributes.get("arrays", ()))) or r"points|rows|weights|cells\.\w+"
+        for name in folder.children("directory"):
+            if re.fullmatch(ours, name):
+                remove_array(folder / name)
+    folder.clear(lambda file: file.name == "zarr.json" and attributes is not None)
+
+
+def _group_attributes(file: Location) -> dict[str, Any] | None:
+    """None unless the file is, to the byte, a group as `write_group` writes one."""
+    with contextlib.suppress(StoreError, ValueError, KeyError, TypeError):
+        if file.name == "zarr.json" and (content := file.read()) == group_json(json.loads(content)["attributes"]):
+            return json.loads(content)["attributes"]
+    return None
