@@ -17,7 +17,7 @@ from distributed import LocalCluster
 
 import dmrhbe
 from dmrhbe import kernels
-from dmrhbe.cli import commands, main
+from dmrhbe.cli import main, results
 from dmrhbe.cli.cluster import cluster
 from dmrhbe.formats import columns
 
@@ -57,7 +57,7 @@ def check(path, queries, weights=None, own=None, kernel=KERNEL, points=X):
 
 @pytest.mark.parametrize("out", ["out.csv", "out.parquet", "out.zarr"])
 def test_a_table_with_ids_and_weights(run, out, monkeypatch):
-    monkeypatch.setattr(commands, "BLOCK_ROWS", 64)
+    monkeypatch.setattr(results, "BLOCK_ROWS", 64)
     printed = run(f"kde x.csv --id name --weights w --bandwidth 0.5 --leave-one-out --out {out}").out
     check(out, X, WEIGHTS, np.arange(200))
     assert set(result(out)) == {"name", "log_density", "relative_stderr"}
@@ -98,7 +98,7 @@ def test_dropped_rows_are_counted_and_the_rest_numbered(run):
 @pytest.mark.parametrize("table", ["x.csv", "x.parquet"])
 def test_a_table_too_large_to_keep_streams(run, table, monkeypatch):
     monkeypatch.setattr(columns, "MEMORY_BYTES", 1000)
-    monkeypatch.setattr(commands, "HELD_QUERIES", 10)
+    monkeypatch.setattr(results, "HELD_QUERIES", 10)
     FRAME.to_parquet("x.parquet", row_group_size=30)
     run(f"kde {table} --columns a,b --queries {table} --id name --bandwidth cv --out out.csv")
     check("out.csv", X, kernel=dmrhbe.KernelDensity(bandwidth="cv").fit(X).kernel_)
@@ -153,7 +153,7 @@ def test_an_output_is_kept_unless_overwrite_is_given(run):
         ("kde x.npy --id name", "--id needs a table"),
         ("kde x.npy --columns a", "places from 1 to 2"),
         ("kde x.csv --columns a --overwrite --out x.csv", "would change the input"),
-        ("partition x.npy --shard-rows 0", "shard_rows"),
+        ("partition x.npy --shard-rows 0", "--shard-rows must be at least 1"),
         ("build x.npy --seed -1", "seed"),
         ("build x.npy --seed -1 --bandwidth cv", "seed"),
     ],

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -11,7 +12,10 @@ from typing import Any, NoReturn
 from dmrhbe import __version__
 from dmrhbe.errors import InputError, StoreError
 
-_POINTS = "a Zarr array, .npy, CSV, TSV, or Parquet file or folder; a path or a URL"
+_POINTS = "Zarr, .zarr.zip, .npy, .npz, CSV, TSV, .xlsx, or a Parquet file or folder; a path or a URL"
+# The library's arguments that are flags here: at the start of a message, or in advice such as rtol=0.
+_FLAGS = "rtol|confidence|floor|method|guarantee|seed|shard_rows|leave_one_out|bandwidth|kernel|power"
+_ARGUMENT = re.compile(rf"^({_FLAGS})(?= must| needs)|(?<= )({_FLAGS})=[\"']?([\w.]+)[\"']?(?![\w/])")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -31,6 +35,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         _complain("error", "interrupted")
         return 130
+    except BrokenPipeError:  # as after `| head`
+        return 141
     return 0
 
 
@@ -60,7 +66,8 @@ def _parser() -> argparse.ArgumentParser:
         "kde",
         "write the log density at every point, or at other queries",
         f"{_POINTS}; or what partition or build wrote",
-        "a name that ends in .csv, .tsv, .parquet or .zarr; run a killed job to .zarr again and it resumes",
+        "a name that ends in .csv, .tsv, .parquet or .zarr, or - for CSV on standard output; "
+        "run a killed job to .zarr again and it resumes",
     )
     which = kde.add_mutually_exclusive_group()
     which.add_argument("--queries", metavar="FILE", help="where to evaluate the density (default: at the points)")
@@ -95,6 +102,12 @@ def _accuracy_arguments(parser: argparse.ArgumentParser) -> None:
         "--floor", type=float, default=0.0, metavar="F", help="allow a kernel mean under F the error R * F (default: 0)"
     )
     add("--method", default="auto", metavar="NAME", help="auto (default), exact, uniform, cells or caps")
+    add(
+        "--guarantee",
+        default="audited",
+        metavar="NAME",
+        help="audited (default), or worst_case: for each query on any data, at more work",
+    )
 
 
 def _table_arguments(parser: argparse.ArgumentParser, carries_ids: bool) -> None:
@@ -103,8 +116,9 @@ def _table_arguments(parser: argparse.ArgumentParser, carries_ids: bool) -> None
     add("--weights", metavar="COLUMN|FILE", help="a column of the table, or a file with one weight a point")
     if carries_ids:
         add("--id", metavar="COLUMN", help="a column of the queries to copy to the output")
+        add("--keep", metavar="A,B,...", help="more columns to copy; those that hold measurements remain coordinates")
     else:
-        parser.set_defaults(id=None)
+        parser.set_defaults(id=None, keep=None)
     add("--skip-incomplete", action="store_true", help="drop rows with an empty cell")
     add("--delimiter", metavar="CHARACTER", help="of a text file; 'tab' for a tab (default: detected)")
     add("--decimal", metavar="MARK", help="'.' or ',' (default: detected)")
@@ -126,4 +140,8 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def _complain(level: str, message: object) -> None:
-    print(f"dmrhbe: {level}: {' '.join(str(message).splitlines())}", file=sys.stderr)
+    def as_flag(found: re.Match[str]) -> str:
+        return f"--{(found[1] or found[2]).replace('_', '-')} {found[3] or ''}".rstrip()
+
+    text = _ARGUMENT.sub(as_flag, " ".join(str(message).splitlines()))
+    print(f"dmrhbe: {level}: {text}", file=sys.stderr)

@@ -3,68 +3,88 @@
 from __future__ import annotations
 
 import csv
-import sys
 from argparse import Namespace
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
+import numpy as np
+import pyarrow as pa
+
+from dmrhbe.cli.status import note
 from dmrhbe.errors import InputError
+from dmrhbe.formats.columns import Table
+from dmrhbe.formats.paths import format_by_name
 from dmrhbe.formats.sources import Source, open_source, open_vector
 from dmrhbe.formats.tables import is_table, read_table
-
-if TYPE_CHECKING:
-    from dmrhbe.formats.columns import Table
 
 
 @dataclass(frozen=True)
 class Rows:
     source: Source
     weights: Source | None = None
+    carried: Mapping[str, pa.ChunkedArray] = field(default_factory=dict)  # by --id and --keep
     table: Table | None = None
+
+    def input_rows(self, rows: np.ndarray) -> np.ndarray:
+        """The places of these rows in the input, which may have had incomplete ones among them."""
+        return rows if self.table is None or self.table.rows is None else self.table.rows[rows]
 
 
 def open_points(options: Namespace) -> Rows:
     path, weights = options.points, options.weights
-    # With --queries the ids are theirs, though the points' table often has the column too.
-    carries_ids = getattr(options, "queries", None) is None
-    in_file = weights is not None and (is_table(weights) or weights.rstrip("/").lower().endswith((".npy", ".zarr")))
-    if weights is not None and not in_file and not is_table(path):
-        raise InputError(f"{path} has no column {weights!r} of weights; a file of them is .npy, .zarr or a table")
+    # With --queries, --id and --keep speak of those, though the points' table often has the columns too.
+    carry = getattr(options, "queries", None) is None
+    in_file = weights is not None and (any(map(format_by_name, weights.split("/"))) or is_table(weights))
     if is_table(path):
-        roles = {"id" if carries_ids else "ignore": options.id, "weights": None if in_file else weights}
-        rows = _from_table(path, "points", options, columns=_columns(options), **roles)
+        roles = {"columns": _names(options.columns), "weights": None if in_file else weights, "carry": carry}
+        rows = _from_table(path, "points", options, **roles)
+    elif weights is not None and not in_file:
+        raise InputError(f"{path} has no column {weights!r} of weights; a file of them is .npy, .zarr or a table")
     else:
-        rows = _from_array(path, "points", _columns(options), options.id if carries_ids else None)
+        rows = _from_array(path, "points", options, _names(options.columns), carry)
     if weights is None or rows.weights is not None:
         return rows
     if rows.source.row_numbers is not None:
         raise InputError(f"{path} is partitioned, and keeps its own weights: give --weights to dmrhbe partition")
-    return replace(rows, weights=open_vector(weights, name="weights", rows=rows.source.shape[0]))
+    return replace(rows, weights=one_a_point(weights, "weights", rows))
 
 
 def open_queries(options: Namespace, names: tuple[str, ...] | None, width: int) -> Rows:
     """Columns match the points' by name where both have names, and else by place."""
-    columns = None if names else _columns(options)
+    columns = None if names else _names(options.columns)
     if is_table(options.queries):
-        rows = _from_table(options.queries, "queries", options, match=names, columns=columns, id=options.id)
+        rows = _from_table(options.queries, "queries", options, match=names, columns=columns)
     else:
-        rows = _from_array(options.queries, "queries", columns, options.id)
+        rows = _from_array(options.queries, "queries", options, columns, carry=True)
         rows = replace(rows, source=rows.source.select(names))
     if rows.source.shape[1] != width:
         raise InputError(f"{options.queries} has {rows.source.shape[1]} columns, but the points have {width}")
     return rows
 
 
-def _columns(options: Namespace) -> list[str] | None:
-    if options.columns is None:
+def one_a_point(path: str, name: str, points: Rows) -> Source:
+    """A file that has a row for each point, or for each row of the points' table before some were dropped."""
+    vector, table = open_source(path, name=name), points.table
+    if table is not None and table.rows is not None and vector.shape[0] == table.count:
+        return open_vector(
+            open_vector(vector, name=name, rows=table.count).read()[table.rows], name=name, rows=len(table.rows)
+        )
+    return open_vector(vector, name=name, rows=points.source.shape[0])
+
+
+def _names(listed: str | None) -> list[str] | None:
+    if listed is None:
         return None
     # Quotes let a name hold a comma.
-    return [name.strip() for name in next(csv.reader([" ".join(options.columns.splitlines())], skipinitialspace=True))]
+    return [name.strip() for name in next(csv.reader([" ".join(listed.splitlines())], skipinitialspace=True))]
 
 
 def _from_table(path: str, name: str, options: Namespace, **roles: Any) -> Rows:
     table = read_table(
         path,
+        id=options.id,
+        keep=_names(options.keep) or (),
         skip_incomplete=options.skip_incomplete,
         delimiter={"tab": "\t", "\\t": "\t"}.get(options.delimiter, options.delimiter),
         decimal=options.decimal,
@@ -72,19 +92,41 @@ def _from_table(path: str, name: str, options: Namespace, **roles: Any) -> Rows:
         header_line=options.header_line,
         **roles,
     )
-    for note in table.notes:
-        print(f"dmrhbe: note: {path}: {note}", file=sys.stderr)
+    for text in table.notes:
+        note(f"{path}: {text}")
+    for column in table.identifiers:
+        advice = "carry it with --id, or leave" if options.command == "kde" else "leave"
+        note(
+            f"{path}: {column} looks like an id or a running number, and is used as a coordinate; "
+            f"if it is not a measurement, {advice} it out with --columns"
+        )
+    both = [column for column in table.carried if column in (table.columns or ())]
+    if both and name == "points" and options.columns is None:
+        note(f"{path}: kept numbers remain coordinates ({', '.join(both)}); to change that, give --columns")
     source = replace(open_source(table.points, name=name), columns=table.columns, lazy=False)
-    return Rows(source, None if table.weights is None else open_source(table.weights, name="weights"), table)
+    weights = None if table.weights is None else open_source(table.weights, name="weights")
+    return Rows(source, weights, table.carried, table)
 
 
-def _from_array(path: str, name: str, columns: list[str] | None, id: str | None) -> Rows:
+def _from_array(path: str, name: str, options: Namespace, columns: list[str] | None, carry: bool) -> Rows:
     source = open_source(path, name=name)
-    if id is not None:
+    if carry and options.id is not None:
         raise InputError(f"--id needs a table, and {path} is an array; the output is in the order of its rows")
-    if columns is None or source.columns is not None:
-        return Rows(source.select(columns))
+    carried = {}
+    if carry and (keep := _names(options.keep)):
+        kept = _picked(source, keep, f"{path} has no column names: give --keep").read()
+        if source.row_numbers is not None:
+            kept = kept[np.argsort(source.row_numbers.read()[:, 0])]
+        names = keep if source.columns else [f"column_{place}" for place in keep]
+        carried = {column: pa.chunked_array([values]) for column, values in zip(names, kept.T, strict=True)}
+    chosen = source if columns is None else _picked(source, columns, f"{path} has no column names: give --columns")
+    return Rows(chosen, carried=carried)
+
+
+def _picked(source: Source, columns: list[str], refusal: str) -> Source:
+    if source.columns is not None:
+        return source.select(columns)
     places = tuple(str(place + 1) for place in range(source.shape[1]))
     if not columns or not set(columns) <= set(places):
-        raise InputError(f"{path} has no column names: give --columns as places from 1 to {len(places)}")
-    return Rows(replace(replace(source, columns=places).select(columns), columns=None))
+        raise InputError(f"{refusal} as places from 1 to {len(places)}, not {','.join(columns)!r}")
+    return replace(replace(source, columns=places).select(columns), columns=None)

@@ -1,11 +1,13 @@
 """What every table reader shares: which columns play which part, and the table that comes out."""
 
+from __future__ import annotations
+
 import difflib
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,20 +18,29 @@ from dmrhbe.errors import InputError
 MAX_COLUMNS = 20_000
 # A table whose numbers take more than this is left on disk, and read again piece by piece.
 MEMORY_BYTES = 256 * 2**20
-SKIP_ADVICE = "fill it in, leave the column out with --columns, or drop such rows with --skip-incomplete"
+COUNTED_ROWS = 20  # fewer may count up by chance
+SKIP_ADVICE = {
+    "python": "fill it in, or pass a data frame without such rows or without the column",
+    "command": "fill it in, leave the column out with --columns, or drop such rows with --skip-incomplete",
+}
+COLUMN_ADVICE = {
+    "python": "choose columns: pass a data frame of only those that hold the numbers",
+    "command": "choose columns with --columns, or carry this one with --id or --keep",
+}
 
 
 @dataclass(frozen=True)
 class Request:
     """The caller's choice of columns, each by name or by its place counted from 1."""
 
-    columns: Sequence[str] | None = None
+    columns: Sequence[str] | None = None  # by default, all that have no other part
     weights: str | None = None
     id: str | None = None
+    keep: Sequence[str] = ()  # carried as the id is; one that holds measurements remains a coordinate too
+    carry: bool = True  # if not, `id` and `keep` speak of another table, and this one may lack them
     # The names of another table's columns: take those, or every column where this table names none.
     match: Sequence[str] | None = None
     skip_incomplete: bool = False
-    ignore: str | None = None  # a name that is not a coordinate, should this table have it
 
 
 @dataclass(frozen=True)
@@ -38,11 +49,12 @@ class Table:
 
     points: Any  # (n, d): a NumPy array, or a Dask array with known chunks
     columns: tuple[str, ...] | None
+    count: int  # of rows in the input, with those that were dropped
     weights: np.ndarray | None = None
-    ids: pa.ChunkedArray | None = None
-    id_name: str | None = None
+    carried: Mapping[str, pa.ChunkedArray] = field(default_factory=dict)  # the id, then the kept columns
     rows: np.ndarray | None = None  # the places, from 0, of the rows kept, if any were dropped
-    notes: tuple[str, ...] = ()  # whatever was assumed or left out, for the user to read
+    notes: tuple[str, ...] = ()  # whatever was assumed or left out, for the command's user to read
+    identifiers: tuple[str, ...] = ()  # columns that nobody chose as coordinates, and that look like ids
 
 
 class Piece(NamedTuple):
@@ -50,8 +62,32 @@ class Piece(NamedTuple):
 
     points: np.ndarray | None
     weights: np.ndarray | None
-    ids: pa.Array | None
+    carried: dict[int, pa.ChunkedArray]
     complete: np.ndarray  # one flag for each row read; the other fields hold the complete rows only
+    identifiers: frozenset[int] | None  # columns that look like ids; None if the rows are too few to tell
+
+    @classmethod
+    def joined(cls, pieces: Sequence[Piece]) -> Piece:
+        if len(pieces) == 1:
+            return pieces[0]
+
+        def whole(arrays: list[Any]) -> Any:
+            return None if any(array is None for array in arrays) else np.concatenate(arrays)
+
+        filled = [piece for piece in pieces if piece.complete.any()] or pieces
+        verdicts = [piece.identifiers for piece in pieces if piece.identifiers is not None]
+        return cls(
+            whole([piece.points for piece in pieces]),
+            whole([piece.weights for piece in pieces]),
+            {
+                column: pa.chunked_array(
+                    [chunk for piece in filled for chunk in piece.carried[column].chunks], cells.type
+                )
+                for column, cells in filled[0].carried.items()
+            },
+            np.concatenate([piece.complete for piece in pieces]),
+            frozenset.intersection(*verdicts) if verdicts else None,
+        )
 
 
 @dataclass(frozen=True)
@@ -62,42 +98,104 @@ class Selection:
     points: tuple[int, ...]
     weights: int | None
     id: int | None
-    skip_incomplete: bool
+    kept: tuple[int, ...]
+    request: Request
+    lengths: Mapping[int, int] = field(default_factory=dict)  # of the columns that hold vectors
+    dtype: np.dtype = np.dtype(np.float64)
+
+    @property
+    def skip_incomplete(self) -> bool:
+        return self.request.skip_incomplete
 
     @property
     def numeric(self) -> tuple[int, ...]:
         """The columns that must hold numbers: the points', then the weights'."""
         return self.points if self.weights is None else (*self.points, self.weights)
 
+    @property
+    def carried(self) -> tuple[int, ...]:
+        return tuple(dict.fromkeys(self.kept if self.id is None else (self.id, *self.kept)))
+
+    @property
+    def used(self) -> tuple[int, ...]:
+        return tuple(sorted({*self.numeric, *self.carried}))
+
+    @property
+    def width(self) -> int:
+        return sum(self.lengths.get(column, 1) for column in self.points)
+
     def label(self, column: int) -> str:
         """A column as a message names it."""
         return f"column {quoted(self.names[column])}" if self.names and self.names[column] else f"column {column + 1}"
 
-    def piece(self, numbers: np.ndarray, ids: pa.Array | None) -> Piece:
+    def piece(self, numbers: np.ndarray, carried: Mapping[int, pa.ChunkedArray]) -> Piece:
         """Split the `numeric` columns, in which NaN marks an empty cell."""
         complete = ~np.isnan(numbers).any(axis=1)
+        identifiers = self._identifiers(numbers[:1000])
         if not complete.all():
-            numbers, ids = numbers[complete], None if ids is None else ids.filter(complete)
+            numbers, carried = numbers[complete], {column: cells.filter(complete) for column, cells in carried.items()}
         weights = None if self.weights is None else numbers[:, -1].astype(np.float64)
-        return Piece(np.ascontiguousarray(numbers[:, : len(self.points)]), weights, ids, complete)
+        points = np.ascontiguousarray(numbers[:, : self.width], self.dtype)
+        return Piece(points, weights, dict(carried), complete, identifiers)
 
-    def table(self, where: str, points: Any, pieces: Sequence[Piece], notes: Sequence[str]) -> Table:
-        """Join the pieces of a whole table."""
-        complete = np.concatenate([piece.complete for piece in pieces])
-        if not complete.any():
-            raise InputError(f"{where} has no {'complete ' if len(complete) else ''}rows")
-        if dropped := int((~complete).sum()):
-            notes = [*notes, f"dropped {dropped:,} of {len(complete):,} rows for an empty cell"]
-        weights = [piece.weights for piece in pieces if piece.weights is not None]
+    def table(self, where: str, points: Any, pieces: Sequence[Piece], notes: Sequence[str], empty: int = 0) -> Table:
+        """Join the pieces of a whole table. `empty` of the rows dropped had no cell at all, and are noted already."""
+        if not any(piece.complete.any() for piece in pieces):
+            some = sum(len(piece.complete) for piece in pieces) > empty
+            raise InputError(f"{where} has no {'complete ' if some else ''}rows")
+        whole = Piece.joined([piece._replace(points=None) for piece in pieces])
+        count, dropped = len(whole.complete), int((~whole.complete).sum())
+        if dropped > empty:
+            notes = [*notes, f"dropped {dropped - empty:,} of {count:,} rows for an empty cell"]
         return Table(
             points=points,
-            columns=self.names and tuple(self.names[column] for column in self.points),
-            weights=np.concatenate(weights) if weights else None,
-            ids=None if self.id is None else pa.chunked_array([piece.ids for piece in pieces if piece.complete.any()]),
-            id_name=None if self.id is None else (self.names and self.names[self.id]) or "id",
-            rows=np.flatnonzero(complete) if dropped else None,
+            columns=self._point_names(where),
+            count=count,
+            weights=whole.weights,
+            carried=self._named(whole, where),
+            rows=np.flatnonzero(whole.complete) if dropped else None,
             notes=tuple(notes),
+            identifiers=tuple(map(self.label, sorted(whole.identifiers or ()))),
         )
+
+    def _point_names(self, where: str) -> tuple[str, ...] | None:
+        """The numbers of a vector are called name[0], name[1], ..."""
+        if self.names is None:
+            return None
+        names: list[str] = []
+        for column in self.points:
+            name = self.names[column]
+            names += [f"{name}[{k}]" for k in range(self.lengths[column])] if column in self.lengths else [name]
+        if self.request.match is not None and names != list(self.request.match):
+            raise InputError(
+                f"{where} has {len(names)} numbers a row, counting the lengths of its vectors, "
+                f"where the points have {len(self.request.match)}: the vectors must be of the points' lengths"
+            )
+        return tuple(names)
+
+    def _named(self, whole: Piece, where: str) -> dict[str, pa.ChunkedArray]:
+        carried = {}
+        for column, cells in whole.carried.items():
+            name = (self.names and self.names[column]) or ("id" if column == self.id else f"column_{column + 1}")
+            if name in carried:
+                raise InputError(f"{where} has two columns named {quoted(name)} to copy; rename one")
+            carried[name] = cells
+        return carried
+
+    def _identifiers(self, head: np.ndarray) -> frozenset[int] | None:
+        """Whole numbers that count the rows, in any order, or that are called an id."""
+        if self.request.columns is not None or self.request.match is not None or len(self.points) < 2:
+            return frozenset()
+        if len(head) < COUNTED_ROWS:
+            return None
+        found, starts = set(), np.cumsum([0, *(self.lengths.get(column, 1) for column in self.points)])
+        whole = (np.isnan(head) | (head == np.round(head))).all(axis=0)
+        for column, at in zip(self.points, starts, strict=False):
+            if whole[at] and column not in self.lengths:
+                counts = (np.diff(np.sort(head[:, at])) == 1).all()
+                if counts or (self.names and is_id_name(self.names[column])):
+                    found.add(column)
+        return frozenset(found)
 
 
 def quoted(text: str) -> str:
@@ -112,7 +210,12 @@ def clean_name(name: object) -> str:
 
 def is_index_name(name: str) -> bool:
     """Whether this is what pandas calls an index that it has written, or written and read back."""
-    return re.fullmatch(r"Unnamed: 0(\.\d+)?", name) is not None
+    return re.fullmatch(r"Unnamed: 0(\.\d+)?|__index_level_\d+__|__null_dask_index__", name) is not None
+
+
+def is_id_name(name: str) -> bool:
+    """As in id, order_id, Order ID and orderId."""
+    return re.search(r"(?i:(^|[\W_])(id|uid|idx)$|^id[\W_])|[a-z](Id|ID)$", name) is not None
 
 
 def check_width(width: int, where: str) -> None:
@@ -121,25 +224,34 @@ def check_width(width: int, where: str) -> None:
 
 
 def select(
-    names: Sequence[str] | None, width: int, request: Request, where: str, spare: Collection[int] = ()
+    names: Sequence[str] | None,
+    width: int,
+    request: Request,
+    where: str,
+    spare: Collection[int],
+    is_text: Callable[[int], bool],
 ) -> Selection:
     """Resolve a request. The `spare` columns, such as an index, are used only where it names them."""
     finder = _Finder(names, width, where)
     weights = None if request.weights is None else finder.find(request.weights)
-    identifier = None if request.id is None else finder.find(request.id)
+    ids = [] if request.id is None else [request.id]
+    find = finder.find_all if request.carry else finder.find_present
+    identifiers, kept = find(ids), find(request.keep)
     if request.match is not None and names is not None:
-        points = [finder.find(name, by_place=False) for name in request.match]
+        wanted = list(dict.fromkeys(map(finder.holder, request.match)))
+        points = [finder.find(name, by_place=False) for name in wanted]
         # Spelt as the other table has them, so that they match wherever they are compared again.
-        spelling = dict(zip(points, request.match, strict=True))
+        spelling = dict(zip(points, wanted, strict=True))
         names = [spelling.get(column, name) for column, name in enumerate(names)]
     elif request.columns is not None:
-        wanted = [request.columns] if isinstance(request.columns, str) else request.columns
-        points = [finder.find(name) for name in wanted]
+        points = finder.find_all([request.columns] if isinstance(request.columns, str) else request.columns)
     else:
-        if request.ignore is not None:
-            spare = {*spare, *finder.folded.get(clean_name(request.ignore).casefold(), ())}
-        points = [column for column in range(width) if column not in spare and column not in (weights, identifier)]
-    selection = Selection(tuple(names) if names else None, tuple(points), weights, identifier, request.skip_incomplete)
+        labels = [column for column in kept if is_text(column) or (names and is_id_name(names[column]))]
+        others = {*spare, weights, *identifiers, *labels}
+        points = [column for column in range(width) if column not in others]
+    identifier = identifiers[0] if identifiers and request.carry else None
+    carried = tuple(kept) if request.carry else ()
+    selection = Selection(tuple(names) if names else None, tuple(points), weights, identifier, carried, request)
     if not points:
         raise InputError(f"{where} has no column left for the points")
     for label, count in Counter(map(selection.label, points)).items():
@@ -156,6 +268,17 @@ class _Finder:
         for column, name in enumerate(names or ()):
             self.exact.setdefault(name, []).append(column)
             self.folded.setdefault(name.casefold(), []).append(column)
+
+    def holder(self, name: str) -> str:
+        """The column that holds this coordinate: its own, or for name[3] the column of vectors."""
+        vector = re.fullmatch(r"(.*)\[\d+\]", name)
+        return vector[1] if vector and clean_name(name).casefold() not in self.folded else name
+
+    def find_all(self, wanted: Sequence[str]) -> list[int]:
+        return [self.find(name) for name in wanted]
+
+    def find_present(self, wanted: Sequence[str]) -> list[int]:
+        return [column for name in wanted for column in self.folded.get(clean_name(name).casefold(), ())]
 
     def find(self, wanted: object, by_place: bool = True) -> int:
         name = clean_name(wanted)

@@ -15,48 +15,69 @@ import pyarrow.csv
 
 from dmrhbe.errors import InputError
 from dmrhbe.formats import text as plain
-from dmrhbe.formats.columns import SKIP_ADVICE, Piece, Request, Selection, Table, clean_name, quoted, select
+from dmrhbe.formats.columns import (
+    COLUMN_ADVICE,
+    SKIP_ADVICE,
+    Piece,
+    Request,
+    Selection,
+    Table,
+    clean_name,
+    quoted,
+    select,
+)
 from dmrhbe.formats.dialect import Layout, TextOptions, decimal_mark, sniff
 
 _BLOCK_BYTES = 16 * 2**20
 
 
-def read_delimited(path: str, request: Request, options: TextOptions, memory_bytes: int) -> Table:
+def read_delimited(file: plain.TextFile, request: Request, options: TextOptions, memory_bytes: int) -> Table:
     """Check the whole file in one pass. Numbers past `memory_bytes` are not kept: Dask reads their blocks again."""
-    with plain.opened(path) as file:
-        encoding, start = plain.detect_encoding(file.read(4096), path, options.encoding)
+    path = file.name
+    with file.opened() as stream:
+        encoding, start = plain.detect_encoding(stream.read(4096), path, options.encoding)
     try:
         try:
-            return _read(path, encoding, start, request, options, memory_bytes)
+            return _read(file, encoding, start, request, options, memory_bytes)
         except UnicodeDecodeError as error:
             if start or options.encoding or encoding != "utf-8":
                 raise
             plain.refuse_mixed_encodings(error, path)
             encoding = plain.guess_code_page(error.object[max(0, error.start - 100) :])
-        table = _read(path, encoding, start, request, options, memory_bytes)
+        table = _read(file, encoding, start, request, options, memory_bytes)
     except UnicodeError as error:
         reason = getattr(error, "reason", error)
-        raise InputError(f"{path} is not {encoding} text ({reason}); state its encoding with --encoding") from None
+        raise InputError(f"{path} is not {encoding} text ({reason})", **plain.ENCODING_ADVICE) from None
     note = f"is not UTF-8, and was read as {encoding}; if names or ids look wrong, state --encoding"
     return replace(table, notes=(note, *table.notes))
 
 
-def _read(path: str, encoding: str, start: int, request: Request, options: TextOptions, memory_bytes: int) -> Table:
-    head = "".join(block[0] for block in itertools.islice(plain.blocks(path, encoding, start, plain.MAX_LINE), 4))
-    asked = [*(request.match or request.columns or ()), request.weights, request.id]
+def _read(
+    file: plain.TextFile, encoding: str, start: int, request: Request, options: TextOptions, memory_bytes: int
+) -> Table:
+    path = file.name
+    head = "".join(block[0] for block in itertools.islice(plain.blocks(file, encoding, start, plain.MAX_LINE), 4))
+    carried = [request.id, *request.keep] if request.carry else []
+    asked = [*(request.match or request.columns or ()), request.weights, *carried]
     layout, rows = sniff(head, path, options, [clean_name(name) for name in asked if name is not None])
-    selection = select(layout.names, layout.width, request, path, layout.blank | layout.index)
-    decimal = (
-        (options.decimal, True) if options.decimal else decimal_mark(rows, selection.numeric, layout.delimiter, path)
-    )
-    parser = _Parser(path, encoding, layout, selection, *decimal)
+
+    def is_text(column: int) -> bool:
+        """Codes such as 007 are text too."""
+        padded = any(re.fullmatch(r"0\d+", cells[column]) for _, cells in rows)
+        return padded or column not in layout.numeric | layout.truths
+
+    selection = select(layout.names, layout.width, request, path, layout.blank | layout.index, is_text)
+    stated = options.decimal and (options.decimal, options.grouped)
+    decimal = stated or decimal_mark(rows, selection.numeric, layout.delimiter, path)
+    worded = frozenset(k for k in layout.truths if any(plain.truth(cells[k]) is not None for _, cells in rows))
+    parser = _Parser(file, encoding, layout, selection, worded, *decimal)
 
     # A compressed file cannot be entered in the middle, so its numbers stay in memory.
-    limit = math.inf if path.lower().endswith(plain.COMPRESSED) else memory_bytes
+    limit = math.inf if file.compression else memory_bytes
     pieces: list[Piece] = []
     chunks, held, empty_rows = [], 0, 0
     totals = _Totals()
-    for text, offset, line in plain.blocks(path, encoding, start, min(_BLOCK_BYTES, max(memory_bytes, 64))):
+    for text, offset, line in plain.blocks(file, encoding, start, min(_BLOCK_BYTES, max(memory_bytes, 64))):
         piece, empty = parser.parse(text, line)
         shape = (int(piece.complete.sum()), len(selection.points))
         if shape[0]:
@@ -64,6 +85,8 @@ def _read(path: str, encoding: str, start: int, request: Request, options: TextO
             totals.add(piece, text)
         pieces.append(piece)
         held, empty_rows = held + 8 * math.prod(shape), empty_rows + empty
+        if file.compression:
+            file.check_size(held)
         if held > limit:
             pieces = [piece._replace(points=None) for piece in pieces]
     if held > limit:
@@ -74,7 +97,7 @@ def _read(path: str, encoding: str, start: int, request: Request, options: TextO
     notes = [note for note in layout.notes if selection.id not in layout.index or "index" not in note]
     if empty_rows:
         notes.append(f"skipped rows in which every cell is empty: {empty_rows:,}")
-    return selection.table(path, points, pieces, notes + totals.notes(path))
+    return selection.table(path, points, pieces, notes + totals.notes(path), empty_rows)
 
 
 class _Totals:
@@ -100,21 +123,22 @@ class _Totals:
 
 @dataclass(frozen=True)
 class _Parser:
-    path: str
+    file: plain.TextFile
     encoding: str
     layout: Layout
     selection: Selection
+    worded: frozenset[int]  # columns in which the first rows say True or False
     decimal: str
     grouped: bool
 
     def reread(self, offset: int, length: int, line: int, shape: tuple[int, int]) -> np.ndarray:
         """One block's points, on a worker."""
-        with plain.opened(self.path) as file:
-            file.seek(offset)
-            data = file.read(length)
+        with self.file.opened() as stream:
+            stream.seek(offset)
+            data = stream.read(length)
         points = self.parse(data.decode(self.encoding, "replace"), line)[0].points if len(data) == length else None
         if points is None or points.shape != shape:
-            raise InputError(f"{self.path} changed while it was in use, near line {line:,}")
+            raise InputError(f"{self.file.name} changed while it was in use, near line {line:,}")
         return points
 
     def parse(self, text: str, line: int) -> tuple[Piece, int]:
@@ -134,8 +158,8 @@ class _Parser:
             return None
         if text.count('"') % 2 or selection.id in selection.numeric or (layout.width == 1 and '""' in text):
             return None
-        types = {str(column): pa.string() for column in (*layout.blank, selection.id) if column is not None}
-        types |= {str(column): pa.float64() for column in selection.numeric}
+        types = {str(column): pa.string() for column in (*layout.blank, *selection.carried)}
+        types |= {str(column): pa.bool_() if column in self.worded else pa.float64() for column in selection.numeric}
         try:
             table = pyarrow.csv.read_csv(
                 pa.BufferReader(text.encode()),
@@ -151,7 +175,7 @@ class _Parser:
             )
         except pa.ArrowInvalid:
             return None
-        numbers = np.column_stack([table[str(column)].to_numpy() for column in selection.numeric])
+        numbers = np.column_stack([table[str(column)].cast(pa.float64()).to_numpy() for column in selection.numeric])
         gaps = sum(table[str(column)].null_count for column in selection.numeric) if selection.skip_incomplete else 0
         if numbers.size - np.isfinite(numbers).sum() != gaps:
             return None
@@ -159,50 +183,72 @@ class _Parser:
             return None
         if any(table[str(column)].unique().to_pylist() != [""] for column in layout.blank):
             return None
-        ids = None if selection.id is None else pc.utf8_trim_whitespace(table[str(selection.id)]).combine_chunks()
-        return selection.piece(numbers, ids)
+        return self._piece(numbers, {k: pc.utf8_trim_whitespace(table[str(k)]) for k in self._verbatim})
+
+    @property
+    def _verbatim(self) -> list[int]:
+        """The carried columns that stay text: all but the kept ones that are read as numbers anyway."""
+        selection = self.selection
+        return [column for column in selection.carried if column == selection.id or column not in selection.numeric]
+
+    def _piece(self, numbers: np.ndarray, texts: dict[int, pa.ChunkedArray]) -> Piece:
+        def cells(column: int) -> pa.ChunkedArray:
+            if column in texts:
+                return texts[column]
+            values = numbers[:, self.selection.numeric.index(column)]
+            return pa.chunked_array([values > 0 if column in self.worded else values.copy()])
+
+        return self.selection.piece(numbers, {column: cells(column) for column in self.selection.carried})
 
     def _parse_by_cell(self, text: str, first_line: int) -> tuple[Piece, int]:
         layout, selection = self.layout, self.selection
-        columns, spare = selection.numeric, sorted(layout.blank - {*selection.numeric, selection.id})
+        columns, spare = selection.numeric, sorted(layout.blank - {*selection.used})
         least = max(set(range(layout.width)) - set(spare)) + 1
         numbers: list[float] = []
-        ids, empty_rows = [], 0
-        for line, cells in plain.records(text, layout.delimiter, first_line, self.path):
+        texts: dict[int, list[str]] = {column: [] for column in self._verbatim}
+        empty_rows = 0
+        for line, cells in plain.records(text, layout.delimiter, first_line, self.file.name):
             if not any(cells) and layout.width > 1:
+                # It is dropped but counted, so that later rows keep their numbers.
                 empty_rows += 1
+                numbers.extend([math.nan] * len(columns))
+                for kept in texts.values():
+                    kept.append("")
                 continue
             if layout.is_comment(cells):
                 continue
             if len(cells) < least or any(cells[layout.width :]):
                 raise InputError(
-                    f"{self.path}, line {line:,} has {len(cells)} cells where the table has {layout.width}: "
+                    f"{self.file.name}, line {line:,} has {len(cells)} cells where the table has {layout.width}: "
                     + quoted(layout.delimiter.join(cells))
                 )
             for column in spare:
                 if column < len(cells) and cells[column]:
-                    raise InputError(f"{self.path}, line {line:,}: column {column + 1} has a value but no name")
+                    raise InputError(f"{self.file.name}, line {line:,}: column {column + 1} has a value but no name")
             numbers.extend([self._value(cells[column], line, column) for column in columns])
-            if selection.id is not None:
-                ids.append(cells[selection.id])
+            for column, kept in texts.items():
+                kept.append(cells[column])
         matrix = np.array(numbers, np.float64).reshape(-1, len(columns))
-        return selection.piece(matrix, None if selection.id is None else pa.array(ids, pa.string())), empty_rows
+        return self._piece(matrix, {k: pa.chunked_array([kept], pa.string()) for k, kept in texts.items()}), empty_rows
 
     def _value(self, cell: str, line: int, column: int) -> float:
         value = plain.number(cell, self.decimal, self.grouped)
+        if value is None and column in self.layout.truths:
+            value = plain.truth(cell)
         if value is not None and math.isfinite(value) and (value >= 0 or column != self.selection.weights):
             return value
+        advice: dict[str, str] = {}
         if plain.is_missing(cell):
             if self.selection.skip_incomplete:
                 return math.nan
-            problem = f"the cell is {f'{cell!r}, a missing value' if cell else 'empty'}; {SKIP_ADVICE}"
+            problem, advice = f"the cell is {f'{cell!r}, a missing value' if cell else 'empty'}", SKIP_ADVICE
         elif value is not None or cell.lower().lstrip("+-") in ("inf", "infinity"):
             negative = value is not None and math.isfinite(value)
             problem = f"{quoted(cell)} is {'a negative weight' if negative else 'not finite'}"
         elif plain.is_number(cell):
-            problem = f"{quoted(cell)} does not fit the decimal mark {self.decimal!r}; state the mark with --decimal"
+            problem, advice = f"{quoted(cell)} does not fit the decimal mark {self.decimal!r}", plain.DECIMAL_ADVICE
         elif column in self.layout.numeric:
             problem = f"{quoted(cell)} is not a number"
         else:
-            problem = f"{quoted(cell)} is not a number; choose columns with --columns, or carry this one with --id"
-        raise InputError(f"{self.path}, line {line:,}, {self.selection.label(column)}: {problem}")
+            problem, advice = f"{quoted(cell)} is not a number", COLUMN_ADVICE
+        raise InputError(f"{self.file.name}, line {line:,}, {self.selection.label(column)}: {problem}", **advice)

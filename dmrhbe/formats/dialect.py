@@ -8,13 +8,18 @@ from dataclasses import dataclass
 
 from dmrhbe.errors import InputError
 from dmrhbe.formats.columns import check_width, clean_name, is_index_name, quoted
-from dmrhbe.formats.text import SPACES, is_missing, is_number, number, records
+from dmrhbe.formats.text import DECIMAL_ADVICE, SPACES, is_missing, is_number, number, records, stating, truth
 
 Record = tuple[int, list[str]]
 
 _DELIMITERS = ("\t", ";", "|", ",", SPACES)  # the earlier wins a tie
 _SAMPLE_CELLS = 20_000
-_HEADER_ADVICE = "give the header's line with --header-line, or 0 if there is none"
+_HEADER_ADVICE = stating("the header's line", "--header-line, or 0 if there is none", "header")
+_DELIMITER_ADVICE = stating(
+    "the delimiter or the header's line",
+    "--delimiter (';' for one column with decimal commas) or --header-line (0 for none)",
+    "sep` or `header",
+)
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?]|#+)")
 
 
@@ -26,6 +31,7 @@ class TextOptions:
     decimal: str | None = None
     encoding: str | None = None
     header_line: int | None = None  # counted from 1; 0 for no header
+    grouped: bool = True  # whether, with a stated `decimal`, the other mark separates thousands
 
     def __post_init__(self) -> None:
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
@@ -45,6 +51,7 @@ class Layout:
     names: tuple[str, ...] | None
     data_line: int  # the first line that may hold a row
     numeric: frozenset[int]  # columns that hold mostly numbers
+    truths: frozenset[int]  # columns of True and False
     blank: frozenset[int]  # nameless and empty, as a delimiter at the end of every line leaves one
     index: frozenset[int]  # row labels that pandas or R wrote
     notes: tuple[str, ...]
@@ -103,10 +110,9 @@ def sniff(text: str, path: str, options: TextOptions, wanted: Sequence[str]) -> 
     index = _index_columns(names, full, blank, path) if names else frozenset()
     if index:
         notes.append("left out the unnamed index column; --id 1 carries it to the output")
-    layout = Layout(
-        delimiter, width, tuple(names[:width]) if names else None, data_line, numeric, blank, index, tuple(notes)
-    )
-    return layout, body
+    truths = frozenset(column for column in range(width) if _are_truths([cells[column] for cells in full]))
+    named = tuple(names[:width]) if names else None
+    return Layout(delimiter, width, named, data_line, numeric, truths, blank, index, tuple(notes)), body
 
 
 def decimal_mark(rows: list[Record], columns: Sequence[int], delimiter: str, path: str) -> tuple[str, bool]:
@@ -131,8 +137,7 @@ def decimal_mark(rows: list[Record], columns: Sequence[int], delimiter: str, pat
     if other in doubt:
         line, cell = doubt[other]
         raise InputError(
-            f"{path}, line {line}: in {quoted(cell)}, {other!r} may mark decimals or thousands; "
-            "state the decimal mark with --decimal"
+            f"{path}, line {line}: in {quoted(cell)}, {other!r} may mark decimals or thousands", **DECIMAL_ADVICE
         )
     return usual, False
 
@@ -177,7 +182,7 @@ def _delimiter(text: str, path: str) -> str:
         if rows and (width := _usual_width(rows)) > 1:
             even = [cells for _, cells in rows if len(cells) == width]
             filled = [cell for cells in even for cell in cells if cell]
-            numbers = sum(map(is_number, filled)) / len(filled)
+            numbers = sum(is_number(cell) or truth(cell) is not None for cell in filled) / len(filled)
             # Blanks also stand inside cells, so they must do clearly better than a true delimiter.
             score = len(even) / len(rows) * (0.1 + numbers) * (0.8 if delimiter == SPACES else 1)
             if score > best_score:
@@ -190,6 +195,11 @@ def _delimiter(text: str, path: str) -> str:
 def _mostly_numbers(cells: list[str]) -> bool:
     filled = [cell for cell in cells[-50:] if not is_missing(cell)]
     return bool(filled) and (is_number(filled[-1]) or 2 * sum(map(is_number, filled)) >= len(filled))
+
+
+def _are_truths(cells: list[str]) -> bool:
+    """Only in such a column is True a 1: among measurements it is a slip."""
+    return all(truth(cell) is not None or is_missing(cell) or cell in ("0", "1") for cell in cells)
 
 
 def _is_blank(rows: list[list[str]], column: int) -> bool:
@@ -215,7 +225,7 @@ def _header(rows: list[Record], width: int, numeric: frozenset[int], path: str) 
         )
 
     if not numeric:
-        return rows[0]
+        return None if _are_truths(rows[0][1]) else rows[0]
     above = list(itertools.takewhile(lambda record: not is_row(record), rows))
     for line, cells in above:
         # A spreadsheet pads a title with empty cells, and a header has a name over every column of numbers.
@@ -232,17 +242,17 @@ def _header(rows: list[Record], width: int, numeric: frozenset[int], path: str) 
     if counted and width > 1 and not cells[0]:
         return line, cells
     if counted and width > 1 and fractions:
-        raise InputError(f"{path}, line {line} counts 0, 1, ..., and may be a header or a row; {_HEADER_ADVICE}")
+        raise InputError(f"{path}, line {line} counts 0, 1, ..., and may be a header or a row", **_HEADER_ADVICE)
     for column in sorted(numeric):
         if not is_number(cells[column]) and not is_missing(cells[column]):
             raise InputError(
                 f"{path}, line {line} has both numbers and {quoted(cells[column])} over columns of numbers, "
-                f"and may be a header or a row; {_HEADER_ADVICE}"
+                f"and may be a header or a row",
+                **_HEADER_ADVICE,
             )
     if above:
         raise InputError(
-            f"{path}, line {above[-1][0]} does not fit the {width} columns of line {line}; "
-            f"state --delimiter (';' for one column with decimal commas), or {_HEADER_ADVICE}"
+            f"{path}, line {above[-1][0]} does not fit the {width} columns of line {line}", **_DELIMITER_ADVICE
         )
     return None
 

@@ -1,115 +1,103 @@
-"""Read pandas and Dask data frames, whose columns already have types."""
+"""Data frames: pandas' and Dask's, and through narwhals or Arrow's stream interface those of other libraries."""
 
-from collections.abc import Collection
+import sys
+from collections.abc import Iterator
 from typing import Any
 
 import dask
-import dask.array as da
+import narwhals as nw
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from dmrhbe.errors import InputError
-from dmrhbe.formats.columns import (
-    SKIP_ADVICE,
-    Piece,
-    Request,
-    Selection,
-    Table,
-    check_width,
-    clean_name,
-    is_index_name,
-    quoted,
-    select,
-)
+from dmrhbe.formats.cells import Cells, gathered, piece_of, resolve
+from dmrhbe.formats.columns import Piece, Request, Selection, Table
+
+WHERE = "the data frame"
+_HEAD_ROWS = 100  # enough, as a rule, to show what a column holds
 
 
-def read_frame(frame: Any, request: Request, where: str, memory_bytes: int) -> Table:
-    """A pandas frame, or a Dask frame: that stays lazy if its numbers take more than `memory_bytes`."""
+def read_frame(frame: Any, request: Request, memory_bytes: int) -> Table:
+    """A Dask frame stays lazy if its numbers take more than `memory_bytes`. Other lazy frames are collected."""
+    lazy = (module := sys.modules.get("dask.dataframe")) and isinstance(frame, module.DataFrame | module.Series)
+    if not (lazy or isinstance(frame, pd.DataFrame | pd.Series)):
+        return _from_arrow(_as_table(frame), request)
     frame = frame.to_frame() if frame.ndim == 1 else frame
-    check_width(len(frame.columns), where)
-    labels = list(frame.columns)
-    spare: Collection[int] = [column for column, label in enumerate(labels) if is_index_name(str(label))]
-    notes = ["left out the unnamed index column"] if spare and request.columns is request.match is None else []
-    if frame.index.name is not None and frame.index.name not in labels and frame.index.name == request.id:
+    if frame.index.name is not None and frame.index.name not in frame.columns and frame.index.name == request.id:
         frame = frame.assign(**{str(request.id): frame.index})
-        labels.append(request.id)
-    # A frame made from an array has no names, only the places 0, 1, ...
-    names = None if labels == list(range(len(labels))) else [clean_name(label) for label in labels]
-    selection = select(names, len(labels), request, where, spare)
-    dtype = _dtype([frame.dtypes.iloc[column] for column in selection.points])
-    if isinstance(frame, pd.DataFrame):
-        piece = _piece(frame, selection, dtype, where, 0)
-        return selection.table(where, piece.points, [piece], notes)
-
-    # From here on only the columns in use are read.
-    used = sorted({*selection.numeric, *([] if selection.id is None else [selection.id])})
-    parts = frame[[labels[column] for column in used]].to_delayed()
-    lengths = dask.compute(*(dask.delayed(len)(part) for part in parts))
-    starts = np.cumsum([0, *lengths]).tolist()
-    lazy = [
-        dask.delayed(_piece)(part, selection, dtype, where, start, used)
-        for part, start in zip(parts, starts[:-1], strict=True)
-    ]
-    if starts[-1] * len(selection.points) * dtype.itemsize <= memory_bytes or not starts[-1]:
-        pieces = dask.compute(*lazy)
-        return selection.table(where, np.concatenate([piece.points for piece in pieces]), pieces, notes)
-    pieces = dask.compute(*map(dask.delayed(_without_points), lazy))
-    shapes = [(int(piece.complete.sum()), len(selection.points)) for piece in pieces]
-    chunks = [
-        da.from_delayed(piece.points, shape, dtype) for piece, shape in zip(lazy, shapes, strict=True) if shape[0]
-    ]
-    return selection.table(where, da.concatenate(chunks) if chunks else None, pieces, notes)
+    return _from_dask(frame, request, memory_bytes) if lazy else _from_pandas(frame, request)
 
 
-def _without_points(piece: Piece) -> Piece:
-    return piece._replace(points=None)
+def _from_pandas(frame: pd.DataFrame, request: Request) -> Table:
+    def peek(column: int) -> Iterator[Cells]:
+        cells = frame.iloc[:, column]
+        return map(_as_arrow, (cells.iloc[:_HEAD_ROWS], cells))
+
+    selection, notes = resolve(list(frame.columns), request, WHERE, peek)
+    piece = _piece(frame.iloc[:, list(selection.used)], selection, 0)
+    return selection.table(WHERE, piece.points, [piece], notes)
 
 
-def _dtype(dtypes: list[Any]) -> np.dtype:
-    """float32 where it holds every column exactly."""
-    plain = [getattr(dtype, "numpy_dtype", dtype) for dtype in dtypes]
-    narrow = all(isinstance(dtype, np.dtype) and np.can_cast(dtype, np.float32) for dtype in plain)
-    return np.dtype(np.float32 if narrow else np.float64)
+def _from_dask(frame: Any, request: Request, memory_bytes: int) -> Table:
+    labels, types = list(frame.columns), list(frame.dtypes)
+
+    def peek(column: int) -> Iterator[Cells]:
+        yield _as_arrow(pd.Series([], dtype=types[column]))
+        for part in frame[labels[column]].to_delayed():
+            yield _as_arrow(part.compute())
+
+    selection, notes = resolve(labels, request, WHERE, peek)
+    parts = frame[[labels[column] for column in selection.used]].to_delayed()
+    starts = np.cumsum([0, *dask.compute(*map(dask.delayed(len), parts))]).tolist()
+    # Dask would take a dataclass apart, and look for tasks in it.
+    whole = dask.delayed(selection, traverse=False)
+    pieces = [dask.delayed(_piece)(part, whole, start) for part, start in zip(parts, starts[:-1], strict=True)]
+    return gathered(pieces, starts[-1], selection, WHERE, notes, memory_bytes)
 
 
-def _piece(
-    frame: pd.DataFrame, selection: Selection, dtype: np.dtype, where: str, start: int, used: list[int] | None = None
-) -> Piece:
-    """`used` lists the table's columns that `frame` still has."""
-    place = {column: at for at, column in enumerate(used or range(frame.shape[1]))}
-    numbers = np.empty((len(frame), len(selection.numeric)), dtype if selection.weights is None else np.float64)
-    for at, column in enumerate(selection.numeric):
-        label = selection.label(column)
-        values = numbers[:, at] = _numbers(frame.iloc[:, place[column]], where, label, start)
-        problems = {"the value is not finite": np.isinf(values)}
-        if not selection.skip_incomplete:
-            problems[f"the cell is empty (NaN); {SKIP_ADVICE}"] = np.isnan(values)
-        if column == selection.weights:
-            problems["the weight is negative"] = values < 0
-        for problem, found in problems.items():
-            if found.any():
-                raise InputError(f"{where}, row {start + int(found.argmax())}, {label}: {problem}")
-    piece = selection.piece(numbers, None if selection.id is None else _ids(frame.iloc[:, place[selection.id]]))
-    return piece._replace(points=np.asarray(piece.points, dtype))
+def _from_arrow(table: pa.Table, request: Request) -> Table:
+    # A lone array has no name, as a pandas Series may have none.
+    labels = [0] if table.column_names == [""] else table.column_names
+    index = pandas_index(table.schema)
+    selection, notes = resolve(labels, request, WHERE, lambda column: iter([table.column(column)]), index)
+    piece = piece_of({column: table.column(column) for column in selection.used}, selection, WHERE, 0)
+    return selection.table(WHERE, piece.points, [piece], notes)
 
 
-def _numbers(cells: pd.Series, where: str, label: str, start: int) -> np.ndarray:
-    advice = "choose columns with --columns, or carry this one with --id"
-    if cells.dtype.kind in "mMc":
-        raise InputError(f"{where}, {label} holds {cells.dtype}, not real numbers; convert it, {advice}")
-    if cells.dtype.kind not in "biuf":
-        text = cells.astype(object)
-        cells = pd.to_numeric(text.map(str, na_action="ignore"), errors="coerce")
-        if (wrong := (cells.isna() & text.notna() & (text.map(str) != "")).to_numpy()).any():
-            row = int(wrong.argmax())
-            cell = quoted(str(text.iloc[row]))
-            raise InputError(f"{where}, row {start + row}, {label}: {cell} is not a number; {advice}")
-    return cells.to_numpy(np.float64, na_value=np.nan)
+def pandas_index(schema: pa.Schema) -> list[str]:
+    """The columns that were the index of the frame from which a table was made."""
+    return [name for name in (schema.pandas_metadata or {}).get("index_columns", ()) if isinstance(name, str)]
 
 
-def _ids(cells: pd.Series) -> pa.Array:
-    if cells.dtype.kind not in "biufmM":
-        return pa.array(cells.astype(object).map(str, na_action="ignore"), pa.string(), from_pandas=True)
-    ids = pa.array(cells)
-    return ids.combine_chunks() if isinstance(ids, pa.ChunkedArray) else ids
+def _as_table(frame: Any) -> pa.Table:
+    if isinstance(frame, pa.Array | pa.ChunkedArray):
+        return pa.table({"": frame})
+    known = nw.from_native(frame, pass_through=True, allow_series=True)
+    if isinstance(known, nw.LazyFrame):
+        known = known.collect()
+    elif isinstance(known, nw.Series):
+        known = known.to_frame()
+    try:
+        return known.to_arrow() if isinstance(known, nw.DataFrame) else pa.table(frame)
+    except (pa.ArrowException, TypeError) as error:
+        raise InputError(f"cannot read the {type(frame).__name__} as a table: {error}") from error
+
+
+def _piece(used: pd.DataFrame, selection: Selection, start: int) -> Piece:
+    columns = {column: _as_arrow(cells) for column, (_, cells) in zip(selection.used, used.items(), strict=True)}
+    return piece_of(columns, selection, WHERE, start)
+
+
+def _as_arrow(cells: pd.Series) -> Cells:
+    if isinstance(cells.dtype, pd.SparseDtype):
+        cells = cells.sparse.to_dense()
+    kind = cells.dtype
+    if isinstance(kind, np.dtype) and kind.kind in "iuf":  # Arrow has no big-endian numbers and no long doubles
+        return pa.array(np.asarray(cells, f"{kind.kind}{min(kind.itemsize, 8)}"), from_pandas=True)
+    if kind == np.dtype(object) and any(isinstance(cell, np.ma.MaskedArray) for cell in cells):
+        cells = cells.map(lambda cell: np.ma.filled(np.ma.asarray(cell, float), np.nan), na_action="ignore")
+    try:
+        return pa.array(cells, from_pandas=True)
+    except (pa.ArrowException, TypeError, OverflowError):  # mixed types
+        return pa.array(cells.astype(object).map(str, na_action="ignore"), pa.large_string(), from_pandas=True)

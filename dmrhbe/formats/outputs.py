@@ -21,7 +21,7 @@ import zarr
 from zarr.codecs import Crc32cCodec
 from zarr.storage import LocalStore
 
-from dmrhbe.errors import InputError
+from dmrhbe.errors import InputError, StoreError
 from dmrhbe.stores.location import Location, PathLike
 from dmrhbe.stores.records import OVERWRITE_ADVICE, claim, write_record
 from dmrhbe.stores.results import refuse_taken, reset_result
@@ -105,9 +105,15 @@ class Output:
 
 def print_csv(blocks: Iterable[pa.Table]) -> None:
     """To standard output, as UTF-8 whatever the terminal's encoding."""
-    sys.stdout.flush()
-    _write_file(sys.stdout.buffer, ".csv", *_with_schema(blocks))
-    sys.stdout.buffer.flush()
+    try:
+        _write_file(sys.stdout.buffer, ".csv", *_with_schema(blocks))
+        sys.stdout.buffer.flush()
+    except OSError as error:
+        # Python flushes once more as it exits, and would fail again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if isinstance(error, BrokenPipeError):
+            raise
+        raise StoreError(f"cannot write to standard output: {error.strerror or error}") from error
 
 
 def _with_schema(blocks: Iterable[pa.Table]) -> tuple[pa.Schema, Iterator[pa.Table]]:

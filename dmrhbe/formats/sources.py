@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,10 +15,13 @@ import dask.array as da
 import numpy as np
 import zarr
 from dask.delayed import Delayed, delayed
-from zarr.storage import MemoryStore
 
 from dmrhbe.errors import InputError
-from dmrhbe.formats.readers import NpyReader, ZarrReader, open_zarr, read_spans
+from dmrhbe.formats.containers import column_labels, plain_array, refuse_masked, working_type
+from dmrhbe.formats.npy import NpyReader, read_npz
+from dmrhbe.formats.paths import Place, identify
+from dmrhbe.formats.tables import TABLE_FORMATS, is_table, read_table
+from dmrhbe.formats.zarr_arrays import ZarrReader, is_portable, only_array, writes_a_zip
 from dmrhbe.stores.arrays import StoredArray
 from dmrhbe.stores.location import Location
 from dmrhbe.stores.records import peek_record
@@ -86,23 +90,25 @@ def open_source(data: Any, *, name: str = "points", match: Sequence[str] | None 
         return data.select(match)
     if isinstance(data, da.Array):
         return _from_dask(data, name)
-    if isinstance(data, zarr.Array):
-        return _from_zarr(data, name)
-    if not isinstance(data, np.ndarray | list | tuple):
-        # Imported late: tables bring in pandas and Arrow, which arrays do not need.
-        from dmrhbe.formats.tables import is_table, read_table
-
-        if is_table(data):
-            table = read_table(data, match=match)
-            columns = None if table.columns is None else tuple(table.columns)
-            # Only Dask input asks for a lazy result; a large file merely streams through Dask.
-            lazy, flat = hasattr(data, "dask"), getattr(data, "ndim", 2) == 1
-            return replace(open_source(table.points, name=name), columns=columns, lazy=lazy, flat=flat)
+    if isinstance(data, zarr.Array | zarr.Group):
+        return _from_zarr(ZarrReader.of(only_array(data, Place("zarr", Location(str(data.store_path))))), name)
     if isinstance(data, str | os.PathLike):
-        return _from_path(Location.of(data), name).select(match)
+        place = identify(data)
+        return (
+            _from_table(data, name, match) if place.format in TABLE_FORMATS else _from_path(place, name).select(match)
+        )
+    if is_table(data):
+        return _from_table(data, name, match)
     if hasattr(data, "to_dask_array"):
         return _from_dask(data.to_dask_array(lengths=True), name)
-    return _from_memory(data, name)
+    return replace(_from_memory(plain_array(data, name), name), columns=column_labels(data)).select(match)
+
+
+def stays_in_place(data: Any) -> bool:
+    """Whether this only refers to its rows, so that it may be kept, and pickled, in place of a copy of them."""
+    if isinstance(data, zarr.Array):
+        return is_portable(data)
+    return isinstance(data, str | os.PathLike | da.Array) or hasattr(data, "to_dask_array")
 
 
 def open_vector(data: Any, *, name: str, rows: int) -> Source:
@@ -129,9 +135,9 @@ def open_weights(weights: Any, points: Source) -> Source | None:
 
 def checked_rows(block: Any, first_row: int, name: str, dtype: Any) -> np.ndarray:
     """The block as a C-contiguous matrix of `dtype` with only finite values. It is copied only if it must be."""
-    _refuse_masked(block, first_row, name)
+    refuse_masked(block, first_row, name)
     block = np.asarray(block)
-    _working_type(block.dtype, name)
+    working_type(block.dtype, name)
     with np.errstate(over="ignore"):
         rows = np.ascontiguousarray(_matrix(block, None), dtype)
     step = max(1, (1 << 18) // max(1, rows.shape[1]))  # so that the flags stay in cache
@@ -155,20 +161,35 @@ def checked_weights(block: Any, first_row: int, row_numbers: np.ndarray) -> np.n
     return weights
 
 
-def _from_memory(data: Any, name: str) -> Source:
-    if hasattr(data, "toarray"):
-        raise InputError(f"{name} are a sparse matrix; pass a dense one, such as {name}.toarray()")
-    _refuse_masked(data, 0, name)
-    try:
-        array = np.asarray(data)
-    except (ValueError, TypeError) as error:
-        raise InputError(f"{name} must be rows of numbers, all of one length: {error}") from error
+def _from_memory(array: np.ndarray, name: str) -> Source:
     return _source(name, array.shape, array.dtype, lambda start, stop: array[start:stop])
 
 
+def _from_table(data: Any, name: str, match: Sequence[str] | None) -> Source:
+    table = read_table(data, match=match)
+    for column in table.identifiers if name == "points" else ():
+        warnings.warn(
+            f"the points' {column} looks like an id or a running number, and is used as a coordinate; "
+            "if it is not a measurement, pass a data frame without it",
+            stacklevel=4,
+        )
+    # Only Dask input asks for a lazy result; a large file merely streams through Dask.
+    lazy, series = hasattr(data, "dask"), hasattr(type(data), "dtype") or hasattr(type(data), "type")
+    source = open_source(table.points, name=name)
+    return replace(source, columns=table.columns, lazy=lazy, flat=series and source.shape[1] == 1)
+
+
 def _from_dask(array: da.Array, name: str) -> Source:
+    for layer in array.dask.layers.values():
+        # `from_zarr` and `from_array` keep what they read in a layer of its own.
+        if layer.is_materialized() and len(layer) == 1 and any(map(_is_harmed_by_pickling, layer.values())):
+            raise InputError(f"{name} come from a ZipStore opened for writing: close it, and open it with mode='r'")
     if any(math.isnan(size) for size in array.shape):
         array = array.copy().compute_chunk_sizes()
+    if isinstance(array._meta, np.ma.MaskedArray) and array.ndim:
+        array = array.map_blocks(
+            partial(_unmasked, name), meta=np.asarray(array._meta)
+        )  # joining chunks may drop a mask
     matrix = array[:, None] if array.ndim == 1 else array
 
     def fetch(start: int, stop: int) -> Delayed:
@@ -178,22 +199,30 @@ def _from_dask(array: da.Array, name: str) -> Source:
     return replace(source, edges=sorted({0, *map(int, itertools.accumulate(array.chunks[0]))}), lazy=True)
 
 
-def _from_zarr(array: zarr.Array, name: str) -> Source:
-    reader = ZarrReader.of(array)
-    array = reader.array
-    # Pickling an array that lives in memory would send all of it with every piece.
-    fetch = reader if isinstance(array.store, MemoryStore) else partial(partial, reader)
-    source = _source(name, array.shape, array.dtype, fetch)
-    reader.warn_of_absent_chunks()
-    return replace(source, edges=[*range(0, array.shape[0], array.chunks[0]), array.shape[0]])
+def _is_harmed_by_pickling(value: Any) -> bool:
+    value = getattr(value, "value", value)  # out of Dask's DataNode
+    return isinstance(value, zarr.Array) and writes_a_zip(value)
 
 
-def _from_path(location: Location, name: str) -> Source:
-    if location.url.lower().endswith(".npy"):
+def _unmasked(name: str, block: np.ndarray, block_info: Any = None) -> np.ndarray:
+    refuse_masked(block, block_info[0]["array-location"][0][0], name)
+    return np.asarray(block)
+
+
+def _from_zarr(reader: ZarrReader, name: str) -> Source:
+    source = _source(name, reader.shape, reader.dtype, partial(partial, reader) if reader.portable else reader)
+    return replace(source, edges=[*range(0, reader.shape[0], reader.chunk_rows), reader.shape[0]])
+
+
+def _from_path(place: Place, name: str) -> Source:
+    location = place.location
+    if place.format == "npy":
         reader = NpyReader.of(location)
         return _source(name, reader.shape, reader.dtype, partial(partial, reader))
-    if peek_record(location) is None:
-        return _from_zarr(open_zarr(location), name)
+    if place.format == "npz":
+        return _from_memory(read_npz(place, name), name)
+    if place.format == "zarr.zip" or peek_record(location) is None:
+        return _from_zarr(ZarrReader.at(place), name)
     record, shards = open_shards(location, "partition")
     shards = [shard for shard in shards if shard["rows"].shape[0]]  # a coarse cell may have caught no row
     points = _from_shards([shard["points"] for shard in shards], name)
@@ -212,14 +241,14 @@ def _from_shards(arrays: list[StoredArray], name: str) -> Source:
     def fetch(start: int, stop: int) -> Part:
         touched = range(int(np.searchsorted(bounds, start, "right")) - 1, int(np.searchsorted(bounds, stop)))
         spans = [(arrays[k], max(start - bounds[k], 0), min(stop, bounds[k + 1]) - bounds[k]) for k in touched]
-        return partial(read_spans, spans)
+        return partial(_read_spans, spans)
 
     source = _source(name, (bounds[-1], *arrays[0].shape[1:]), np.dtype(arrays[0].dtype), fetch)
     return replace(source, shard_bounds=bounds)
 
 
 def _source(name: str, shape: tuple[int, ...], dtype: np.dtype, fetch: Callable[[int, int], Part]) -> Source:
-    working = _working_type(dtype, name)
+    working = working_type(dtype, name)
     if len(shape) not in (1, 2):
         raise InputError(f"{name} must have the shape (rows, columns), not {shape}")
     if 0 in shape:
@@ -227,18 +256,10 @@ def _source(name: str, shape: tuple[int, ...], dtype: np.dtype, fetch: Callable[
     return Source(name, (int(shape[0]), int(math.prod(shape[1:]))), working, fetch, flat=len(shape) == 1)
 
 
-def _working_type(dtype: np.dtype, name: str) -> np.dtype:
-    """float32 where it holds every value exactly."""
-    if dtype.kind not in "biuf":
-        found = {"c": "complex numbers", "O": "Python objects", "V": "records", **dict.fromkeys("SUT", "text")}
-        raise InputError(f"{name} must be real numbers, not {found.get(dtype.kind, 'values')} of type {dtype}")
-    return np.dtype(np.float32 if dtype.itemsize <= (4 if dtype.kind == "f" else 2) else np.float64)
-
-
-def _refuse_masked(data: Any, first_row: int, name: str) -> None:
-    if isinstance(data, np.ma.MaskedArray) and data.ndim and data.dtype.names is None and np.ma.is_masked(data):
-        row = first_row + np.argwhere(data.mask)[0, 0]
-        raise InputError(f"{name} have a masked value in row {row} (counting from 0): fill it or drop the row")
+def _read_spans(spans: list[tuple[StoredArray, int, int]]) -> np.ndarray:
+    """Row ranges of our own arrays, one after another."""
+    blocks = [array.read(start, stop) for array, start, stop in spans]
+    return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
 
 
 def _merged(edges: Sequence[int], target: int) -> list[int]:

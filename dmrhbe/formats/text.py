@@ -1,58 +1,117 @@
 """From a text file's bytes to its records: compression, encoding, lines, quotes and the spelling of numbers."""
 
+import bz2
 import codecs
 import csv
+import gzip
 import io
 import itertools
+import lzma
+import math
+import os
 import re
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from lzma import LZMAError
-from typing import BinaryIO
-
-import fsspec
+from dataclasses import dataclass
+from typing import Any, BinaryIO
 
 from dmrhbe.errors import InputError
+from dmrhbe.formats.limits import SUSPECT_RATIO, check_unpacked
+from dmrhbe.formats.paths import COMPRESSED_ENDINGS
+from dmrhbe.stores.location import Location
 
 MAX_LINE = 2**20  # characters
-COMPRESSED = (".gz", ".bz2", ".xz", ".zip")
 SPACES = " "  # as a delimiter: any run of blanks
 
 # UTF-32 first: its little-endian mark begins with UTF-16's.
 _MARKS = {"\ufeff".encode(name): name for name in ("utf-32-le", "utf-32-be", "utf-8", "utf-16-le", "utf-16-be")}
 _CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949", "cp950"]
 _OTHER_FORMATS = {
-    b"PK\x03\x04": "a workbook or a zip archive",
+    b"PK\x03\x04": "a workbook or a zip archive (end its name in .xlsx, or add .zip)",
     b"\xd0\xcf\x11\xe0": "an Excel workbook",
     b"\x1f\x8b": "compressed with gzip (end its name in .gz)",
     b"PAR1": "Parquet (end its name in .parquet)",
     b"\x93NUMPY": "a NumPy array (end its name in .npy)",
 }
 _MISSING = {"", "na", "n/a", "nan", "-nan", "null", "none", "<na>", "#n/a", "\\n", "-", "?", "."}
+# As Python, R and Excel write them; Excel in its user's language.
+_TRUTHS = {
+    **dict.fromkeys(("true", "wahr", "vrai", "verdadero", "vero", "verdadeiro", "waar"), 1.0),
+    **dict.fromkeys(("false", "falsch", "faux", "falso", "onwaar"), 0.0),
+}
+_UNPACKERS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _PLAIN = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([, '’\xa0\u202f])\d{3}(\1\d{3})*(\.\d*)?", re.ASCII)
 _SWAP_MARKS = str.maketrans(".,", ",.")
 
 
-@contextmanager
-def opened(path: str) -> Iterator[BinaryIO]:
-    """The bytes of a file or URL, decompressed as its name says."""
-    try:
-        filesystem, inner = fsspec.core.url_to_fs(path)
-        if path.lower().endswith(".zip"):
-            with filesystem.open(inner) as raw, zipfile.ZipFile(raw) as archive:
-                names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
-                if len(names) != 1:
-                    raise InputError(f"{path} holds {len(names)} files; unpack the one to read")
-                with archive.open(names[0]) as member:
-                    yield member  # type: ignore[misc]
-        else:
-            with filesystem.open(inner, compression="infer") as file:
-                yield file
-    except (OSError, EOFError, LZMAError, zlib.error, zipfile.BadZipFile) as error:
-        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from error
+@dataclass(frozen=True)
+class TextFile:
+    """A path or a URL, or else text in memory under the name that messages give it."""
+
+    name: str
+    content: bytes | None = None
+
+    @property
+    def compression(self) -> str | None:
+        ending = os.path.splitext(Location(self.name).name.lower())[1]
+        return ending if self.content is None and ending in COMPRESSED_ENDINGS else None
+
+    @contextmanager
+    def opened(self) -> Iterator[BinaryIO]:
+        """The bytes, decompressed as the name says."""
+        with self._streams() as (_, file):
+            yield file
+
+    def chunks(self, start: int, size: int) -> Iterator[bytes]:
+        """From byte `start` on, and then an empty one. What unpacks at an unnatural rate is refused early."""
+        packed = Location(self.name).size() if self.compression else None
+        with self._streams() as (raw, file):
+            done = len(file.read(start))
+            while data := file.read(size):
+                done += len(data)
+                if packed and done > SUSPECT_RATIO * raw.tell():
+                    self.check_size(done * packed / raw.tell())
+                yield data
+        yield b""
+
+    def check_size(self, nbytes: float) -> None:
+        check_unpacked(self.name, nbytes, "unpack the file, so that workers can read it in pieces", math.inf)
+
+    @contextmanager
+    def _streams(self) -> Iterator[tuple[BinaryIO, Any]]:
+        """The file as it lies, and unpacked."""
+        try:
+            with Location(self.name).open() if self.content is None else io.BytesIO(self.content) as raw:
+                if self.compression != ".zip":
+                    yield raw, _UNPACKERS[self.compression](raw) if self.compression else raw
+                    return
+                archive = zipfile.ZipFile(raw)
+                files = [each for each in archive.infolist() if not each.is_dir() and "__MACOSX" not in each.filename]
+                if len(files) != 1:
+                    listed = ", ".join(each.filename for each in files[:20])
+                    raise InputError(f"{self.name} holds {len(files)} files ({listed}); unpack the one to read")
+                if files[0].file_size > SUSPECT_RATIO * files[0].compress_size:
+                    self.check_size(files[0].file_size)
+                if files[0].flag_bits & 1:
+                    raise InputError(f"{self.name} is encrypted; unpack it")
+                yield raw, archive.open(files[0])
+        except (OSError, EOFError, NotImplementedError, lzma.LZMAError, zlib.error, zipfile.BadZipFile) as error:
+            raise InputError(f"cannot read {self.name}: {getattr(error, 'strerror', None) or error}") from error
+
+
+def stating(what: str, flag: str, argument: str) -> dict[str, str]:
+    """Advice to settle a doubt. In Python, dmrhbe takes no options for text: pandas does."""
+    return {
+        "python": f"read it with pandas.read_csv, stating {what} as `{argument}`, and pass the frame",
+        "command": f"state {what} with {flag}",
+    }
+
+
+ENCODING_ADVICE = stating("its encoding", "--encoding", "encoding")
+DECIMAL_ADVICE = stating("the decimal mark", "--decimal", "decimal")
 
 
 def detect_encoding(head: bytes, path: str, stated: str | None) -> tuple[str, int]:
@@ -85,7 +144,7 @@ def refuse_mixed_encodings(error: UnicodeDecodeError, path: str) -> None:
     stray = text.count("\ufffd")
     if len(re.findall(r"[^\x00-\x7f]", text)) > 4 * stray:
         near = error.object[max(0, error.start - 15) : error.start + 15].decode("utf-8", "replace")
-        raise InputError(f"{path} is UTF-8 but for a stray byte in {near!r}; mend it, or state --encoding")
+        raise InputError(f"{path} is UTF-8 but for a stray byte in {near!r}, which is best mended", **ENCODING_ADVICE)
 
 
 def guess_code_page(data: bytes) -> str:
@@ -106,24 +165,19 @@ def count_lines(text: str) -> int:
     return text.count("\n") + (text.count("\r") - text.count("\r\n") if "\r" in text else 0)
 
 
-def blocks(path: str, encoding: str, start: int, size: int) -> Iterator[tuple[str, int, int]]:
+def blocks(file: TextFile, encoding: str, start: int, size: int) -> Iterator[tuple[str, int, int]]:
     """Runs of whole records from byte `start` on: the text, its first byte and its first line."""
     decoder = codecs.getincrementaldecoder(encoding)()
     rest, line = "", 1
-    with opened(path) as file:
-        file.read(start)
-        while True:
-            data = file.read(size)
-            text = rest + decoder.decode(data, final=not data)
-            _check_line_lengths(text, line, path)
-            cut = _last_record_end(text) if data else len(text)
-            text, rest = text[:cut], text[cut:]
-            if text:
-                yield text, start, line
-                start += len(text.encode(encoding))
-                line += count_lines(text)
-            if not data:
-                return
+    for data in file.chunks(start, size):
+        text = rest + decoder.decode(data, final=not data)
+        _check_line_lengths(text, line, file.name)
+        cut = _last_record_end(text) if data else len(text)
+        text, rest = text[:cut], text[cut:]
+        if text:
+            yield text, start, line
+            start += len(text.encode(encoding))
+            line += count_lines(text)
 
 
 def _check_line_lengths(text: str, first_line: int, path: str) -> None:
@@ -174,6 +228,11 @@ def records(text: str, delimiter: str, first_line: int, path: str) -> Iterator[t
 
 def is_missing(cell: str) -> bool:
     return cell.lower() in _MISSING
+
+
+def truth(cell: str) -> float | None:
+    """1 for True and 0 for False; else None."""
+    return _TRUTHS.get(cell.lower())
 
 
 def number(cell: str, decimal: str, grouped: bool = True) -> float | None:

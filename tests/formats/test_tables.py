@@ -63,7 +63,7 @@ def test_a_file_as_people_save_it_reads_as_the_clean_one(read, form, memory_byte
     assert isinstance(table.points, da.Array) == (memory_bytes is not None)
     assert np.asarray(table.points).tolist() == POINTS
     assert table.columns == ("x", "höhe")
-    assert table.ids.to_pylist() == TOWNS
+    assert table.carried["town"].to_pylist() == TOWNS
 
 
 @pytest.mark.parametrize(
@@ -75,7 +75,7 @@ def test_other_code_pages_are_guessed_aloud_or_stated(read, encoding, towns):
     guessed = read(content, id="town")
     assert guessed.points.tolist() == POINTS
     assert "--encoding" in guessed.notes[0]
-    assert read(content, id="town", encoding=encoding).ids.to_pylist() == towns
+    assert read(content, id="town", encoding=encoding).carried["town"].to_pylist() == towns
 
 
 @pytest.mark.parametrize(
@@ -96,8 +96,10 @@ def test_other_code_pages_are_guessed_aloud_or_stated(read, encoding, towns):
 )
 def test_what_is_in_doubt_is_said_and_can_be_settled(read, content, options, points, note):
     if points is None:
-        with pytest.raises(InputError, match=note):
+        with pytest.raises(InputError) as caught:
             read(content, **options)
+        assert note in caught.value.command_text and "--" in caught.value.command_text
+        assert "--" not in str(caught.value) and "read_csv" in str(caught.value)
     else:
         table = read(content, **options)
         assert table.points.tolist() == points
@@ -141,7 +143,7 @@ def test_limits_refuse_before_the_whole_file_is_read(read):
 def test_incomplete_rows_are_dropped_only_when_asked_and_counted(read):
     table = read("id,x,w\n007,1,2\n008,,1\n009,3,NA\n=1+1,4,0\n", id="id", weights="w", skip_incomplete=True)
     assert (table.points.tolist(), table.weights.tolist()) == ([[1], [4]], [2, 0])
-    assert (table.ids.to_pylist(), table.rows.tolist()) == (["007", "=1+1"], [0, 3])
+    assert (table.carried["id"].to_pylist(), table.rows.tolist()) == (["007", "=1+1"], [0, 3])
     assert "dropped 2 of 4 rows" in table.notes[-1]
 
 
@@ -168,7 +170,7 @@ def test_whatever_pandas_writes_is_read_back(tmp_path_factory, rows, marks, memo
     frame.to_csv(path, sep=marks[0], decimal=marks[1], index=False)
     table = read_table(path, id="id", memory_bytes=memory_bytes)
     assert np.asarray(table.points).tolist() == frame[["x", "y"]].to_numpy().tolist()
-    assert table.ids.to_pylist() == frame["id"].tolist()
+    assert table.carried["id"].to_pylist() == frame["id"].tolist()
 
 
 def test_compressed_text(tmp_path):
@@ -201,7 +203,7 @@ def test_frames_and_parquet(tmp_path, kind, memory_bytes):
     assert is_table(data)
     table = read_table(data, columns=["x"], weights="w", id="id", memory_bytes=memory_bytes)
     assert np.asarray(table.points).ravel().tolist() == list(range(24))
-    assert (table.ids.to_pylist(), table.weights.tolist()) == (frame["id"].tolist(), [2] * 24)
+    assert (table.carried["id"].to_pylist(), table.weights.tolist()) == (frame["id"].tolist(), [2] * 24)
     with pytest.raises(InputError, match=r"row \d+, column 'day': 'Monday' is not a number"):
         read_table(data, id="id", memory_bytes=memory_bytes)
 

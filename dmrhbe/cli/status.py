@@ -1,0 +1,30 @@
+"""What a command tells its user while it works."""
+
+import sys
+from argparse import Namespace
+from typing import Any
+
+from dmrhbe.views import count_text
+
+STANDARD_OUTPUT = "-"
+
+
+def say(options: Namespace, topic: str, text: str) -> None:
+    if not options.quiet:
+        stream = sys.stderr if options.out == STANDARD_OUTPUT else sys.stdout
+        print(f"{topic:8}{_printable(text)}", file=stream, flush=True)
+
+
+def say_points(options: Namespace, shape: tuple[int, int], names: tuple[str, ...] | None, client: Any) -> None:
+    listed = f" ({', '.join(names[:12])}{', ...' if len(names) > 12 else ''})" if names else ""
+    where = "threads" if client is None else count_text(len(client.nthreads()), "worker")
+    say(options, "points", f"{count_text(shape[0], 'row')} of {count_text(shape[1], 'column')}{listed}, on {where}")
+
+
+def note(text: str) -> None:
+    """Something assumed or left out, which --quiet does not hide."""
+    print(f"dmrhbe: note: {_printable(text)}", file=sys.stderr)
+
+
+def _printable(text: str) -> str:
+    return "".join(each if each.isprintable() else "?" for each in text)

@@ -1,0 +1,191 @@
+"""A user's Zarr array, of any version, chunking and codecs, in a folder or a zip archive. It is only ever read."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import os
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+import zarr
+from zarr.abc.store import Store
+from zarr.core.sync import collect_aiterator
+from zarr.storage import LocalStore, MemoryStore, StorePath, WrapperStore, ZipStore
+
+from dmrhbe.errors import InputError, StoreError
+from dmrhbe.formats.limits import SUSPECT_RATIO, check_unpacked
+from dmrhbe.formats.packing import Packing
+from dmrhbe.formats.paths import ZARR_METADATA, Place, choose
+from dmrhbe.stores.location import Location
+from dmrhbe.stores.ranges import RangeCheckedStore
+
+Opener = Callable[[], AbstractContextManager[zarr.Array]]
+
+
+@dataclass(frozen=True)
+class ZarrReader:
+    """Rows of the array. If it is `portable`, it is small and picklable, and opens its store where it is called."""
+
+    opener: Opener
+    location: Location
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    chunk_rows: int
+    packing: Packing | None
+    portable: bool
+
+    @classmethod
+    def of(cls, array: zarr.Array) -> ZarrReader:
+        store = _innermost(array.store)
+        if isinstance(store, LocalStore):
+            # Opened by a relative path, an array would read as zeros in another working directory.
+            location = Location.of(os.path.join(store.root, array.path))
+            with location.trying("open"):
+                return cls._checked(
+                    partial(_on_disk, zarr.open_array(location.zarr_store(), mode="r"), location), location
+                )
+        # Once closed, a ZipStore that wrote would empty its file at the next read.
+        if isinstance(store, ZipStore) and (is_portable(array) or not store._is_open):
+            return cls._zipped(Location.of(store.path), array.path)
+        path = StorePath(RangeCheckedStore(array.store), array.path)
+        checked: Any = zarr.Array(zarr.AsyncArray(cast(Any, array.metadata), path))
+        return cls._checked(partial(_as_it_is, checked), Location(str(array.store_path)), is_portable(array))
+
+    @classmethod
+    def at(cls, place: Place) -> ZarrReader:
+        """The array at this place, or the only array of the group there."""
+        location = place.location
+        if place.format == "zarr.zip":
+            return cls._zipped(location, _path_in_archive(place))
+        with location.trying("open"):
+            try:
+                node = zarr.open(StorePath(location.zarr_store()), mode="r")
+            except FileNotFoundError:
+                if not location.exists():
+                    raise StoreError(f"{location} does not exist") from None
+                raise StoreError(
+                    f"{location} is not a Zarr store, nor named as another format that is read: "
+                    ".npy, .npz, .zarr.zip, .csv, .tsv, .txt, .parquet or .xlsx"
+                ) from None
+            return cls.of(only_array(node, place))
+
+    def __call__(self, start: int, stop: int) -> np.ndarray:
+        with self.location.trying(f"read rows {start} to {stop - 1} of"), self.opener() as array:
+            block = np.asarray(array[start:stop])
+        return self.packing.unpacked(block, start) if self.packing else block
+
+    @classmethod
+    def _zipped(cls, archive: Location, path: str) -> ZarrReader:
+        opener, advice = partial(_in_archive, archive, path), "unpack it, and read the folder"
+        with archive.trying("open"), archive.open() as file, zipfile.ZipFile(file) as members:
+            largest = max(members.infolist(), key=lambda member: member.file_size)
+            check_unpacked(f"{archive}: its file {largest.filename}", largest.file_size, advice)
+            packed = sum(member.compress_size for member in members.infolist())
+            with opener() as array:
+                check_unpacked(f"a chunk of {archive}", math.prod(array.chunks) * array.dtype.itemsize, advice)
+                if array.nbytes > SUSPECT_RATIO * packed:
+                    check_unpacked(str(archive), array.nbytes, advice)
+        return cls._checked(opener, archive / path if path else archive)
+
+    @classmethod
+    def _checked(cls, opener: Opener, location: Location, portable: bool = True) -> ZarrReader:
+        with location.trying("open"), opener() as array:
+            attributes = dict(array.attrs)
+            if array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in attributes:
+                attributes.setdefault("_FillValue", array.fill_value)  # as xarray has it
+            packing = Packing.of(attributes, array.dtype, str(location))
+            if array.ndim in (1, 2) and array.dtype.kind in "biuf":
+                _warn_of_absent_chunks(array, location)
+            dtype = packing.dtype if packing else array.dtype
+            return cls(opener, location, array.shape, dtype, (*array.chunks, 1)[0], packing, portable)
+
+
+def only_array(node: zarr.Array | zarr.Group, place: Place) -> zarr.Array:
+    if isinstance(node, zarr.Array):
+        return node
+    arrays = {name: item for name, item in node.members(max_depth=None) if isinstance(item, zarr.Array)}
+    return arrays[choose(sorted(arrays), place, "array")]
+
+
+def is_portable(array: zarr.Array) -> bool:
+    """Whether a pickle of the array is small and harmless."""
+    return not (isinstance(_innermost(array.store), MemoryStore) or writes_a_zip(array))
+
+
+def writes_a_zip(array: zarr.Array) -> bool:
+    """Such a store opens its file for writing again wherever it is unpickled."""
+    store = _innermost(array.store)
+    return isinstance(store, ZipStore) and store._zmode != "r"
+
+
+def _innermost(store: Store) -> Store:
+    return _innermost(store._store) if isinstance(store, WrapperStore) else store
+
+
+@contextmanager
+def _as_it_is(array: zarr.Array) -> Iterator[zarr.Array]:
+    yield array
+
+
+@contextmanager
+def _on_disk(array: zarr.Array, location: Location) -> Iterator[zarr.Array]:
+    # A worker that does not share the client's disk would otherwise see only absent chunks.
+    if not location.exists():
+        raise StoreError(f"cannot read {location}: it is missing here; all workers must see this path")
+    yield array
+
+
+@contextmanager
+def _zip_store(archive: Location) -> Iterator[ZipStore]:
+    with archive.open() as file:
+        store = ZipStore(archive.name, mode="r")
+        store.path = file  # type: ignore[assignment]  # it goes to zipfile, which takes a remote file as well
+        yield store
+
+
+@contextmanager
+def _in_archive(archive: Location, path: str) -> Iterator[zarr.Array]:
+    with _zip_store(archive) as store:
+        yield zarr.open_array(store, path=path, mode="r")
+
+
+def _path_in_archive(place: Place) -> str:
+    """The store is the archive's root, or the one folder that was zipped."""
+    archive = place.location
+    if not archive.exists():
+        raise StoreError(f"{archive} does not exist")
+    with archive.trying("open"), archive.open() as file, zipfile.ZipFile(file) as members:
+        nodes = [each for each in members.infolist() if os.path.basename(each.filename) in (*ZARR_METADATA, ".zattrs")]
+        check_unpacked(f"the metadata of {archive}", sum(each.file_size for each in nodes), "it is damaged", 256 << 20)
+    if not nodes:
+        raise InputError(f"{archive} holds no Zarr store: unpack it, or for one text table end its name in .csv.zip")
+    root = os.path.commonpath([os.path.dirname(each.filename) for each in nodes]).replace(os.sep, "/")
+    with archive.trying("open"), _zip_store(archive) as store:
+        node = zarr.open(store, path=root, mode="r")
+        if isinstance(node, zarr.Array):
+            choose([node.basename or place.location.name], place, "array")
+        return only_array(node, place).path
+
+
+def _warn_of_absent_chunks(array: zarr.Array, location: Location) -> None:
+    """Zarr omits a chunk that holds only the fill value, so an absent one may be honest, or lost."""
+    if not array.store.supports_listing:
+        return
+    prefix = f"{array.path}/" if array.path else ""
+    present = {key.removeprefix(prefix) for key in collect_aiterator(array.store.list_prefix(prefix))}
+    if not present:  # not even the metadata: a web server that lists nothing
+        return
+    grid = [range(math.ceil(size / step)) for size, step in zip(array.shape, array.shards or array.chunks, strict=True)]
+    absent = [key for key in map(array.metadata.encode_chunk_key, itertools.product(*grid)) if key not in present]
+    if absent:
+        names = ", ".join(absent[:3]) + (f" and {len(absent) - 3} more" if len(absent) > 3 else "")
+        warnings.warn(
+            f"{location} has no chunk {names}; those values read as the fill value, {array.fill_value}", stacklevel=2
+        )
