@@ -3,6 +3,7 @@
 python run.py demo [ARGS]             the main job on real data, with a picture of the result
 python run.py test [PYTEST ARGS]      the tests
 python run.py lint                    ruff and mypy
+python run.py lowest                  a short job on the oldest dependencies that pyproject.toml allows
 python run.py benchmark NAME [ARGS]   benchmarks/NAME.py
 """
 
@@ -15,6 +16,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
 VENV = ROOT / ".venv"
+LOWEST = ROOT / ".venv-lowest"
 PYTHON = VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 
 
@@ -53,6 +55,12 @@ def main(task="", *arguments):
         install("test")
         for check in ("ruff check", "ruff format --check", "mypy"):
             call(PYTHON, "-m", *check.split())
+    elif task == "lowest":
+        install("test")
+        uv, python = (PYTHON, "-m", "uv", "--quiet"), LOWEST / PYTHON.relative_to(VENV)
+        call(*uv, "venv", "--clear", "--python", PYTHON, LOWEST)
+        call(*uv, "pip", "install", "--python", python, "--resolution", "lowest-direct", "-e", ".[excel]", "pytest>=8")
+        call(python, "-m", "pytest", "--noconftest", "tests/test_whole_job.py", *arguments)
     elif task == "benchmark":
         scripts = (ROOT / "benchmarks").glob("*.py")
         names = sorted(script.stem for script in scripts if "__main__" in script.read_text(encoding="utf-8"))
