@@ -1,9 +1,12 @@
+import io
 import os
 import shlex
 import subprocess
 import sys
+import tempfile
 import time
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 
 import dask
@@ -153,6 +156,25 @@ def test_an_output_is_kept_unless_overwrite_is_given(run):
         ("kde x.npy --id name", "--id needs a table"),
         ("kde x.npy --columns a", "places from 1 to 2"),
         ("kde x.csv --columns a --overwrite --out x.csv", "would change the input"),
+        ("kde x.npy --top 0", "--top must be at least 1"),
+        ("kde x.npy --top 201", "--top must be from 1 to the number of rows, 200"),
+        ("kde x.npy --top 1.5", "--top"),
+        ("kde x.csv --columns a,b --keep nane", "no column 'nane'; did you mean 'name'?"),
+        ("kde x.npy --keep name", "places from 1 to 2"),
+        ("kde x.npy --guarantee sure", "--guarantee must be one of"),
+        ("kde x.npy --metric city", "metric must be one of"),
+        ("kde x.npy --metric haversine", "radians, not degrees"),
+        ("kde x.npy --metric cosine --bounds -9:9,:", "not served with bounds"),
+        ("kde x.npy --bounds 0:,:", "outside its bounds"),
+        ("kde x.npy --bounds 0:", "LOW:HIGH for each of the points' 2 columns"),
+        ("kde x.npy --bounds a:b,:", "LOW:HIGH"),
+        ("kde x.npy --bounds 9:-9,:", "--bounds must have low < high"),
+        ("kde x.npy --bandwidth 1,2;2,1", "positive definite"),
+        ("kde x.npy --bandwidth 1,2;2", "a covariance"),
+        ("kde x.csv --columns b --scales a", "--scales must be positive"),
+        ("kde x.npy --scales w", "no column 'w' of scales"),
+        ("build x.npy --bandwidth 1,.5;.5,1", "give the covariance to dmrhbe kde"),
+        ("build x.npy --out -", "standard output"),
         ("partition x.npy --shard-rows 0", "--shard-rows must be at least 1"),
         ("build x.npy --seed -1", "seed"),
         ("build x.npy --seed -1 --bandwidth cv", "seed"),
@@ -164,6 +186,101 @@ def test_an_error_is_one_line_and_writes_nothing(run, line, message):
     assert printed.startswith("dmrhbe: error: ") and printed.count("\n") == 1
     assert message in printed
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        *((f"--bandwidth {rule}", {"bandwidth": rule}) for rule in ("robust", "isj", "cv_columns")),
+        ("--bandwidth .2,.1;.1,.3", {"bandwidth": [[0.2, 0.1], [0.1, 0.3]]}),
+        ("--bandwidth covariance.npy", {"bandwidth": np.cov(X.T)}),
+        ("--bandwidth .2 --metric haversine", {"bandwidth": 0.2, "metric": "haversine"}),
+        ("--bandwidth .2 --metric cosine", {"bandwidth": 0.2, "metric": "cosine"}),
+        ("--bandwidth .5 --bounds -1.5:,:1.5", {"bandwidth": 0.5, "bounds": [(-1.5, None), (None, 1.5)]}),
+        ("--bandwidth .5 --bounds [(-2,2),(None,inf)]", {"bandwidth": 0.5, "bounds": [(-2, 2), (None, None)]}),
+    ],
+)
+def test_the_flags_mean_what_the_estimators_options_do(run, flags, options):
+    points = X.clip(-1.5, 1.5)
+    np.save("x.npy", points)
+    np.save("covariance.npy", np.cov(X.T))
+    run(f"kde x.npy {flags} --rtol 0 --out out.zarr")
+    expected = dmrhbe.KernelDensity(**options, rtol=0).fit(points).score_samples(points)
+    np.testing.assert_allclose(result("out.zarr")["log_density"], expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("scales", ["w", "w.npy --columns a,b", "4 --columns a,b"])
+def test_scales_from_a_column_or_a_file_follow_dropped_rows(run, scales):
+    FRAME.assign(a=FRAME["a"].mask(FRAME.index == 0)).to_csv("x.csv", index=False)
+    run(f"kde x.csv --id name --skip-incomplete --queries q.csv --bandwidth 2 --rtol 0 --out out.csv --scales {scales}")
+    variances = (2 * WEIGHTS[1:]) ** 2
+    terms = np.exp(-np.square(QUERIES[:, None] - X[1:]).sum(axis=2) / (2 * variances)) / (2 * np.pi * variances)
+    np.testing.assert_allclose(result("out.csv")["log_density"], np.log(terms.mean(axis=1)), atol=1e-6)
+
+
+def test_a_bandwidth_for_each_of_many_columns(run):
+    np.save("x.npy", np.tile(X, 50))
+    run(f"kde x.npy --bandwidth {','.join(['5.00'] * 100)} --out out.csv")
+    check("out.csv", np.tile(X, 50), kernel=kernels.Gaussian(5), points=np.tile(X, 50))
+
+
+@pytest.mark.parametrize("out", ["out.csv", "out.zarr"])
+def test_top_gives_the_lowest_rows_with_their_numbers_in_the_input(run, out):
+    FRAME.assign(a=FRAME["a"].mask(FRAME.index == 0)).to_csv("x.csv", index=False)
+    run(f"kde x.csv --keep name,a --weights w --skip-incomplete --bandwidth 0.5 --shard-rows 70 --top 9 --out {out}")
+    logs = oracle.log_density(KERNEL, X[1:], X[1:], WEIGHTS[1:], np.arange(199)) - KERNEL.log_normaliser(2)
+    found, rows = result(out), np.argsort(logs)[:9] + 1
+    assert found["row"].tolist() == rows.tolist() and found["name"].tolist() == FRAME["name"][rows].tolist()
+    np.testing.assert_allclose(found["a"], X[rows, 0])
+    np.testing.assert_allclose(found["log_density"], logs[rows - 1], atol=1e-3)
+
+
+def test_top_of_a_saved_index_of_queries_and_within_bounds(run):
+    run("build x.csv --columns a,b --bandwidth 0.5 --out index.zarr")
+    bounded = dmrhbe.KernelDensity(bandwidth=0.5, bounds=[(X[:, 0].min(), None), (None, None)], rtol=0).fit(X)
+    for flags, logs in {
+        "index.zarr": oracle.log_density(KERNEL, X, X, own=np.arange(200)),
+        "index.zarr --queries q.csv": oracle.log_density(KERNEL, X, QUERIES),
+        f"x.npy --bandwidth 0.5 --bounds {X[:, 0].min()}:,:": bounded.leave_one_out_scores(),
+    }.items():
+        found = pd.read_csv(io.StringIO(run(f"kde {flags} --top 5 --out -").out))
+        assert found["row"].tolist() == np.argsort(logs)[:5].tolist()
+
+
+def test_standard_output_holds_only_the_table_and_kept_text_is_no_formula(run):
+    FRAME.assign(note=["=1+1", "@a", *["plain"] * 198]).to_parquet("x.parquet")
+    printed = run("kde x.parquet --columns a,b --keep note,w --bandwidth 0.5 --guarantee worst_case --out -")
+    found = pd.read_csv(io.StringIO(printed.out))
+    assert list(found) == ["note", "w", "log_density", "relative_stderr"]
+    assert found["note"][:3].tolist() == ["'=1+1", "'@a", "plain"]
+    np.testing.assert_allclose(
+        np.exp(found["log_density"] + KERNEL.log_normaliser(2)), oracle.density(KERNEL, X, X), 0.1
+    )
+    assert "200 rows to standard output" in printed.err and not Path("-").exists()
+
+
+def test_a_running_number_is_pointed_out(run):
+    FRAME[["a", "b"]].assign(order_id=range(1000, 1200)).to_csv("x.csv", index=False)
+    printed = run("kde x.csv --quiet --out -").err
+    assert "'order_id' looks like an id" in printed and "--id" in printed
+    assert run("kde x.csv --id order_id --quiet --out -").err == ""
+
+
+@pytest.mark.parametrize("command", ["kde typo.npy --out {}/d.csv", "build typo.npy --out {}/i.zarr"])
+def test_a_remote_output_is_tried_before_the_input_is_read(run, s3, command):
+    assert "bucket or folder does not exist" in run(command.format(f"{s3}-typo"), 2).err
+
+
+def test_a_write_that_fails_at_the_end_does_not_lose_the_result(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    os.mkdir("gone")
+    destination = results.Destination.of(Namespace(out="gone/out.csv", overwrite=False))
+    os.rmdir("gone")
+    blocks = partial(results.some_rows, np.arange(2), np.array([0.5, 1.5]), {})
+    with pytest.raises(dmrhbe.StoreError, match="cannot write .*gone/out.csv.*was written to") as caught:
+        destination.write(blocks, 2, {})
+    [saved] = tmp_path.glob("dmrhbe-result-*/result.csv")
+    assert str(saved) in str(caught.value) and result(str(saved))["log_density"].tolist() == [0.5, 1.5]
 
 
 def test_help_imports_nothing_heavy():

@@ -14,13 +14,15 @@ from dmrhbe.errors import InputError, StoreError
 
 _POINTS = "Zarr, .zarr.zip, .npy, .npz, CSV, TSV, .xlsx, or a Parquet file or folder; a path or a URL"
 # The library's arguments that are flags here: at the start of a message, or in advice such as rtol=0.
-_FLAGS = "rtol|confidence|floor|method|guarantee|seed|shard_rows|leave_one_out|bandwidth|kernel|power"
+_FLAGS = (
+    "rtol|confidence|floor|method|guarantee|seed|shard_rows|leave_one_out|bandwidth|kernel|power|metric|bounds|scales"
+)
 _ARGUMENT = re.compile(rf"^({_FLAGS})(?= must| needs)|(?<= )({_FLAGS})=[\"']?([\w.]+)[\"']?(?![\w/])")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     try:
-        options = _parser().parse_args(arguments)
+        options = _parser().parse_args(_joined(sys.argv[1:] if arguments is None else arguments))
         from dmrhbe.cli import commands
 
         with warnings.catch_warnings():
@@ -38,6 +40,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # as after `| head`
         return 141
     return 0
+
+
+def _joined(arguments: Sequence[str]) -> list[str]:
+    """argparse would take the value in `--bounds -1:1` for another flag."""
+    words: list[str] = []
+    for word in arguments:
+        if words[-1:] == ["--bounds"] and not word.startswith("--"):
+            words[-1] += f"={word}"
+        else:
+            words.append(word)
+    return words
 
 
 class _Parser(argparse.ArgumentParser):
@@ -72,11 +85,20 @@ def _parser() -> argparse.ArgumentParser:
     which = kde.add_mutually_exclusive_group()
     which.add_argument("--queries", metavar="FILE", help="where to evaluate the density (default: at the points)")
     which.add_argument("--leave-one-out", action="store_true", help="leave each point out of its own density")
+    kde.add_argument(
+        "--top",
+        type=int,
+        metavar="K",
+        help="write only the K rows of least density, certified, lowest first; each point is left out of its own",
+    )
     _kernel_arguments(kde)
+    _density_arguments(kde)
     _accuracy_arguments(kde)
     partition = command("partition", "rewrite points as Zarr shards of near neighbours", _POINTS, "the new Zarr store")
     build = command("build", "save an index that kde can reuse", f"{_POINTS}; or what partition wrote", "the index")
     _kernel_arguments(build)
+    for each in (partition, build):
+        each.set_defaults(metric=None, bounds=None, scales=None)
     for each in (kde, partition, build):
         _table_arguments(each, carries_ids=each is kde)
         _cluster_arguments(each)
@@ -85,13 +107,25 @@ def _parser() -> argparse.ArgumentParser:
 
 def _kernel_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("kernel").add_argument
-    add("--bandwidth", metavar="H|RULE", help="a number, one a column (0.5,20), scott (default), silverman or cv")
+    add(
+        "--bandwidth",
+        metavar="H|RULE",
+        help="a number, one a column (0.5,20), a covariance ('1,0.5;0.5,2', or a file), "
+        "or the rule scott (default), silverman, robust, isj, cv or cv_columns",
+    )
     add(
         "--kernel",
         metavar="NAME",
         help="gaussian (default), tophat, epanechnikov, exponential, linear, cosine or student_t",
     )
     add("--power", type=float, metavar="P", help="the exponent of student_t (default: (columns + 3) / 2)")
+
+
+def _density_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("density").add_argument
+    add("--metric", metavar="NAME", help="euclidean (default), haversine (latitude and longitude in radians) or cosine")
+    add("--bounds", metavar="LOW:HIGH,...", help="one pair a column, with an open side left out, as in 0:,-1:1")
+    add("--scales", metavar="COLUMN|FILE", help="a factor on the bandwidth for each point")
 
 
 def _accuracy_arguments(parser: argparse.ArgumentParser) -> None:
@@ -101,7 +135,12 @@ def _accuracy_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--floor", type=float, default=0.0, metavar="F", help="allow a kernel mean under F the error R * F (default: 0)"
     )
-    add("--method", default="auto", metavar="NAME", help="auto (default), exact, uniform, cells or caps")
+    add(
+        "--method",
+        default="auto",
+        metavar="NAME",
+        help="auto (default), exact, uniform, cells, caps, or grid for one to three columns",
+    )
     add(
         "--guarantee",
         default="audited",

@@ -6,18 +6,25 @@ import math
 import os
 import time
 from argparse import Namespace
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 import dmrhbe
 from dmrhbe.cli.cluster import cluster
-from dmrhbe.cli.inputs import Rows, open_points, open_queries
-from dmrhbe.cli.results import Destination, every_row
+from dmrhbe.cli.inputs import Rows, names_a_file, open_points, open_queries
+from dmrhbe.cli.results import Destination, every_row, some_rows
+from dmrhbe.cli.smoothing import bandwidth_of, shape_of, smoothing_record, smoothing_text
 from dmrhbe.cli.status import STANDARD_OUTPUT, say, say_points
 from dmrhbe.errors import InputError
-from dmrhbe.estimators.bandwidth import RULES, with_bandwidth
-from dmrhbe.graph.survey import Survey
+from dmrhbe.estimate import Estimate
+from dmrhbe.estimators.fitting import fit_density
+from dmrhbe.estimators.model import Density
+from dmrhbe.estimators.smoothing import Smoothing
+from dmrhbe.formats.paths import has_ending
+from dmrhbe.formats.sources import Source
 from dmrhbe.kernels import RadialKernel
 from dmrhbe.kernels.named import unit_kernel
 from dmrhbe.options import Options
@@ -27,43 +34,74 @@ from dmrhbe.stores.shards import open_shards
 from dmrhbe.views import audit_text, count_text, kernel_text
 
 
+@dataclass(frozen=True)
+class SavedDensity:
+    """A saved index, with as much of the interface of `Density` as the command uses."""
+
+    index: dmrhbe.Index
+    smoothing: Smoothing
+    one_sum: bool = True
+
+    def estimate(self, queries: Source | None, leave_one_out: bool, **options: Any) -> Estimate:
+        if queries is None:
+            return self.index.all_pairs(leave_one_out, **options)
+        return self.index.query(queries, **options)
+
+    def close(self) -> None:
+        self.index.close()
+
+
 def kde(options: Namespace) -> None:
     began = time.perf_counter()
     call = Options(options.rtol, options.confidence, options.floor, options.method, options.seed, options.guarantee)
+    call = replace(call, progress=False if options.quiet else None)
+    if options.top is not None and options.top < 1:
+        raise InputError(f"--top must be at least 1, not {options.top}")
     _refuse_to_replace_an_input(options)
     destination = Destination.of(options)
     points = None if _is_index(options.points) else open_points(options)
     (n, d), names = _saved_shape(options) if points is None else (points.source.shape, points.source.columns)
     queries = None if options.queries is None else open_queries(options, names, d)
-    labels = destination.labels(queries or points, options)
-    count = n if queries is None else queries.source.shape[0]
-    draft = destination.draft(count)
-    # Version 0.1 marked a draft as complete, and dropped its parts.
-    afresh = draft is not None and (options.overwrite or bool((peek_record(Location(draft)) or {}).get("complete")))
-    call = replace(call, out=draft, overwrite=afresh, progress=False if options.quiet else None)
+    asked, count = (None, n) if queries is None else (queries.source, queries.source.shape[0])
+    if options.top is not None and options.top > count:
+        raise InputError(f"--top must be from 1 to the number of rows, {count:,}, not {options.top:,}")
+    labels = destination.labels(queries or points, count, options)
+    leave_one_out = options.leave_one_out or (options.top is not None and queries is None)
 
     with cluster(options, max(n, count) * d) as client:
-        index = _loaded(options, client) if points is None else _built(points, options, client)
-        assert isinstance(index.kernel, RadialKernel)
-        log_normaliser = index.kernel.log_normaliser(d)
-        if queries is None:
-            estimate = index.all_pairs(options.leave_one_out, **asdict(call))
+        density = _loaded(options, client) if points is None else _fitted(points, options, client)
+        log_normaliser, draft = density.smoothing.log_normaliser, None
+        if options.top is not None:
+            rows, logs, report = _lowest(density, asked, options.top, call)
+            blocks: Any = partial(some_rows, rows, logs - log_normaliser, labels)
         else:
-            estimate = index.query(queries.source, **asdict(call))
-        index.close()
-    report = {**estimate.report, "kernel": index.kernel.to_json(), "leave_one_out": options.leave_one_out}
-    destination.write(partial(every_row, estimate, log_normaliser, labels), count, report, draft)
+            draft = destination.draft(count) if density.one_sum else None
+            call = replace(call, out=draft, overwrite=_starts_afresh(draft, options))
+            estimate = density.estimate(asked, leave_one_out, **asdict(call))
+            blocks, report = partial(every_row, estimate, log_normaliser, labels), estimate.report
+        density.close()
+    written = options.top or count
+    report = {**report, **smoothing_record(density.smoothing), "leave_one_out": leave_one_out}
+    destination.write(blocks, written, report, draft)
     say(options, "method", f"{report['method']}, {report['work']['evaluations'] / count:,.0f} evaluations a query")
-    say(options, "audit", audit_text(report))
+    if options.top is None:
+        say(options, "audit", audit_text(report))
+    else:
+        kind = "leave-one-out density" if leave_one_out else "density"
+        say(options, "top", f"the {written:,} of {count_text(count, 'row')} that certainly have the least {kind}")
     place = options.out if destination.output else "standard output"
-    say(options, "wrote", f"{count_text(count, 'row')} to {place} in {time.perf_counter() - began:.1f} s")
+    say(options, "wrote", f"{count_text(written, 'row')} to {place} in {time.perf_counter() - began:.1f} s")
 
 
 def build(options: Namespace) -> None:
     _check_store(options, "index")
     points = open_points(options)
-    with cluster(options, math.prod(points.source.shape)) as client, _built(points, options, client) as index:
-        index.save(options.out, options.overwrite)
+    with cluster(options, math.prod(points.source.shape)) as client:
+        density = _fitted(points, options, client)
+        if not density.smoothing.plain:
+            raise InputError("a saved index has one bandwidth a column: give the covariance to dmrhbe kde")
+        density.index.save(options.out, options.overwrite)
+        density.close()
     _say_stored(options, "index")
 
 
@@ -77,46 +115,47 @@ def partition(options: Namespace) -> None:
     _say_stored(options, "partition")
 
 
-def _built(points: Rows, options: Namespace, client: Any) -> dmrhbe.Index:
-    source, bandwidth = points.source, _bandwidth(options.bandwidth or "scott")
+def _fitted(points: Rows, options: Namespace, client: Any) -> Density:
+    source = points.source
+    settings = {"scales": points.scales, "client": client, "shard_rows": options.shard_rows, "seed": options.seed}
+    shape = shape_of(options, source.shape[1])
     say_points(options, source.shape, source.columns, client)
-    survey = Survey(source, points.weights, client)
-    kernel = with_bandwidth(_unit_kernel(options, source.shape[1]), bandwidth, survey, options.seed)
-    say(options, "kernel", kernel_text(kernel.to_json()) + (f", by {bandwidth}" if bandwidth in RULES else ""))
-    return dmrhbe.build(source, kernel, points.weights, client, options.shard_rows, options.seed)
+    density = fit_density(source, points.weights, **shape, **settings)
+    say(options, "kernel", smoothing_text(density.smoothing, options))
+    return density
 
 
-def _loaded(options: Namespace, client: Any) -> dmrhbe.Index:
+def _loaded(options: Namespace, client: Any) -> SavedDensity:
     """A saved index keeps its kernel and its bandwidth, unless the command gives others."""
-    bandwidth = options.bandwidth and _bandwidth(options.bandwidth)
-    if bandwidth in RULES:
+    bandwidth = bandwidth_of(options.bandwidth) if options.bandwidth else None
+    if isinstance(bandwidth, str):
         raise InputError(f"with a saved index, --bandwidth must be a number; give {bandwidth} to dmrhbe build")
+    if isinstance(bandwidth, np.ndarray) and bandwidth.ndim == 2:
+        raise InputError("with a saved index, --bandwidth must be a number or one a column, not a covariance")
     index = dmrhbe.load(options.points, client)
     say_points(options, index.shape, index.columns, client)
     if not isinstance(kernel := index.kernel, RadialKernel):
         raise InputError(f"{options.points} has the kernel {type(kernel).__name__}, which is not a density")
+    d = index.shape[1]
     if options.kernel is not None or options.power is not None:
-        kernel = replace(_unit_kernel(options, index.shape[1]), bandwidth=kernel.bandwidth)
+        kernel = replace(unit_kernel(shape_of(options, d)["kernel"], d, options.power), bandwidth=kernel.bandwidth)
     kernel = kernel if bandwidth is None else replace(kernel, bandwidth=bandwidth)
     say(options, "kernel", kernel_text(kernel.to_json()))
-    return index.with_kernel(kernel)
+    return SavedDensity(index.with_kernel(kernel), Smoothing(kernel, d))
 
 
-def _unit_kernel(options: Namespace, d: int) -> RadialKernel:
-    kernel = unit_kernel(options.kernel or "gaussian", d, options.power)
-    if options.power is not None and not hasattr(kernel, "power"):
-        raise InputError("--power goes with --kernel student_t")
-    return kernel
+def _lowest(
+    density: Density | SavedDensity, queries: Source | None, k: int, call: Options
+) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+    """The k rows of least Z, their log Z, and the report."""
+    exact = density.estimate(queries, queries is None, rtol=0, progress=call.progress)
+    rows = np.argsort(exact.log_value, kind="stable")[:k]
+    return rows, exact.log_value[rows], exact.report
 
 
-def _bandwidth(text: str) -> Any:
-    if text.lower() in RULES:
-        return text.lower()
-    try:
-        widths = [float(each) for each in text.split(",")]
-    except ValueError:
-        raise InputError(f"--bandwidth must be a number, one a column, or {' or '.join(RULES)}; got {text!r}") from None
-    return widths if len(widths) > 1 else widths[0]
+def _starts_afresh(draft: str | None, options: Namespace) -> bool:
+    # Version 0.1 marked a draft as complete, and dropped its parts.
+    return draft is not None and (options.overwrite or bool((peek_record(Location(draft)) or {}).get("complete")))
 
 
 def _is_index(path: str) -> bool:
@@ -127,7 +166,7 @@ def _saved_shape(options: Namespace) -> tuple[tuple[int, int], tuple[str, ...] |
     record, shards = open_shards(options.points, "index")
     # --id and --columns may still speak of the queries, unless those are matched by name.
     own = ["id", "keep", "columns"] if options.queries is None else ["columns"] if record["columns"] else []
-    fixed = ["weights", "shard_rows", *own]
+    fixed = ["weights", "shard_rows", "metric", "bounds", "scales", *own]
     if given := [name for name in fixed if getattr(options, name) is not None]:
         raise InputError(f"--{given[0].replace('_', '-')} cannot change the saved index {options.points}")
     shape = sum(shard["points"].shape[0] for shard in shards), shards[0]["points"].shape[1]
@@ -148,8 +187,12 @@ def _refuse_to_replace_an_input(options: Namespace) -> None:
         location = Location.of(path)
         return os.path.realpath(location.url) if location.is_local else location.url
 
-    out = resolved(options.out)
-    for path in filter(None, (options.points, options.weights, getattr(options, "queries", None))):
+    if options.out == STANDARD_OUTPUT:
+        return
+    out, bandwidth = resolved(options.out), getattr(options, "bandwidth", None) or ""
+    files = [text for text in (options.weights, options.scales) if text and names_a_file(text)]
+    files += [bandwidth] * has_ending(bandwidth)
+    for path in filter(None, (options.points, getattr(options, "queries", None), *files)):
         source = resolved(path)
         if f"{out}/".startswith(f"{source}/") or source.startswith(f"{out}/"):
             raise InputError(f"--out {options.out} would change the input {path}: choose another name")

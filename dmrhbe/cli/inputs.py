@@ -14,7 +14,7 @@ import pyarrow as pa
 from dmrhbe.cli.status import note
 from dmrhbe.errors import InputError
 from dmrhbe.formats.columns import Table
-from dmrhbe.formats.paths import format_by_name
+from dmrhbe.formats.paths import has_ending
 from dmrhbe.formats.sources import Source, open_source, open_vector
 from dmrhbe.formats.tables import is_table, read_table
 
@@ -25,6 +25,7 @@ class Rows:
     weights: Source | None = None
     carried: Mapping[str, pa.ChunkedArray] = field(default_factory=dict)  # by --id and --keep
     table: Table | None = None
+    scales: Source | None = None
 
     def input_rows(self, rows: np.ndarray) -> np.ndarray:
         """The places of these rows in the input, which may have had incomplete ones among them."""
@@ -32,22 +33,28 @@ class Rows:
 
 
 def open_points(options: Namespace) -> Rows:
-    path, weights = options.points, options.weights
+    path, given = options.points, {name: getattr(options, name) for name in ("weights", "scales")}
+    files = {name: text for name, text in given.items() if text is not None and names_a_file(text)}
+    columns = {name: text for name, text in given.items() if text is not None and name not in files}
     # With --queries, --id and --keep speak of those, though the points' table often has the columns too.
     carry = getattr(options, "queries", None) is None
-    in_file = weights is not None and (any(map(format_by_name, weights.split("/"))) or is_table(weights))
     if is_table(path):
-        roles = {"columns": _names(options.columns), "weights": None if in_file else weights, "carry": carry}
-        rows = _from_table(path, "points", options, **roles)
-    elif weights is not None and not in_file:
-        raise InputError(f"{path} has no column {weights!r} of weights; a file of them is .npy, .zarr or a table")
+        roles = {"columns": _names(options.columns), "weights": columns.get("weights"), "last": columns.get("scales")}
+        rows = _from_table(path, "points", options, carry=carry, **roles)
+    elif columns:
+        name, column = columns.popitem()
+        raise InputError(f"{path} has no column {column!r} of {name}; a file of them is .npy, .zarr or a table")
     else:
         rows = _from_array(path, "points", options, _names(options.columns), carry)
-    if weights is None or rows.weights is not None:
-        return rows
-    if rows.source.row_numbers is not None:
+    if "weights" in files and rows.source.row_numbers is not None:
         raise InputError(f"{path} is partitioned, and keeps its own weights: give --weights to dmrhbe partition")
-    return replace(rows, weights=one_a_point(weights, "weights", rows))
+    vectors: dict[str, Any] = {name: _one_a_point(file, name, rows) for name, file in files.items()}
+    return replace(rows, **vectors)
+
+
+def names_a_file(text: str) -> bool:
+    """Rather than a column."""
+    return has_ending(text) or (bool(text) and is_table(text))
 
 
 def open_queries(options: Namespace, names: tuple[str, ...] | None, width: int) -> Rows:
@@ -63,13 +70,12 @@ def open_queries(options: Namespace, names: tuple[str, ...] | None, width: int) 
     return rows
 
 
-def one_a_point(path: str, name: str, points: Rows) -> Source:
+def _one_a_point(path: str, name: str, points: Rows) -> Source:
     """A file that has a row for each point, or for each row of the points' table before some were dropped."""
-    vector, table = open_source(path, name=name), points.table
+    vector: Any = open_source(path, name=name)
+    table = points.table
     if table is not None and table.rows is not None and vector.shape[0] == table.count:
-        return open_vector(
-            open_vector(vector, name=name, rows=table.count).read()[table.rows], name=name, rows=len(table.rows)
-        )
+        vector = open_vector(vector, name=name, rows=table.count).read()[table.rows]
     return open_vector(vector, name=name, rows=points.source.shape[0])
 
 
@@ -100,12 +106,16 @@ def _from_table(path: str, name: str, options: Namespace, **roles: Any) -> Rows:
             f"{path}: {column} looks like an id or a running number, and is used as a coordinate; "
             f"if it is not a measurement, {advice} it out with --columns"
         )
-    both = [column for column in table.carried if column in (table.columns or ())]
-    if both and name == "points" and options.columns is None:
-        note(f"{path}: kept numbers remain coordinates ({', '.join(both)}); to change that, give --columns")
     source = replace(open_source(table.points, name=name), columns=table.columns, lazy=False)
     weights = None if table.weights is None else open_source(table.weights, name="weights")
-    return Rows(source, weights, table.carried, table)
+    scales = None
+    if roles.get("last") is not None:
+        *places, last = range(source.shape[1])
+        source, scales = source.take(places), replace(source.take([last]), name="scales")
+    both = [column for column in table.carried if column in (source.columns or ())]
+    if both and name == "points" and options.columns is None:
+        note(f"{path}: kept numbers remain coordinates ({', '.join(both)}); to change that, give --columns")
+    return Rows(source, weights, table.carried, table, scales)
 
 
 def _from_array(path: str, name: str, options: Namespace, columns: list[str] | None, carry: bool) -> Rows:
@@ -129,4 +139,4 @@ def _picked(source: Source, columns: list[str], refusal: str) -> Source:
     places = tuple(str(place + 1) for place in range(source.shape[1]))
     if not columns or not set(columns) <= set(places):
         raise InputError(f"{refusal} as places from 1 to {len(places)}, not {','.join(columns)!r}")
-    return replace(replace(source, columns=places).select(columns), columns=None)
+    return source.take([places.index(column) for column in columns])

@@ -23,7 +23,7 @@ from dmrhbe.stores.records import claim
 from dmrhbe.stores.results import Draft, remove_result
 
 HELD_QUERIES = 20_000_000  # results of more queries than this go through a store, whatever the output's format
-RESULT_COLUMNS = ("row", "log_density", "relative_stderr", "below_floor")
+RESULT_COLUMNS = ("log_density", "relative_stderr", "below_floor")
 
 Blocks = Callable[[], Iterable[pa.Table]]
 
@@ -46,21 +46,20 @@ class Destination:
         claim(Location(draft), "result", overwrite=True)
         return draft
 
-    def labels(self, rows: Rows | None, options: Namespace) -> dict[str, Any]:
+    def labels(self, rows: Rows | None, count: int, options: Namespace) -> dict[str, Any]:
         """The columns that say which query a result belongs to."""
         labels: dict[str, Any] = dict(rows.carried) if rows else {}
+        numbered = options.top is not None or bool(rows and rows.table and options.skip_incomplete)
         for name, cells in labels.items():
-            if name.casefold() in RESULT_COLUMNS:
+            if name.casefold() in (*RESULT_COLUMNS, *["row"] * numbered):
                 raise InputError(
                     f"the output has a column {name!r} of its own, so that one cannot be copied: rename it"
                 )
             # Zarr has no empty cell, and every block must come out in one type.
             if self.output and self.output.ending == ".zarr" and cells.null_count:
-                labels[name] = cells.cast(
-                    pa.string() if pa.types.is_boolean(cells.type) or pa.types.is_integer(cells.type) else cells.type
-                )
-        if rows and rows.table and options.skip_incomplete:
-            labels["row"] = rows.input_rows(np.arange(rows.source.shape[0]))
+                labels[name] = cells if pa.types.is_floating(cells.type) else cells.cast(pa.string())
+        if numbered:
+            labels["row"] = rows.input_rows(np.arange(count)) if rows else np.arange(count)
         if self.output:
             self.output.check_names([*labels, "log_density", "relative_stderr"])
         return labels
@@ -105,3 +104,7 @@ def every_row(estimate: Estimate, log_normaliser: float, labels: dict[str, Any])
         if estimate.report["floor"]:
             columns["below_floor"] = estimate.below_floor[span]
         yield pa.table(columns)
+
+
+def some_rows(rows: np.ndarray, log_density: np.ndarray, labels: dict[str, Any]) -> Iterator[pa.Table]:
+    yield pa.table({**{name: values.take(rows) for name, values in labels.items()}, "log_density": log_density})

@@ -55,12 +55,13 @@ def resolve(
     )
 
     lengths, narrow = {}, True
+    single = {selection.weights, None if request.last is None else selection.points[-1]}
     for column in selection.numeric:
         cells = _first(peek(column))
         if _is_list(cells.type):
             lengths[column] = len(cells.drop_null()[0]) if len(cells) > cells.null_count else 0
-            if not lengths[column] or column == selection.weights:
-                problem = "vectors, not one weight a row" if lengths[column] else "an empty vector, or none"
+            if not lengths[column] or column in single:
+                problem = "vectors, not one number a row" if lengths[column] else "an empty vector, or none"
                 raise InputError(f"{where}, {selection.label(column)} holds {problem}")
         kind = cells.type.value_type if column in lengths else cells.type
         narrow &= column == selection.weights or _fits_float32(kind)

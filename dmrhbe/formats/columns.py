@@ -41,6 +41,7 @@ class Request:
     # The names of another table's columns: take those, or every column where this table names none.
     match: Sequence[str] | None = None
     skip_incomplete: bool = False
+    last: str | None = None  # no coordinate, but read as one more column of the points
 
 
 @dataclass(frozen=True)
@@ -234,6 +235,7 @@ def select(
     """Resolve a request. The `spare` columns, such as an index, are used only where it names them."""
     finder = _Finder(names, width, where)
     weights = None if request.weights is None else finder.find(request.weights)
+    last = [] if request.last is None else [finder.find(request.last)]
     ids = [] if request.id is None else [request.id]
     find = finder.find_all if request.carry else finder.find_present
     identifiers, kept = find(ids), find(request.keep)
@@ -247,14 +249,14 @@ def select(
         points = finder.find_all([request.columns] if isinstance(request.columns, str) else request.columns)
     else:
         labels = [column for column in kept if is_text(column) or (names and is_id_name(names[column]))]
-        others = {*spare, weights, *identifiers, *labels}
+        others = {*spare, weights, *identifiers, *labels, *last}
         points = [column for column in range(width) if column not in others]
     identifier = identifiers[0] if identifiers and request.carry else None
     carried = tuple(kept) if request.carry else ()
-    selection = Selection(tuple(names) if names else None, tuple(points), weights, identifier, carried, request)
+    selection = Selection(tuple(names) if names else None, (*points, *last), weights, identifier, carried, request)
     if not points:
         raise InputError(f"{where} has no column left for the points")
-    for label, count in Counter(map(selection.label, points)).items():
+    for label, count in Counter(map(selection.label, selection.points)).items():
         if count > 1:
             raise InputError(f"{where}: {label} occurs {count} times among the points' columns")
     return selection

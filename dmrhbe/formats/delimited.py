@@ -58,7 +58,7 @@ def _read(
     path = file.name
     head = "".join(block[0] for block in itertools.islice(plain.blocks(file, encoding, start, plain.MAX_LINE), 4))
     carried = [request.id, *request.keep] if request.carry else []
-    asked = [*(request.match or request.columns or ()), request.weights, *carried]
+    asked = [*(request.match or request.columns or ()), request.weights, request.last, *carried]
     layout, rows = sniff(head, path, options, [clean_name(name) for name in asked if name is not None])
 
     def is_text(column: int) -> bool:

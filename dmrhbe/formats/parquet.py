@@ -91,26 +91,13 @@ def _data_files(folder: Location) -> tuple[list[_File], list[str]]:
             raise InputError(
                 f"{folder} is a {system} table, whose files also hold deleted rows: export it as plain Parquet"
             )
-    # Hive and Athena give their files no ending.
-    data = [name for name in found if name.lower().endswith(PARQUET_ENDINGS) or "." not in name.rpartition("/")[2]]
-    names = [name for name in data if not _is_hidden(name) and ("." in name[-8:] or _is_parquet(folder / name))]
-    hidden = [name for name in data if _is_hidden(name) and name.lower().endswith(PARQUET_ENDINGS)]
+    named = {name for name in found if name.lower().endswith(PARQUET_ENDINGS)}
+    visible = [name for name in found if not _is_hidden(name)]
+    names = [name for name in visible if name in named or _is_bare_parquet(folder / name)]
+    hidden = sorted(named - {*visible})
     notes = [f"left out {len(hidden):,} hidden or temporary Parquet files, such as {hidden[0]}"] if hidden else []
     if "_metadata" in found:
-        with _File(folder / "_metadata", {}).opened() as summary:
-            groups = map(summary.metadata.row_group, range(summary.num_row_groups))
-            listed = {group.column(0).file_path for group in groups} - {""}
-        if lost := sorted(listed - {*names}):
-            raise InputError(f"{folder} lacks {lost[0]}, which its _metadata lists: restore it, or remove _metadata")
-        if listed and (
-            stale := [
-                name for name in names if name not in listed and any(_footer(_File(folder / name, {})).group_rows)
-            ]
-        ):
-            raise InputError(
-                f"{folder} holds {stale[0]}, which its _metadata does not list: "
-                "remove the file if an earlier write left it, or else remove _metadata"
-            )
+        _check_summary(folder, names)
     if not names:
         raise InputError(f"{folder} holds no Parquet files" if folder.exists() else f"{folder} does not exist")
     return [_File(folder / name, _keys(name)) for name in names], notes
@@ -121,8 +108,25 @@ def _is_hidden(name: str) -> bool:
     return any(part.startswith(".") or (part.startswith("_") and "=" not in part) for part in name.split("/"))
 
 
-def _is_parquet(file: Location) -> bool:
-    return bool(file.name) and bool(file.size()) and file.read(0, 4) == b"PAR1"
+def _is_bare_parquet(file: Location) -> bool:
+    """Hive and Athena give their files no ending, and pandas' manual ends them in .parquet.gzip."""
+    bare = "." not in file.name or re.search(r"\.parquet\.(gz|gzip|snappy|zstd?|lz4|br)$", file.name.lower())
+    return bool(file.name and bare and file.size()) and file.read(0, 4) == b"PAR1"
+
+
+def _check_summary(folder: Location, names: list[str]) -> None:
+    """The file _metadata lists the files of the last write."""
+    with _File(folder / "_metadata", {}).opened() as summary:
+        groups = map(summary.metadata.row_group, range(summary.num_row_groups))
+        listed = {group.column(0).file_path for group in groups} - {""}
+    if lost := sorted(listed - {*names}):
+        raise InputError(f"{folder} lacks {lost[0]}, which its _metadata lists: restore it, or remove _metadata")
+    for name in names if listed else ():
+        if name not in listed and any(_footer(_File(folder / name, {})).group_rows):
+            raise InputError(
+                f"{folder} holds {name}, which its _metadata does not list: "
+                "remove the file if an earlier write left it, or else remove _metadata"
+            )
 
 
 def _keys(name: str) -> dict[str, str | None]:

@@ -41,6 +41,11 @@ def format_by_name(name: str) -> str | None:
     return "text" if ending in COMPRESSED_ENDINGS and stem.endswith(TEXT_ENDINGS) else _FORMATS.get(ending)
 
 
+def has_ending(path: str) -> bool:
+    """Whether the name, or that of the archive or store that it is in, is a known format's."""
+    return any(map(format_by_name, path.split("/")))
+
+
 def choose(names: Sequence[str], place: Place, noun: str) -> str:
     """The member that the path names, or the only one."""
     if place.member in names:

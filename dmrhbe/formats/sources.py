@@ -79,9 +79,14 @@ class Source:
         missing = [column for column in columns if column not in self.columns]
         if missing:
             raise InputError(f"{self.name} lack the columns {missing}; they have {list(self.columns)}")
+        return self.take([self.columns.index(column) for column in columns])
+
+    def take(self, places: Sequence[int]) -> Source:
+        """The columns at these places, counted from 0."""
         stored = self.picked or range(self.shape[1])
-        picked = tuple(stored[self.columns.index(column)] for column in columns)
-        return replace(self, shape=(self.shape[0], len(picked)), columns=tuple(columns), picked=picked)
+        names = self.columns and tuple(self.columns[place] for place in places)
+        picked = tuple(stored[place] for place in places)
+        return replace(self, shape=(self.shape[0], len(picked)), columns=names, picked=picked)
 
 
 def open_source(data: Any, *, name: str = "points", match: Sequence[str] | None = None) -> Source:
@@ -187,9 +192,8 @@ def _from_dask(array: da.Array, name: str) -> Source:
     if any(math.isnan(size) for size in array.shape):
         array = array.copy().compute_chunk_sizes()
     if isinstance(array._meta, np.ma.MaskedArray) and array.ndim:
-        array = array.map_blocks(
-            partial(_unmasked, name), meta=np.asarray(array._meta)
-        )  # joining chunks may drop a mask
+        # Joining chunks may drop a mask.
+        array = array.map_blocks(partial(_unmasked, name), meta=np.asarray(array._meta))
     matrix = array[:, None] if array.ndim == 1 else array
 
     def fetch(start: int, stop: int) -> Delayed:

@@ -31,6 +31,7 @@ def read_table(
     carry: bool = True,
     match: Sequence[str] | None = None,
     skip_incomplete: bool = False,
+    last: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -39,7 +40,7 @@ def read_table(
 ) -> "Table":
     """Read and check a table.
 
-    `columns`, `weights`, `id` and `keep` name columns, or give their places from 1; `columns.Request` has their parts.
+    `columns`, `weights`, `id`, `keep` and `last` name columns, or give their places from 1: see `columns.Request`.
     `match` takes the columns of those names, or all of them if the table has no header: it reads queries.
     `delimiter`, `decimal`, `encoding` and `header_line` (0 for none) settle what a text file leaves in doubt.
     The points are a Dask array if they take more than `memory_bytes`, and by default for a Dask frame.
@@ -51,7 +52,7 @@ def read_table(
     from dmrhbe.formats.excel import read_excel
     from dmrhbe.formats.text import TextFile
 
-    request = Request(columns, weights, id, keep, carry, match, skip_incomplete)
+    request = Request(columns, weights, id, keep, carry, match, skip_incomplete, last)
     if _is_frame(data):
         from dmrhbe.formats.frames import read_frame
 
@@ -79,6 +80,8 @@ def _is_frame(data: object) -> bool:
         module = sys.modules.get(name)
         if module is not None and isinstance(data, module.DataFrame | module.Series):
             return True
+    if hasattr(type(data), "dims"):  # xarray's Arrow stream is a long table, with the coordinates as columns
+        return False
     if hasattr(type(data), "__arrow_c_stream__") or hasattr(type(data), "__arrow_c_array__"):
         return True
     import narwhals

@@ -130,19 +130,20 @@ class ResultStore:
     def _resumes(self, job: dict[str, Any]) -> bool:
         """Whether the unfinished result that lies here has parts that this job may use."""
         other = read_record(self.location, "result", unfinished=True).get("job", {})
-        changed = sorted(key for key in {*job, *other} if job.get(key) != other.get(key))
-        if differences := [key for key in changed if key != "sampler"]:
-            raise StoreError(
-                f"{self.location} is the unfinished result of a job that differs in {', '.join(differences)}",
-                **{key: f"run that job again to finish it, {advice}" for key, advice in OVERWRITE_ADVICE.items()},
-            )
-        if changed:
+        # Before the other keys: the parts are of no use to any job of this version, whose digests may differ too.
+        if other and other.get("sampler") != job.get("sampler"):
             warnings.warn(
                 f"{self.location} was begun by a version of dmrhbe with another sampler: "
                 "its parts are dropped, and the job is computed again",
                 stacklevel=2,
             )
-        return not changed
+            return False
+        if other and (differences := sorted(key for key in {*job, *other} if job.get(key) != other.get(key))):
+            raise StoreError(
+                f"{self.location} is the unfinished result of a job that differs in {', '.join(differences)}",
+                **{key: f"run that job again to finish it, {advice}" for key, advice in OVERWRITE_ADVICE.items()},
+            )
+        return bool(other)
 
     def _chunk_rows(self, layout: Layout) -> int:
         return even_rows(self.count, _record_type(layout).itemsize, ASSEMBLY_BYTES)

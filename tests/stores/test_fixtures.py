@@ -3,14 +3,17 @@
 For a new format version, add a folder: PYTHONPATH=tests python tests/stores/test_fixtures.py
 """
 
+import shutil
 from pathlib import Path
 
 import numpy as np
 import oracle
 import pandas as pd
 import pytest
+import zarr
 
 import dmrhbe
+from dmrhbe.cli import main
 from dmrhbe.stores.records import FORMAT_VERSION
 from dmrhbe.stores.results import open_result
 
@@ -52,6 +55,17 @@ def test_result(version):
     fields, report = open_result(STORES / f"v{version}/result.zarr")
     np.testing.assert_allclose(fields["value"][:], oracle.density(KERNEL, POINTS, POINTS[:20], WEIGHTS), rtol=1e-4)
     assert report["method"] == "exact"
+
+
+def test_what_the_command_of_version_0_1_wrote_is_replaced_whole(tmp_path):
+    """It lists no arrays, and holds an id, which the new output lacks."""
+    out = shutil.copytree(STORES / "v1/command.zarr", tmp_path / "out.zarr")
+    zarr.create_array(out / "mine", data=np.arange(5.0))
+    assert {*zarr.open_group(out, mode="r")} == {"name", "log_density", "relative_stderr", "mine"}
+    np.save(tmp_path / "points.npy", POINTS[:7])
+    assert main(["kde", str(tmp_path / "points.npy"), "--out", str(out), "--overwrite"]) == 0
+    shapes = {name: array.shape for name, array in zarr.open_group(out, mode="r").arrays()}
+    assert shapes == {"log_density": (7,), "relative_stderr": (7,), "mine": (5,)}
 
 
 if __name__ == "__main__":
