@@ -1,18 +1,21 @@
-"""Rewrite a data set by coarse cell, so that a query needs only a few of its shards."""
+"""Rewrite a data set by coarse cell, so that a query needs only a few of its shards.
+
+Three stages of independent tasks: sample the pieces, sort each into a parcel, and collect each shard from the parcels.
+Rows pass through files, so a worker holds one piece or one shard a thread, and its death loses only that task.
+"""
 
 from __future__ import annotations
 
 import itertools
-from functools import partial
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import dask
 import numpy as np
+from dask.delayed import Delayed
 
 from dmrhbe.formats.sources import Source, checked_rows, checked_weights, open_source, open_weights
 from dmrhbe.graph.loading import shard_count
 from dmrhbe.graph.runner import Runner
-from dmrhbe.graph.shuffle import compute, lazy, shuffle
 from dmrhbe.methods.coarse import Coarse, sample_by_piece
 from dmrhbe.options import whole_number
 from dmrhbe.stores.location import PathLike
@@ -21,7 +24,12 @@ from dmrhbe.stores.shards import ShardWriter
 if TYPE_CHECKING:
     from distributed import Client
 
-PIECE_BYTES = 16 << 20  # of input a task; the shuffle copies a piece several times
+PIECE_BYTES = 16 << 20  # of input a task, at least
+PIECES = 1024  # beyond so many they grow, as memory allows, since every shard reads from each
+PIECE_COPIES = 16  # that a thread's memory must have room for: a task makes about four
+WAVE = 8  # pieces a thread that are sent at once from the client's memory, as the scheduler keeps a copy of them
+
+Sources = tuple[Source, Source | None, Source | None]  # points, row numbers and weights
 
 
 def partition(
@@ -44,7 +52,7 @@ def partition(
     points : array, data frame, path or URL
         One point a row.
     out : path or URL
-        A new Zarr group, which every worker must be able to write.
+        A new Zarr group, which every worker must be able to write. While the call runs it takes twice the points' room.
     shard_rows : int, optional
         Mean rows a shard. By default as in `build`: enough shards for this cluster's threads and memory.
     weights : array, path or URL, optional
@@ -64,52 +72,94 @@ def partition(
     seed = whole_number(seed, "seed", 0)
     shard_rows = None if shard_rows is None else whole_number(shard_rows, "shard_rows", 1)
     runner, d = Runner.of(client), source.shape[1]
-    shards, client = shard_count(runner, source, shard_rows), runner.client
+    shards = shard_count(runner, source, shard_rows)
     record = np.dtype([("rows", np.int64), ("points", source.dtype, (d,)), *([("weights", float)] if weighing else [])])
-    bounds = source.bounds(PIECE_BYTES // record.itemsize)
+    piece_bytes = max(PIECE_BYTES, min(source.shape[0] * record.itemsize // PIECES, runner.memory // PIECE_COPIES))
+    sources, bounds = (source, source.row_numbers, weighing), source.bounds(piece_bytes // record.itemsize)
 
     with ShardWriter.begin(out, "partition", overwrite) as writer:
-        coarse = _fit(source, bounds, shards, seed, client)
-        pieces = []
-        for start, stop in itertools.pairwise(bounds):
-            parts = [
-                None if each is None else each.part(start, stop) for each in (source, source.row_numbers, weighing)
-            ]
-            pieces.append(lazy(_label, parts, start, record, coarse, client=client))
-        entries = shuffle(pieces, shards, partial(_write_shard, writer, record), client)
-        writer.commit(entries, columns=source.columns)
+        coarse = _fit(runner, sources, bounds, record, shards, seed)
+        shares = _send(runner, sources, bounds, record, coarse, writer)
+        tasks = [runner.submit(_collect, writer, record, number, shares[:, number].copy()) for number in range(shards)]
+        writer.commit(runner.gather(tasks), columns=source.columns)
 
 
-def _fit(source: Source, bounds: list[int], shards: int, seed: int, client: Client | None) -> Any:
-    """The coarse cells, as one value in the graph."""
-    samples = [
-        lazy(_pick, [source.part(start, stop)], start, source.dtype, pick, client=client)
-        for (start, stop), pick in zip(itertools.pairwise(bounds), sample_by_piece(bounds, shards, seed), strict=True)
-    ]
-    coarse = dask.delayed(Coarse.fit)(dask.delayed(np.concatenate)(samples), None, shards, seed)
-    return dask.delayed(compute(coarse, client), traverse=False)
+def _fit(runner: Runner, sources: Sources, bounds: list[int], record: np.dtype, shards: int, seed: int) -> Any:
+    """The handle of the coarse cells. All rows are checked here, before any is written."""
+    samples = []
+    for (start, stop), picks in zip(itertools.pairwise(bounds), sample_by_piece(bounds, shards, seed), strict=True):
+        parts = _parts(sources, start, stop)
+        if _in_memory(parts[0]) and not any(isinstance(part, Delayed) for part in parts):
+            samples.append(runner.part(_sample(parts, start, record, picks)))
+        else:
+            samples.append(_submit(runner, _sample, parts, start, record, picks))
+    coarse = runner.submit(_coarse_cells, samples, shards, seed)
+    runner.gather([runner.submit(bool, coarse)])
+    return coarse
 
 
-def _pick(blocks: list[np.ndarray], start: int, dtype: np.dtype, which: np.ndarray) -> np.ndarray:
-    return checked_rows(blocks[0], start, "points", dtype)[which]
+def _send(
+    runner: Runner, sources: Sources, bounds: list[int], record: np.dtype, coarse: Any, writer: ShardWriter
+) -> np.ndarray:
+    """Write the parcels, and return their shares: (pieces, shards)."""
+    shares, tasks = [], []
+    for number, (start, stop) in enumerate(itertools.pairwise(bounds)):
+        parts = _parts(sources, start, stop)
+        tasks.append(_submit(runner, _write_parcel, parts, start, record, coarse, writer, number))
+        if stop == bounds[-1] or (_in_memory(parts[0]) and len(tasks) >= WAVE * runner.threads):
+            shares += runner.gather(tasks)
+            tasks = []
+    return np.stack(shares)
 
 
-def _label(blocks: list[Any], start: int, record: np.dtype, coarse: Coarse) -> tuple[np.ndarray, np.ndarray]:
-    """A piece of the input as records, and the shard of each."""
-    block, numbers, weights = blocks
+def _parts(sources: Sources, start: int, stop: int) -> list[Any]:
+    return [each and each.part(start, stop) for each in sources]
+
+
+def _in_memory(part: Any) -> bool:
+    return isinstance(part, np.ndarray)
+
+
+def _submit(runner: Runner, function: Callable[..., Any], parts: list[Any], *arguments: Any) -> Any:
+    """A reader is called inside the task, which saves a task and a copy."""
+    held = [runner.part(part) if isinstance(part, np.ndarray | Delayed) else part for part in parts]
+    return runner.submit(function, held, *arguments)
+
+
+def _fields(parts: list[Any], start: int, record: np.dtype) -> dict[str, np.ndarray]:
+    """A piece of the input, read and checked."""
+    block, numbers, weights = (part() if callable(part) else part for part in parts)
     points = checked_rows(block, start, "points", record["points"].base)
-    rows = np.arange(start, start + len(points)) if numbers is None else numbers[:, 0]
-    records = np.empty(len(points), record)
-    records["points"], records["rows"] = points, rows
-    if weights is not None:
-        records["weights"] = checked_weights(weights, start, rows)
-    return records, coarse.assign(points, rows)
+    fields = {"rows": np.arange(start, start + len(points)) if numbers is None else numbers[:, 0], "points": points}
+    return fields if weights is None else {**fields, "weights": checked_weights(weights, start, fields["rows"])}
 
 
-def _write_shard(writer: ShardWriter, record: np.dtype, number: int, parcels: list[Any]) -> dict[str, Any]:
-    # Parcels arrive in any order; sorted by row, a shard is the same in every run.
-    pieces = sorted((np.frombuffer(parcel, record) for parcel in parcels), key=lambda piece: piece["rows"][0])
-    fields = {name: np.concatenate([p[name] for p in pieces or [np.empty(0, record)]]) for name in record.names or ()}
+def _sample(parts: list[Any], start: int, record: np.dtype, picks: np.ndarray) -> np.ndarray:
+    return _fields(parts, start, record)["points"][picks]
+
+
+def _coarse_cells(samples: list[np.ndarray], shards: int, seed: int) -> Coarse:
+    return Coarse.fit(np.concatenate(samples), None, shards, seed)
+
+
+def _write_parcel(
+    parts: list[Any], start: int, record: np.dtype, coarse: Coarse, writer: ShardWriter, number: int
+) -> np.ndarray:
+    writer.check_shared()
+    fields = _fields(parts, start, record)
+    records = np.empty(len(fields["rows"]), record)
+    for name, values in fields.items():
+        records[name] = values
+    return writer.parcels.write(number, records, coarse.assign(fields["points"], fields["rows"]), len(coarse.cuts) + 1)
+
+
+def _collect(writer: ShardWriter, record: np.dtype, number: int, shares: np.ndarray) -> dict[str, Any]:
+    """Sorted by row, a shard is the same however the input was cut."""
+    fields, filled = {name: np.empty(shares["count"].sum(), record[name]) for name in record.names or ()}, 0
+    for records in writer.parcels.read(shares, record):
+        for name, values in fields.items():
+            values[filled : filled + len(records)] = records[name]
+        filled += len(records)
     if (np.diff(fields["rows"]) < 0).any():  # the input was partitioned already
         order = np.argsort(fields["rows"])
         fields = {name: values[order] for name, values in fields.items()}

@@ -1,14 +1,20 @@
+import contextlib
+import os
+import signal
+
 import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
 import zarr
-from distributed import Client
+from distributed import Client, WorkerPlugin
 
 from dmrhbe import partitioning
-from dmrhbe.errors import InputError
+from dmrhbe.errors import InputError, StoreError
 from dmrhbe.formats.sources import open_source
 from dmrhbe.partitioning import partition
+from dmrhbe.stores.location import Location
+from dmrhbe.stores.parcels import Parcels
 
 RNG = np.random.default_rng(0)
 POINTS = (RNG.normal(size=(6000, 4)) * [8, 8, 1, 1]).astype(np.float32)
@@ -48,6 +54,33 @@ def test_the_same_shards_from_any_input_on_threads_and_on_a_cluster(tmp_path):
         for points in (tmp_path / "in.zarr", da.from_array(POINTS, (333, 2)), POINTS):
             partition(points, tmp_path / "cluster.zarr", shard_rows=1000, client=client, overwrite=True)
             np.testing.assert_equal(shards_of(tmp_path / "cluster.zarr"), expected)
+
+
+def test_a_worker_dies_while_it_sorts_rows_that_came_from_memory(tmp_path):
+    class DieOnce(WorkerPlugin):
+        def transition(self, key, start, finish, **_):
+            if finish == "executing" and "write_parcel" in str(key):
+                with contextlib.suppress(FileExistsError):
+                    (tmp_path / "died").touch(exist_ok=False)
+                    os.kill(os.getpid(), signal.SIGKILL)
+
+    partition(POINTS, tmp_path / "calm.zarr", shard_rows=1000)
+    with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as client:
+        client.register_plugin(DieOnce())
+        partition(POINTS, tmp_path / "p.zarr", shard_rows=1000)
+    assert (tmp_path / "died").exists()
+    np.testing.assert_array_equal(open_source(tmp_path / "p.zarr").read(), open_source(tmp_path / "calm.zarr").read())
+    assert not list(tmp_path.glob("p.zarr/*/scratch"))
+
+
+def test_a_damaged_parcel_is_noticed(tmp_path):
+    parcels, records = Parcels(Location.of(tmp_path)), np.arange(6)
+    shares = parcels.write(0, records, records % 2, 2)
+    assert [run.tolist() for run in parcels.read(shares[1:], records.dtype)] == [[1, 3, 5]]
+    [file] = tmp_path.iterdir()
+    file.write_bytes(file.read_bytes()[:-1] + b"x")
+    with pytest.raises(StoreError, match="parcel-00000 is damaged"):
+        list(parcels.read(shares[1:], records.dtype))
 
 
 def test_a_store_can_be_cut_anew_in_place(tmp_path):

@@ -36,8 +36,10 @@ class _File:
     @contextmanager
     def opened(self) -> Iterator[pq.ParquetFile]:
         location = self.location
+        with location.trying("read"):
+            file = pa.OSFile(location.url) if location.is_local else location.open()
         try:
-            with pa.OSFile(location.url) if location.is_local else location.open() as file:
+            with file:
                 yield pq.ParquetFile(file, pre_buffer=False, buffer_size=1 << 16, page_checksum_verification=True)
         except (OSError, pa.ArrowException) as error:
             raise InputError(f"cannot read {location} as Parquet: {str(error).splitlines()[0]}") from error

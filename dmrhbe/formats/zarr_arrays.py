@@ -16,7 +16,7 @@ from typing import Any, cast
 import numpy as np
 import zarr
 from zarr.abc.store import Store
-from zarr.core.sync import collect_aiterator
+from zarr.core.sync import collect_aiterator, sync
 from zarr.storage import LocalStore, MemoryStore, StorePath, WrapperStore, ZipStore
 
 from dmrhbe.errors import InputError, StoreError
@@ -40,6 +40,7 @@ class ZarrReader:
     chunk_rows: int
     packing: Packing | None
     portable: bool
+    witnessed: bool  # whether the store showed the array's metadata where it was opened
 
     @classmethod
     def of(cls, array: zarr.Array) -> ZarrReader:
@@ -48,9 +49,7 @@ class ZarrReader:
             # Opened by a relative path, an array would read as zeros in another working directory.
             location = Location.of(os.path.join(store.root, array.path))
             with location.trying("open"):
-                return cls._checked(
-                    partial(_on_disk, zarr.open_array(location.zarr_store(), mode="r"), location), location
-                )
+                return cls._checked(partial(_as_it_is, zarr.open_array(location.zarr_store(), mode="r")), location)
         # Once closed, a ZipStore that wrote would empty its file at the next read.
         if isinstance(store, ZipStore) and (is_portable(array) or not store._is_open):
             return cls._zipped(Location.of(store.path), array.path)
@@ -78,6 +77,9 @@ class ZarrReader:
 
     def __call__(self, start: int, stop: int) -> np.ndarray:
         with self.location.trying(f"read rows {start} to {stop - 1} of"), self.opener() as array:
+            # A worker that does not share the client's disk would otherwise see only absent chunks.
+            if self.witnessed and not _has_metadata(array):
+                raise StoreError(f"cannot read {self.location}: it is missing here; all workers must see this path")
             block = np.asarray(array[start:stop])
         return self.packing.unpacked(block, start) if self.packing else block
 
@@ -104,7 +106,9 @@ class ZarrReader:
             if array.ndim in (1, 2) and array.dtype.kind in "biuf":
                 _warn_of_absent_chunks(array, location)
             dtype = packing.dtype if packing else array.dtype
-            return cls(opener, location, array.shape, dtype, (*array.chunks, 1)[0], packing, portable)
+            return cls(
+                opener, location, array.shape, dtype, (*array.chunks, 1)[0], packing, portable, _has_metadata(array)
+            )
 
 
 def only_array(node: zarr.Array | zarr.Group, place: Place) -> zarr.Array:
@@ -134,12 +138,8 @@ def _as_it_is(array: zarr.Array) -> Iterator[zarr.Array]:
     yield array
 
 
-@contextmanager
-def _on_disk(array: zarr.Array, location: Location) -> Iterator[zarr.Array]:
-    # A worker that does not share the client's disk would otherwise see only absent chunks.
-    if not location.exists():
-        raise StoreError(f"cannot read {location}: it is missing here; all workers must see this path")
-    yield array
+def _has_metadata(array: zarr.Array) -> bool:
+    return sync((array.store_path / ("zarr.json" if array.metadata.zarr_format == 3 else ".zarray")).exists())
 
 
 @contextmanager

@@ -20,6 +20,7 @@ import numpy as np
 from dmrhbe.errors import StoreError
 from dmrhbe.stores.arrays import StoredArray, remove_array
 from dmrhbe.stores.location import REQUESTS, Location, PathLike
+from dmrhbe.stores.parcels import Parcels
 from dmrhbe.stores.records import Record, claim, group_json, peek_record, read_record, write_group, write_record
 
 StoredShard = dict[str, StoredArray]
@@ -47,8 +48,18 @@ class ShardWriter:
                 _remove_generations(root, keep=read_record(root, kind)["generation"])
         return cls(root, kind, f"g-{uuid.uuid4().hex[:12]}")
 
+    @property
+    def parcels(self) -> Parcels:
+        return _parcels(self.root / self.generation)
+
+    def check_shared(self) -> None:
+        """On a worker, which would otherwise write to a disk of its own."""
+        if not (self.root / "zarr.json").exists():
+            raise StoreError(f"a worker cannot see {self.root}: use a path that all machines share")
+
     def write(self, number: int, arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
         """Write one shard and return its entry for the record."""
+        self.check_shared()
         folder = _folder(self.root, self.generation, number)
         # Before the arrays, so that what a killed writer leaves is known to be ours.
         write_group(folder, {"arrays": list(arrays)})
@@ -59,6 +70,8 @@ class ShardWriter:
             folder = _folder(self.root, self.generation, number)
             if not (folder / "zarr.json").exists():
                 raise StoreError(f"a worker wrote {folder}, but it is not here: use a path that all machines share")
+        with contextlib.suppress(StoreError):  # a job may be let to write and not to remove
+            self.parcels.remove()
         write_group(self.root / self.generation)
         write_record(self.root, self.kind, complete=True, generation=self.generation, shards=entries, **contents)
         with contextlib.suppress(StoreError):
@@ -91,6 +104,10 @@ def _folder(root: Location, generation: str, number: int) -> Location:
     return root / generation / f"shard-{number:05d}"
 
 
+def _parcels(generation: Location) -> Parcels:
+    return Parcels(generation / "scratch")
+
+
 def _remove_generations(root: Location, keep: str | None) -> None:
     for name in root.children("directory"):
         if name != keep and re.fullmatch(r"g-[0-9a-f]{12}", name):
@@ -101,6 +118,8 @@ def _remove_generation(folder: Location) -> None:
     shards = [folder / name for name in folder.children("directory") if re.fullmatch(r"shard-\d{5,}", name)]
     with ThreadPoolExecutor(REQUESTS) as pool:
         list(pool.map(_remove_shard, shards))
+    if "scratch" in folder.children("directory"):
+        _parcels(folder).remove()
     folder.clear(lambda file: _group_attributes(file) is not None)
 
 

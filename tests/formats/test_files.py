@@ -13,6 +13,7 @@ import zipfile
 from pathlib import Path
 
 import dask.array as da
+import fsspec
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -23,7 +24,7 @@ import scipy.sparse
 import zarr
 
 from dmrhbe.errors import InputError, StoreError
-from dmrhbe.formats import limits
+from dmrhbe.formats import columns, limits
 from dmrhbe.formats.sources import open_source
 from dmrhbe.formats.tables import read_table
 from dmrhbe.stores.location import Location
@@ -75,6 +76,26 @@ def test_a_name_is_never_a_pattern(folder, ending):
     check(f"{folder}/run[1]*{ending}")
     with pytest.raises((InputError, StoreError), match="does not exist"):
         open_source(f"{folder}/run?{ending}")
+
+
+@pytest.mark.parametrize("ending", [".npy", ".csv", ".parquet", ".zarr", ".zarr.zip"])
+def test_a_worker_that_cannot_see_the_file_reads_no_zeros(ending, monkeypatch):
+    monkeypatch.setattr(columns, "MEMORY_BYTES", 100)
+    save(f"p{ending}")
+    source = open_source(f"p{ending}")
+    os.rename(f"p{ending}", "elsewhere")
+    if ending == ".zarr":
+        os.mkdir("p.zarr")  # as a mount point is, with nothing mounted
+    with pytest.raises(StoreError, match=f"p{ending}: it is missing"):
+        source.read()
+
+
+def test_a_worker_that_cannot_see_a_remote_array_reads_no_zeros(s3):
+    zarr.create_array(f"{s3}/p.zarr", data=POINTS)
+    source = open_source(f"{s3}/p.zarr")
+    fsspec.filesystem("s3", use_listings_cache=False).rm(f"{s3}/p.zarr", recursive=True)
+    with pytest.raises(StoreError, match="all workers must see this path"):
+        source.read()
 
 
 class Careless(http.server.SimpleHTTPRequestHandler):

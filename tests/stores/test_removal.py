@@ -45,6 +45,7 @@ LOOKALIKES = [
     "parts-mine/cells-1-0",
     "parts-0123456789abcdef/cells-1-0",
     "g-0123456789ab/zarr.json",
+    "g-0123456789ab/scratch/parcel-00000",
     "g-0123456789ab/shard-00000/points/c.0",
 ]
 
@@ -72,7 +73,9 @@ def partition(path):
 
 
 def killed_writer(path):
-    ShardWriter.begin(path, "partition", True).write(0, {"points": POINTS})
+    writer = ShardWriter.begin(path, "partition", True)
+    writer.parcels.write(0, np.arange(3), np.zeros(3, int), 1)
+    writer.write(0, {"points": POINTS})
 
 
 def failing_writer(path):
