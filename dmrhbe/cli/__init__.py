@@ -182,5 +182,5 @@ def _complain(level: str, message: object) -> None:
     def as_flag(found: re.Match[str]) -> str:
         return f"--{(found[1] or found[2]).replace('_', '-')} {found[3] or ''}".rstrip()
 
-    text = _ARGUMENT.sub(as_flag, " ".join(str(message).splitlines()))
+    text = _ARGUMENT.sub(as_flag, " ".join(str(message).splitlines())).replace(" shard_rows", " --shard-rows")
     print(f"dmrhbe: {level}: {text}", file=sys.stderr)

@@ -25,6 +25,8 @@ def plain_array(data: Any, name: str) -> np.ndarray:
         array = np.ma.array(data) if masked else np.asanyarray(data)
     except (ValueError, TypeError) as error:
         raise InputError(f"{name} must be rows of numbers, all of one length: {error}") from error
+    if array.dtype == object and not array.ndim:
+        raise InputError(f"{name} are a {kind}; such objects are not read: pass an array, a data frame or a path")
     refuse_masked(array, 0, name)
     array = np.asarray(array)
     attributes = getattr(data, "attrs", None)  # xarray's, if it did not decode them, and h5py's

@@ -7,8 +7,9 @@ import math
 import os
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, cast
@@ -23,8 +24,10 @@ from dmrhbe.errors import InputError, StoreError
 from dmrhbe.formats.limits import SUSPECT_RATIO, check_unpacked
 from dmrhbe.formats.packing import Packing
 from dmrhbe.formats.paths import ZARR_METADATA, Place, choose
-from dmrhbe.stores.location import Location
+from dmrhbe.stores.location import REQUESTS, Location
 from dmrhbe.stores.ranges import RangeCheckedStore
+
+ASKED_CHUNKS = 1000  # at most, evenly spread, of a store that cannot list them
 
 Opener = Callable[[], AbstractContextManager[zarr.Array]]
 
@@ -43,7 +46,8 @@ class ZarrReader:
     witnessed: bool  # whether the store showed the array's metadata where it was opened
 
     @classmethod
-    def of(cls, array: zarr.Array) -> ZarrReader:
+    def of(cls, array: zarr.Array, address: Location | None = None) -> ZarrReader:
+        """Messages give the `address`, where the array was opened by one."""
         store = _innermost(array.store)
         if isinstance(store, LocalStore):
             # Opened by a relative path, an array would read as zeros in another working directory.
@@ -55,7 +59,7 @@ class ZarrReader:
             return cls._zipped(Location.of(store.path), array.path)
         path = StorePath(RangeCheckedStore(array.store), array.path)
         checked: Any = zarr.Array(zarr.AsyncArray(cast(Any, array.metadata), path))
-        return cls._checked(partial(_as_it_is, checked), Location(str(array.store_path)), is_portable(array))
+        return cls._checked(partial(_as_it_is, checked), address or Location(str(array.store_path)), is_portable(array))
 
     @classmethod
     def at(cls, place: Place) -> ZarrReader:
@@ -73,7 +77,8 @@ class ZarrReader:
                     f"{location} is not a Zarr store, nor named as another format that is read: "
                     ".npy, .npz, .zarr.zip, .csv, .tsv, .txt, .parquet or .xlsx"
                 ) from None
-            return cls.of(only_array(node, place))
+            array = only_array(node, place)
+            return cls.of(array, location / array.path if array.path else location)
 
     def __call__(self, start: int, stop: int) -> np.ndarray:
         with self.location.trying(f"read rows {start} to {stop - 1} of"), self.opener() as array:
@@ -176,14 +181,19 @@ def _path_in_archive(place: Place) -> str:
 
 def _warn_of_absent_chunks(array: zarr.Array, location: Location) -> None:
     """Zarr omits a chunk that holds only the fill value, so an absent one may be honest, or lost."""
-    if not array.store.supports_listing:
-        return
     prefix = f"{array.path}/" if array.path else ""
-    present = {key.removeprefix(prefix) for key in collect_aiterator(array.store.list_prefix(prefix))}
-    if not present:  # not even the metadata: a web server that lists nothing
-        return
+    listed: Iterable[str] = ()
+    with suppress(StoreError), location.trying("list"):  # one may be let to read and not to list
+        listed = collect_aiterator(array.store.list_prefix(prefix))
     grid = [range(math.ceil(size / step)) for size, step in zip(array.shape, array.shards or array.chunks, strict=True)]
-    absent = [key for key in map(array.metadata.encode_chunk_key, itertools.product(*grid)) if key not in present]
+    keys = map(array.metadata.encode_chunk_key, itertools.product(*grid))
+    if present := {key.removeprefix(prefix) for key in listed}:
+        absent = [key for key in keys if key not in present]
+    else:  # not even the metadata: a web server that lists nothing
+        asked = list(itertools.islice(keys, 0, None, max(1, math.ceil(math.prod(map(len, grid)) / ASKED_CHUNKS))))
+        with ThreadPoolExecutor(REQUESTS) as pool:
+            found = pool.map(lambda key: sync((array.store_path / key).exists()), asked)
+        absent = [key for key, there in zip(asked, found, strict=True) if not there]
     if absent:
         names = ", ".join(absent[:3]) + (f" and {len(absent) - 3} more" if len(absent) > 3 else "")
         warnings.warn(

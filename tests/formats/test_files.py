@@ -9,6 +9,7 @@ import re
 import shutil
 import sys
 import threading
+import warnings
 import zipfile
 from pathlib import Path
 
@@ -105,6 +106,11 @@ class Careless(http.server.SimpleHTTPRequestHandler):
         pass
 
 
+class Secretive(Careless):
+    def list_directory(self, path):
+        self.send_error(403)
+
+
 class Stingy(Careless):
     """Sends at most 200 bytes of a range."""
 
@@ -140,6 +146,16 @@ def serve(tmp_path):
 def test_a_server_that_ignores_ranges(serve, ending):
     save(f"p{ending}")
     check(f"{serve(Careless)}/p{ending}")
+
+
+@pytest.mark.parametrize("handler", [Careless, Secretive])
+def test_a_chunk_that_a_server_lacks_is_named(serve, handler):
+    save("p.zarr")
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        check(f"{serve(handler)}/p.zarr")
+    os.remove("p.zarr/c/1/0")
+    with pytest.warns(UserWarning, match="no chunk c/1/0;"):
+        open_source(f"{serve(handler)}/p.zarr")
 
 
 @pytest.mark.parametrize("ending", [".npy", ".csv", ".parquet"])
