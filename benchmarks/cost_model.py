@@ -4,10 +4,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-
-from dmrhbe.graph.queries import BLOCK_BYTES
 from dmrhbe.methods.cells.crews import Crews
 from dmrhbe.methods.cells.tables import roots_per_shard
+
+from dmrhbe.graph.queries import BLOCK_BYTES
 
 TASKS_A_BLOCK = 7  # make it, scout, pilot, allot, finish, and twice tell the client where it goes
 TASKS_A_SHARD = 30  # its tables, and the probes that plan and audit

@@ -12,11 +12,11 @@ from types import SimpleNamespace
 import numpy as np
 import zarr
 from distributed import Client, get_worker
+from dmrhbe.methods.cells.crews import Crews
 from harness import WARMING, warm_up
 
 import dmrhbe
 from dmrhbe.methods.cells import Cells
-from dmrhbe.methods.cells.crews import Crews
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.ERROR}
 

@@ -4,30 +4,31 @@ from __future__ import annotations
 
 import time
 from dataclasses import dataclass, field, replace
-from functools import partial
+from typing import Any
 
 import numpy as np
 
 from dmrhbe.accuracy import worst_case
-from dmrhbe.accuracy.plan import PROBES, TRIVIAL, Plan, Planner
-from dmrhbe.accuracy.promise import audit, shortfall
-from dmrhbe.accuracy.readout import LN2, Fields, Readout, Truth, joined
+from dmrhbe.accuracy.calibration import calibrate
+from dmrhbe.accuracy.choice import choose, worth_planning
+from dmrhbe.accuracy.plan import PROBES, TRIVIAL, Job, Plan
+from dmrhbe.accuracy.promise import Shortfall, audit, lowest, shortfall
+from dmrhbe.accuracy.readout import LN2, Readout
 from dmrhbe.estimate import Estimate
 from dmrhbe.families import FAMILIES
-from dmrhbe.graph.fanout import Fanout
-from dmrhbe.graph.output import InMemory, InStore, OnWorkers, Outcome, Output
+from dmrhbe.graph.output import InMemory, InStore, OnWorkers, Outcome, Output, Rows
 from dmrhbe.graph.probes import Probes
 from dmrhbe.graph.progress import progress
 from dmrhbe.graph.queries import Own, Queries
-from dmrhbe.graph.shards import ShardSet
 from dmrhbe.kernels.summand import Summand
-from dmrhbe.methods.cells.crews import Crews
+from dmrhbe.methods.cells import Cells
 from dmrhbe.methods.chance import derive
 from dmrhbe.methods.family import Family, Request
 from dmrhbe.options import Options
 from dmrhbe.stores.arrays import digest
 from dmrhbe.stores.results import ResultStore
 
+SAMPLER = 2  # raise it when a job's parts would come out otherwise, so that no result mixes two kinds
 ATTEMPTS = 4  # that sample; the next is exact
 GROUPS = 512  # of a call's queries that draw independently, at least
 MOST_SHARING = 2048
@@ -44,7 +45,6 @@ class Experience:
 
 @dataclass
 class Call:
-    shards: ShardSet
     queries: Queries
     summand: Summand
     readout: Readout
@@ -52,50 +52,52 @@ class Call:
     experience: Experience = field(default_factory=Experience)
 
     def __post_init__(self) -> None:
-        options, shards = self.options, self.shards
-        self.planner = Planner(self.queries.count, sum(shards.sizes), shards.d, options.rtol, options.confidence)
-        self.log_unit = shards.mass.log_total - self.readout.log_stretch  # of a sum, over its density
-        log_floor = (self.readout.log_floor + self.log_unit) / LN2
+        options, shards = self.options, self.queries.shards
+        self.shards, self.job = (
+            shards,
+            Job(self.queries.count, sum(shards.sizes), shards.d, options.rtol, options.confidence),
+        )
+        log_floor = (self.readout.log_floor + shards.mass.log_total - self.readout.log_stretch) / LN2
         width = 0 if self.readout.columns is None else len(self.readout.columns)
         self.request = Request(self.summand, options.rtol, log_floor, self._tolerance(), 0.0, options.seed, width=width)
-        self.probes: list[Probes] = []
+        self.probes = Probes(self.queries, self.job.probes, self.request, self.readout)
 
     def run(self) -> Estimate:
-        began = time.perf_counter()
-        output = self._output()
-        plan, origin, auditors = self._plan()
-        planned, truth, attempts = time.perf_counter(), None, 0
-        rows = auditors.audited_rows() if auditors else np.empty(0, np.int64)
+        began, options, output = time.perf_counter(), self.options, self._output()
+        plan, origin = self._plan()
+        planned, attempts = time.perf_counter(), 0
         while True:
             attempts += 1
-            fields, evaluations, found = self._answer(plan, attempts, output, rows, None if truth else auditors)
-            truth = truth or found
-            audited = audit(truth, fields, self.options.rtol)
-            short = shortfall(audited, self.queries.count, self.options.rtol, self.options.confidence)
-            if plan.exact or not short:
+            checked = origin == "calibrated" and not plan.exact
+            outcome = self._answer(plan, attempts, output, checked)
+            audited = self._audit(outcome.watched, checked)
+            short = shortfall(audited, self.job.m, options.rtol, options.confidence)
+            if not any(short):
                 break
-            plan = plan.raised(short)
-            if attempts == ATTEMPTS or (self.options.method == "auto" and plan.cost > self.planner.exact.cost):
-                plan = self.planner.exact
+            plan = self._raised(plan, short) if attempts < ATTEMPTS else self.job.exact
         if origin == "calibrated" and plan.unchecked():
             self.experience.plan = plan
-        elif origin == "calibrated" and plan.family.graded:  # the tables serve, so the next small call makes a plan
-            self.experience.summed = PATIENCE
+        if (
+            isinstance(plan.family, worst_case.WorstCase)
+            and not outcome.sampled
+            and outcome.evaluations >= self.job.m * self.job.n
+        ):
+            plan = self.job.exact  # it gave up on every query
         ended = time.perf_counter()
         report = {
             "method": plan.family.name,
-            **{name: getattr(self.options, name) for name in ("guarantee", "rtol", "confidence", "floor", "seed")},
-            "plan": {"origin": origin, "effort": plan.effort, "crew": plan.family.crew, "attempts": attempts},
+            **{name: getattr(options, name) for name in ("guarantee", "rtol", "confidence", "floor", "seed")},
+            "plan": {"origin": origin, "attempts": attempts, **_described(plan, options.rtol)},
             "audit": audited,
             "work": {
-                "queries": self.planner.m,
-                "points": self.planner.n,
-                "evaluations": evaluations,
-                "probe_evaluations": sum(probes.evaluations for probes in self.probes),
+                "queries": self.job.m,
+                "points": self.job.n,
+                "evaluations": outcome.evaluations,
+                "probe_evaluations": self.probes.evaluations,
             },
             "seconds": {"plan": planned - began, "sum": ended - planned, "total": ended - began},
         }
-        return Estimate(**output.fields(fields, report), report=report)
+        return Estimate(**output.fields(outcome.watched.fields, report), report=report)
 
     def _tolerance(self) -> float:
         """The relative error left to rounding. Whoever asks for the exact sum of float64 gets float64."""
@@ -105,12 +107,13 @@ class Call:
         return self.options.rtol / 20
 
     def _output(self) -> Output:
-        options, common = self.options, (self.shards.runner, self.readout, self.queries.count)
+        options, common = self.options, (self.queries, self.readout)
         if options.out is None:
             return OnWorkers(*common) if self.queries.lazy else InMemory(*common)
         formulas = [formula.to_json() for formula in (self.summand.term, self.summand.turn) if formula is not None]
         job = {
-            "shards": [self.shards.seed, *self.shards.digests()],
+            "sampler": SAMPLER,
+            "shards": [self.shards.seed, *self.shards.checksums()],
             "queries": self.queries.identity(),
             "kernel": digest(self.summand.scale, np.array([str(formulas)], "S")),
             **{name: getattr(options, name) for name in ("rtol", "confidence", "floor", "method", "seed", "guarantee")},
@@ -118,76 +121,73 @@ class Call:
         return InStore(*common, ResultStore.open(options.out, job, self.queries.count, options.overwrite))
 
     def _family(self, name: str) -> Family:
-        own = name == Crews.name and isinstance(self.queries, Own)
-        if own and self.planner.bears(Crews.crew) and Crews.serves(self.request):
-            return Crews()
         return FAMILIES[name].for_call(self.options.seed, self.summand, self.options.rtol)
 
-    def _plan(self) -> tuple[Plan, str, Probes | None]:
-        """The plan, where it came from, and the probes that will audit it."""
-        options, planner = self.options, self.planner
+    def _plan(self) -> tuple[Plan, str]:
+        """The plan, and where it came from."""
+        options, job = self.options, self.job
         if options.exact:
-            return planner.exact, "exact", None
+            return job.exact, "exact"
         if options.guarantee == "worst_case":
-            return worst_case.plan(planner, options.method, self.summand), "bounded", None
-        if options.method == "auto" and not planner.worth_planning(self._family("cells")):
-            return *self._small_plan(), None
-        probes = self._probes(planner, self.queries)
-        if options.method == "auto":
-            # Only cells can tell a query with no point in reach from one whose few neighbours were not drawn.
-            names = ["cells"] if self.summand.compact else [name for name in FAMILIES if name != "exact"]
-            plan = planner.choose(list(filter(self.shards.fits, map(self._family, names))), probes)
-        else:
-            plan = planner.calibrate(self._family(options.method), probes) or planner.exact
-        return plan, "calibrated", None if plan.exact or not len(probes.auditors) else probes
+            return worst_case.plan(job, options.method, self.request, self.probes), "bounded"
+        if options.method != "auto":
+            return calibrate(job, self._family(options.method), self.probes) or job.exact, "calibrated"
+        if not worth_planning(job, Cells()):
+            return self._small_plan()
+        # Only cells can tell a query with no point in reach from one whose few neighbours were not drawn.
+        names = ["cells"] if self.summand.compact else [name for name in FAMILIES if name != "exact"]
+        return choose(job, list(filter(self.shards.fits, map(self._family, names))), self.probes), "calibrated"
 
     def _small_plan(self) -> tuple[Plan, str]:
         """For a call too small to pay for probes. A stored job ignores earlier calls, or it could not resume."""
-        planner, experience = self.planner, self.experience
-        if planner.m * planner.exact.cost < TRIVIAL / 4 or self.options.out is not None:
-            return planner.exact, "exact"
+        job, experience = self.job, self.experience
+        if job.m * job.exact.cost < TRIVIAL / 4 or self.options.out is not None:
+            return job.exact, "exact"
         if experience.plan is None and experience.summed >= PATIENCE and self.shards.mass.others > 0:
             points = Own(self.shards, leave_one_out=True)
-            patient = replace(planner, m=max(points.count, 4 * PATIENCE))
-            found = patient.calibrate(self._family("cells"), self._probes(patient, points), planner.exact.cost / 4)
-            experience.plan = found or planner.exact
+            probes = Probes(points, job.probes, self.request, self.readout)
+            experience.plan = calibrate(replace(job, m=points.count), Cells(), probes, job.exact.cost / 4) or job.exact
+            self.probes.evaluations += probes.evaluations
         plan = experience.plan and experience.plan.unchecked()
-        if plan and plan.cost < planner.exact.cost / 2:
+        if plan and plan.cost < job.exact.cost:
             return plan, "reused"
-        experience.summed += planner.m
-        return planner.exact, "exact"
+        experience.summed += job.m
+        return job.exact, "exact"
 
-    def _probes(self, planner: Planner, queries: Queries) -> Probes:
-        self.probes.append(Probes(self.shards, queries, planner, self.request, self.readout))
-        return self.probes[-1]
+    def _raised(self, plan: Plan, short: Shortfall) -> Plan:
+        job, auto = self.job, self.options.method == "auto"
+        if auto and short.large and not plan.guard:  # no effort finds an outlier's one neighbour, but bounds do
+            return calibrate(job, Cells(), self.probes, job.exact.cost) or job.exact
+        plan = plan.raised(short)
+        return job.exact if auto and plan.cost > job.exact.cost else plan
 
-    def _answer(
-        self, plan: Plan, attempt: int, output: Output, rows: np.ndarray, auditors: Probes | None
-    ) -> tuple[Fields, int, Truth | None]:
-        """Every block, beside the auditors' exact sums. Returns the fields of `rows`, and the evaluations."""
-        recipes = self.queries.recipes(plan.family)
-        fanout = Fanout(self.shards, self.shards.tables(plan.family), len(recipes))
-        sharing = int(np.clip(self.queries.count // GROUPS, 1, MOST_SHARING))
-        request = replace(plan.applied(self.request, self.log_unit), sharing=sharing)
-        answers = [
-            partial(fanout.job, recipe, replace(request, seed=derive(request.seed, 2, attempt, number)))
-            for number, recipe in enumerate(recipes)
-        ]
-        jobs = output.jobs(f"{plan.family.name}-{attempt}", answers, rows)
-        outcomes: list[Outcome] = []
-        truths: list[Truth] = []
-        with progress(self.options.progress, self.queries.count, plan.family.name) as advance:
+    def _answer(self, plan: Plan, attempt: int, output: Output, checked: bool) -> Outcome:
+        tables, outcomes = self.probes.tables(plan.family, attempt), list[Outcome]()
+        sharing, seed = int(np.clip(self.job.m // GROUPS, 1, MOST_SHARING)), derive(self.request.seed, 2, attempt)
+        request = replace(plan.applied(self.request), sharing=sharing, seed=seed)
+        audited = self.probes.audited.rows if checked else np.empty(0, np.int64)
+        with progress(self.options.progress, self.job.m, plan.family.name) as advance:
 
-            def done(number: int, result: Outcome | Truth) -> None:
-                if isinstance(result, Truth):
-                    truths.append(result)
-                else:
-                    output.receive(result)
-                    outcomes.append(result._replace(everything=None))
-                    advance(result.count)
+            def done(outcome: Outcome) -> None:
+                outcomes.append(outcome)
+                advance(outcome.count)
 
-            self.shards.runner.run([auditors.audit_job(), *jobs] if auditors else jobs, done)
-        found = np.concatenate([outcome.audited[0] for outcome in outcomes])
-        order = np.argsort(found)[np.argsort(np.argsort(rows))]
-        fields = {name: some[order] for name, some in joined([outcome.audited[1] for outcome in outcomes]).items()}
-        return fields, sum(outcome.evaluations for outcome in outcomes), truths[0] if truths else None
+            output.readout = replace(self.readout, unseen=plan.unseen(self.options.rtol))
+            output.fill(f"{plan.family.name}-{attempt}", tables, request, audited, done)
+        return Outcome.join(outcomes)
+
+    def _audit(self, watched: Rows, checked: bool) -> dict[str, Any]:
+        """Of a fair sample, and under "lowest" of the lowest estimates."""
+        if not checked:
+            return {**audit(None, {}, 0), "lowest": {**audit(None, {}, 0), "rows": []}}
+        low = self.probes.exactly(self.queries.numbers_of(watched.rows[lowest(watched.rows, watched.fields)]))
+        fair, tail = (
+            audit(each.truth, watched.at(each.rows), self.options.rtol) for each in (self.probes.audited, low)
+        )
+        return {**fair, "lowest": {**tail, "rows": low.rows.tolist()}}
+
+
+def _described(plan: Plan, rtol: float) -> dict[str, Any]:
+    bounded = isinstance(plan.family, Cells)
+    rates = {"K": plan.guard if bounded else None, "E": plan.effort / rtol**2 if bounded else None}
+    return {"effort": plan.effort, "crew": plan.family.group, **rates}

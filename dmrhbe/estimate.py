@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,7 +25,8 @@ class Estimate:
     below_floor : (m,)
         Whether the estimate (for a vector sum, of the terms' norms) is under `floor`.
     evaluations : (m,)
-        The d-dimensional products spent on the query: points, centres and projections, with its pilot.
+        The d-dimensional products spent on the query: points, centres and projections; a box or a sketch
+        counts by its share of the columns.
     report : dict
         The method chosen, the audit, the work and the times.
     """
@@ -49,3 +52,30 @@ class Estimate:
         from dmrhbe.views import estimate_html
 
         return estimate_html(self)
+
+
+@dataclass(frozen=True, eq=False)
+class Outliers:
+    """The rows of least leave-one-out density, lowest first. Rows of equal density come in their own order.
+
+    Attributes
+    ----------
+    rows : (k,)
+        Row numbers, in the caller's order of the points.
+    log_value : (k,)
+        The natural logarithm of Z, to 1e-3 or better.
+    report : dict
+        The work and the time.
+    """
+
+    rows: np.ndarray
+    log_value: np.ndarray
+    report: dict[str, Any] = field(repr=False)
+
+    @property
+    def value(self) -> np.ndarray:
+        """Z itself, which underflows to 0 for a far outlier."""
+        return np.exp(self.log_value)
+
+    def __len__(self) -> int:
+        return len(self.rows)

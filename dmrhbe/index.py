@@ -11,15 +11,17 @@ from dask.sizeof import sizeof
 from dmrhbe.accuracy.readout import Readout
 from dmrhbe.calls import Call, Experience
 from dmrhbe.errors import InputError
-from dmrhbe.estimate import Estimate
+from dmrhbe.estimate import Estimate, Outliers
 from dmrhbe.formats.sources import Source, open_source, open_vector, open_weights
 from dmrhbe.graph.loading import load_shards
-from dmrhbe.graph.queries import Given, Own, Queries
+from dmrhbe.graph.queries import Chosen, Given, Own, Queries
 from dmrhbe.graph.runner import Runner
 from dmrhbe.graph.shards import ShardSet
+from dmrhbe.graph.values import times_points, times_values
 from dmrhbe.kernels.base import Kernel, RadialKernel
 from dmrhbe.kernels.summand import column_scale, summand_of
-from dmrhbe.options import Options, whole_number
+from dmrhbe.options import Options, checked_row_numbers, whole_number
+from dmrhbe.outliers import find_outliers
 from dmrhbe.stores.location import PathLike
 
 
@@ -130,7 +132,7 @@ class Index:
         values : array, path or URL of shape (points,) or (points, k), optional
             Estimate Σ aᵢ w(xᵢ, y) vᵢ / Σ aᵢ instead. The error, in norm, is relative to that sum over the norms.
         guarantee : {"audited", "worst_case"}
-            "worst_case" holds for each query with probability `confidence`, on any data, at far more work.
+            "worst_case" holds for each query with probability `confidence`, on any data, at more work.
         out : path or URL, optional
             A Zarr group for the results. The same call resumes a job that was killed.
         overwrite : bool
@@ -141,12 +143,32 @@ class Index:
         options = Options(rtol, confidence, floor, method, seed, guarantee, out, overwrite, progress)
         return self._call(self._open_queries(queries), False, options, values, gradient=False)
 
-    def all_pairs(self, leave_one_out: bool = False, *, values: Any = None, **options: Any) -> Estimate:
+    def all_pairs(
+        self, leave_one_out: bool = False, *, rows: Any = None, values: Any = None, **options: Any
+    ) -> Estimate:
         """Estimate Z at every point. With `leave_one_out`, both sums leave out the point's own row.
 
-        Takes the options of `query`.
+        `rows` asks for only these rows, in this order. Takes the options of `query`.
         """
-        return self._call(None, leave_one_out, Options(**options), values, gradient=False)
+        checked = Options.of("all_pairs", options, "leave_one_out", "rows", "values")
+        rows = None if rows is None else checked_row_numbers(rows, self.shape[0])
+        return self._call(None, leave_one_out, checked, values, gradient=False, rows=rows)
+
+    def outliers(self, k: int, *, progress: bool | None = None) -> Outliers:
+        """The k rows of least leave-one-out Z, lowest first. Nothing is random: they are certainly the lowest.
+
+        Examples
+        --------
+        >>> index = dmrhbe.build([[0.0], [0.1], [0.2], [5.0]], dmrhbe.kernels.Gaussian(1.0))
+        >>> index.outliers(1).rows
+        array([3])
+        """
+        shards = self._shards
+        if isinstance(k, bool) or not 1 <= (k := whole_number(k, "k", 1)) <= self.shape[0]:
+            raise InputError(f"k must be from 1 to the number of points, {self.shape[0]:,}, not {k}")
+        _check_leaving_out(shards)
+        summand = summand_of(self.kernel, shards.scale, 0.0 if shards.radial else shards.largest_norm() ** 2)
+        return find_outliers(shards, summand, k, progress)
 
     def gradient(self, queries: Any = None, *, leave_one_out: bool = False, **options: Any) -> Estimate:
         """Estimate ∇Z at each query, or without queries at every point.
@@ -156,7 +178,9 @@ class Index:
         if queries is not None and leave_one_out:
             raise InputError("leave_one_out is for the index's own points: pass no queries")
         source = None if queries is None else self._open_queries(queries)
-        return self._call(source, leave_one_out, Options(**options), None, gradient=True)
+        return self._call(
+            source, leave_one_out, Options.of("gradient", options, "queries", "leave_one_out"), None, gradient=True
+        )
 
     def with_kernel(self, kernel: Kernel) -> Index:
         """An index for another kernel or bandwidth, on the same shards and, where they suit it, the same tables."""
@@ -177,13 +201,7 @@ class Index:
         """The kernel, and each shard's points, annuli, memory and worker."""
         shards = self._shards
         runner, names = shards.runner, shards.runner.names()
-        tables = {
-            name: runner.gather(
-                [runner.submit(sizeof, h, home=home) for h, home in zip(t.handles, shards.homes, strict=True)]
-            )
-            for name, t in shards.built.items()
-            if name != "exact"
-        }
+        tables = {name: shards.ask(_size, t.handles) for name, t in shards.built.items() if name != "exact"}
         annuli = [1] * len(shards.facts) if shards.radial else shards.annuli()
         return {
             "kernel": repr(self.kernel),
@@ -232,7 +250,7 @@ class Index:
     def _shards(self) -> ShardSet:
         if self._open_shards is None:
             raise InputError("this index is closed")
-        self._open_shards.refresh()
+        self._open_shards.runner.refresh()
         return self._open_shards
 
     def _open_queries(self, queries: Any) -> Source:
@@ -243,28 +261,46 @@ class Index:
         return source
 
     def _call(
-        self, source: Source | None, leave_one_out: bool, options: Options, values: Any, gradient: bool
+        self,
+        source: Source | None,
+        leave_one_out: bool,
+        options: Options,
+        values: Any,
+        gradient: bool,
+        rows: np.ndarray | None = None,
     ) -> Estimate:
         plain = shards = self._shards
-        if leave_one_out and plain.mass.others == 0:
-            raise InputError("leave_one_out needs at least two points of positive weight")
+        if leave_one_out:
+            _check_leaving_out(plain)
         readout, experience = (
             Readout(options.floor),
             self._experience[gradient, options.rtol, options.confidence, options.floor],
         )
         if values is not None:
             vectors = open_vector(values, name="values", rows=self.shape[0])
-            shards, experience = plain.times(vectors), Experience()
+            shards, experience = times_values(plain, vectors), Experience()
             readout = Readout(options.floor, np.ones(vectors.shape[1]), flat=vectors.flat)
         elif gradient:
             readout = Readout(options.floor, plain.scale)
             if not plain.radial:
-                shards = self._gradient_shards = self._gradient_shards or plain.times(None)
-                shards.homes = plain.homes
-        queries: Queries = Own(shards, leave_one_out) if source is None else Given(source, shards)
+                shards = self._gradient_shards = self._gradient_shards or times_points(plain)
+        queries: Queries
+        if source is not None:
+            queries = Given(source, shards)
+        else:
+            queries = Own(shards, leave_one_out) if rows is None else Chosen(shards, leave_one_out, rows)
         limit = 0.0 if plain.radial else plain.largest_norm() * queries.largest_norm()
         summand = summand_of(self.kernel, plain.scale, limit, values is not None, gradient)
-        return Call(shards, queries, summand, readout, options, experience).run()
+        return Call(queries, summand, readout, options, experience).run()
+
+
+def _size(shard: object, tables: object) -> int:
+    return int(sizeof(tables))
+
+
+def _check_leaving_out(shards: ShardSet) -> None:
+    if shards.mass.others == 0:
+        raise InputError("leave_one_out needs at least two points of positive weight")
 
 
 def _check_kernel(kernel: Any) -> None:

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import difflib
 import operator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
+
+import numpy as np
 
 from dmrhbe.errors import InputError
 from dmrhbe.families import FAMILIES
@@ -50,6 +53,31 @@ class Options:
             if not isinstance(getattr(self, name), str) or getattr(self, name) not in choices:
                 raise InputError(f"{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}")
 
+    @classmethod
+    def of(cls, caller: str, options: dict[str, Any], *others: str) -> Options:
+        """From the keywords of a call that also takes the `others`."""
+        known = [*others, *(field.name for field in fields(cls))]
+        for name in options.keys() - set(known):
+            close = difflib.get_close_matches(name, known, 1, 0.5)
+            advice = f"did you mean {close[0]!r}?" if close else f"it takes {', '.join(known)}"
+            raise TypeError(f"{caller}() has no option {name!r}: {advice}")
+        return cls(**options)
+
     @property
     def exact(self) -> bool:
         return self.rtol == 0 or self.method == "exact"
+
+
+def checked_row_numbers(rows: Any, count: int) -> np.ndarray:
+    """A checked copy of `rows=`."""
+    if np.ma.is_masked(rows):
+        raise InputError("rows has masked entries")
+    numbers = np.array(rows)
+    if numbers.ndim != 1 or not len(numbers):
+        raise InputError(f"rows must be a list of at least one row number, not of shape {numbers.shape}")
+    if numbers.dtype.kind not in "iu":
+        hint = "; for a mask, pass numpy.flatnonzero(mask)" if numbers.dtype == bool else ""
+        raise InputError(f"rows must be whole numbers, not {numbers.dtype}{hint}")
+    if (outside := (numbers < 0) | (numbers >= count)).any():
+        raise InputError(f"row {numbers[outside][0]} is out of range: the rows are 0 to {count - 1:,}")
+    return numbers.astype(np.int64)

@@ -63,9 +63,11 @@ def audit_text(report: dict[str, Any]) -> str:
     audit = report["audit"]
     if not audit["queries"]:
         return "not needed: every sum is exact" if report["method"] == "exact" else "none in this call"
+    low = audit.get("lowest")  # the report of an earlier version has none
+    tail = low and f"; of the {low['queries']} lowest estimates, the worst is off by {max(low['errors']):.1%}"
     return (
         f"{audit['within_tolerance']:.1%} of {audit['queries']:,} exactly summed queries are within "
-        f"{_percent(report['rtol'])} (asked for: {_percent(report['confidence'])})"
+        f"{_percent(report['rtol'])} (asked for: {_percent(report['confidence'])}){tail or ''}"
     )
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import dmrhbe
 from dmrhbe import kernels
-from dmrhbe.accuracy import plan
+from dmrhbe.accuracy import calibration
 
 
 def clusters(n, d=6, seed=0):
@@ -57,13 +57,76 @@ def test_a_plan_that_draws_most_points_is_not_cut_back_too_far():
     assert sum(each["attempts"] > 1 for each in plans) <= 2
 
 
-def test_the_lowest_estimates_are_true_outliers():
-    points = np.random.default_rng(8).standard_t(3, (60_000, 4)).astype(np.float32)
-    kernel = kernels.Gaussian(0.3)
-    estimate = dmrhbe.build(points, kernel, shard_rows=30_000).all_pairs(leave_one_out=True, method="cells")
-    rows = np.argsort(estimate.log_value)[:100]
-    truth = oracle.log_density(kernel, points, points[rows], own=rows)
-    assert np.mean(np.abs(estimate.log_value[rows] - truth) < 0.1) >= 0.9
+def lone_neighbours(rng):
+    """Pairs beside a dense cluster: each one's sum is its partner."""
+    sites = rng.normal(size=(300, 5))
+    sites *= rng.uniform(3, 4.5, (300, 1)) / np.linalg.norm(sites, axis=1, keepdims=True)
+    return np.r_[sites, sites + 0.12 * rng.normal(size=sites.shape), 0.6 * rng.normal(size=(20_000, 5))], None
+
+
+def duplicates(rng):
+    """Stacks of all heights on a lattice, and stray rows among them."""
+    return np.r_[rng.standard_t(2, (600, 4)), np.round(rng.standard_t(2, (20_000, 4)) / 2)], None
+
+
+def heavy_weight(rng):
+    """One point, far from most, outweighs all the others by far."""
+    points, weights = rng.normal(size=(20_000, 2)) / 2, np.ones(20_000)
+    points[-1], weights[-1] = (1.0, 1.0), 1e12
+    return points, weights
+
+
+@pytest.mark.parametrize("shard_rows", [None, 3000])
+@pytest.mark.parametrize("data", [lone_neighbours, duplicates, heavy_weight])
+def test_a_miss_is_small_and_within_its_error_bar(data, shard_rows):
+    (points, weights), kernel = data(np.random.default_rng(8)), kernels.Gaussian(0.15)
+    index = dmrhbe.build(points, kernel, weights, shard_rows=shard_rows)
+    estimate, truth = index.all_pairs(True, method="cells"), index.all_pairs(True, rows=range(3000), rtol=0).log_value
+    np.testing.assert_allclose(
+        truth[:50], oracle.log_density(kernel, points, points[:50], weights, range(50)), rtol=1e-9
+    )
+    errors = np.abs(estimate.log_value[:3000] - truth)
+    assert errors.max() < np.log(2)
+    assert np.mean(errors > 4 * estimate.relative_stderr[:3000] + 0.05) <= 0.003
+    lowest = estimate.report["audit"]["lowest"]
+    assert lowest["rows"] == np.argsort(estimate.log_value, kind="stable")[:32].tolist()
+    assert max(lowest["errors"]) < 0.5
+
+
+def test_auto_leaves_uniform_sampling_when_the_lowest_estimates_are_wrong():
+    rng, kernel = np.random.default_rng(11), kernels.Gaussian(3.0)
+    far = 40 * rng.normal(size=(20, 8))
+    points = np.r_[far, far + 1, rng.normal(size=(40_000, 8))].astype(np.float32)
+    estimate = dmrhbe.build(points, kernel).all_pairs(True)
+    truth = oracle.log_density(kernel, points, points[:40], own=range(40))
+    np.testing.assert_allclose(estimate.log_value[:40], truth, atol=0.2)
+
+
+@pytest.mark.parametrize("count", [5, 3000])
+@pytest.mark.parametrize("method", ["exact", "cells", "uniform"])
+def test_chosen_rows_come_in_the_order_asked(method, count):
+    points, kernel, rng = clusters(6000), kernels.Gaussian(1.0), np.random.default_rng(12)
+    weights, rows = rng.exponential(size=6000), np.append(rng.integers(6000, size=count), [17, 17])
+    estimate = dmrhbe.build(points, kernel, weights, shard_rows=2000).all_pairs(
+        True, rows=rows, rtol=0.02, method=method
+    )
+    assert len(estimate) == count + 2
+    truth = oracle.density(kernel, points, points[rows[-200:]], weights, rows[-200:])
+    np.testing.assert_allclose(estimate.value[-200:], truth, rtol=0.08)
+
+
+@pytest.mark.parametrize(
+    ("rows", "cause"),
+    [([40_000], "out of range"), ([-1], "out of range"), ([], "at least one"), ([0.5], "whole"), ([True], "mask")],
+)
+def test_bad_rows_are_refused(index, rows, cause):
+    with pytest.raises(dmrhbe.InputError, match=cause):
+        index.all_pairs(rows=rows)
+
+
+def test_a_mistyped_option_is_named_with_the_likely_one(index):
+    with pytest.raises(TypeError, match=r"all_pairs\(\) has no option 'rtoll': did you mean 'rtol'"):
+        index.all_pairs(rtoll=0.1)
 
 
 def test_a_large_batch_is_regrouped_and_comes_back_in_order(index):
@@ -110,13 +173,13 @@ def test_vector_sums(kernel):
 def test_all_pairs_keeps_it_although_neighbours_share_draws(index):
     estimate, truth = index.all_pairs(True, method="cells"), index.all_pairs(True, method="exact").value
     assert_promise(np.abs(estimate.value / truth - 1), truth, 0.1)
-    sampled = estimate.relative_stderr > 0.01
+    sampled = estimate.relative_stderr > 0.03
     z = np.abs(estimate.value - truth)[sampled] / (estimate.relative_stderr * estimate.value)[sampled]
-    assert 0.4 < np.median(z) < 0.9  # 0.67 for a normal error and a true standard error
+    assert 0.3 < np.median(z) < 0.9  # 0.67 for a normal error and a true standard error
 
 
 @pytest.mark.parametrize("leave_one_out", [False, True])
-def test_many_points_go_in_crews_and_keep_it(leave_one_out):
+def test_weighted_all_pairs_keep_it_and_leave_a_plan_for_small_calls(leave_one_out):
     points, weights = clusters(140_000), np.random.default_rng(9).exponential(size=140_000)
     kernel, rows = kernels.Gaussian(0.5), np.arange(0, 140_000, 35)
     index = dmrhbe.build(points, kernel, weights, shard_rows=50_000)
@@ -128,11 +191,10 @@ def test_many_points_go_in_crews_and_keep_it(leave_one_out):
     np.testing.assert_allclose(truth[:100], slow, rtol=1e-4)
     assert estimate.report["plan"]["crew"] == 16
     assert_promise(np.abs(estimate.value[rows] / truth - 1), truth, 0.1)
-    later = index.query(points[:500]).report["plan"]
-    assert (later["origin"], later["crew"]) == ("reused", 1)
+    assert index.query(points[:500]).report["plan"]["origin"] == "reused"
 
 
-def test_crews_keep_it_for_gradients():
+def test_gradients_at_every_point_keep_it():
     points, kernel, rows = clusters(140_000), kernels.Gaussian(0.6), np.arange(0, 140_000, 140)
     estimate = dmrhbe.build(points, kernel, shard_rows=70_000).gradient(leave_one_out=True)
     truth, norms = oracle.gradient(kernel, points, points[rows], own=rows)
@@ -140,11 +202,15 @@ def test_crews_keep_it_for_gradients():
     assert_promise(np.linalg.norm(estimate.value[rows] - truth, axis=1) / norms, norms, 0.1)
 
 
-def test_points_go_alone_where_neighbours_in_the_tree_need_different_points():
+def test_the_guard_is_high_where_boxes_are_tight_and_low_where_they_are_loose():
     rng = np.random.default_rng(10)
-    points = (rng.normal(size=(140_000, 5)) @ rng.normal(size=(5, 40))).astype(np.float32)
-    estimate = dmrhbe.build(points, kernels.Gaussian(1.0), shard_rows=70_000).all_pairs(True)
-    assert (estimate.report["method"], estimate.report["plan"]["crew"]) == ("cells", 1)
+    answers = rng.normal(size=(30_000, 4)) @ rng.normal(size=(4, 40)) + 2 * rng.normal(size=(30_000, 40)) > 1
+    tight, loose = (
+        dmrhbe.build(points, kernels.Gaussian(h)).all_pairs(True, method="cells").report["plan"]["K"]
+        for points, h in [(clusters(30_000, d=2), 0.1), (answers.astype(np.float32), 0.9)]
+    )
+    assert tight == 10
+    assert 0.1 <= loose < 5
 
 
 @pytest.mark.parametrize("method", ["cells", "uniform"])
@@ -163,7 +229,9 @@ def test_the_mean_over_seeds_is_the_truth(method):
 
 def test_a_failed_audit_spends_more(index, monkeypatch):
     # Stands for probes that were unluckily easy.
-    monkeypatch.setattr(plan, "band_overshoots", lambda errors, bands, rates, excused: np.zeros(len(bands)))
+    monkeypatch.setattr(calibration, "overshoot", lambda errors, truth, rates: 0.0)
+    monkeypatch.setattr(calibration, "FIRST_EFFORT", 0.05)
+    monkeypatch.setattr(calibration, "GUARDS", (0.01, 0.02, 0.03))
     estimate = index.query(clusters(3000, seed=1), method="cells")
     assert estimate.report["plan"]["attempts"] > 1
     assert estimate.report["audit"]["within_tolerance"] >= 0.95

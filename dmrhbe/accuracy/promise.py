@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import bdtr, ndtri
@@ -14,7 +14,8 @@ from dmrhbe.accuracy.readout import Fields, Truth
 RISK = 0.005  # that chance alone breaks the promise in a call whose queries miss at the rate aimed for
 MARGIN = 0.42  # of the allowed share of misses that a plan aims for, since probes are a sample
 TENTH_MARGIN = 0.55  # the same, within each tenth by density
-BANDS = (0.12, 0.26, 0.5, 0.75)  # quantiles of density
+LOWEST = 32  # of a call's estimates, that the audit sums exactly too
+LARGE = 5  # times rtol, or 10% if that is more: a miss that is not small. At 10% it is half the truth.
 
 
 @functools.lru_cache(maxsize=256)
@@ -38,50 +39,36 @@ def overshoot(errors: np.ndarray, truth: Truth, rates: tuple[float, float]) -> f
     return max(_tail(errors, rates[0]), *(_tail(errors[:, tenth], rates[1]) for tenth in tenths))
 
 
-def density_bands(truth: Truth, typical: int) -> list[np.ndarray]:
-    """The probes, from sparse to dense, in bands that may each get their own effort.
-
-    Only the first `typical` probes are a fair sample of the queries, so only they place the bands' edges.
-    """
-    order = np.argsort(truth.log_norms, kind="stable")
-    return np.split(order, np.flatnonzero(order < typical)[[int(share * typical) for share in BANDS]])
-
-
-def band_overshoots(
-    errors: np.ndarray, bands: list[np.ndarray], rates: tuple[float, float], excused: int
-) -> np.ndarray:
-    """As `overshoot`, for each band. Sparse queries cost most to get right, so they get most of the misses allowed.
-
-    Up to `excused` of a band's worst probes do not count, within the margin that the rates leave. One probe whose
-    neighbour no score finds would otherwise raise the effort without end.
-    """
-    sparse = min(rates[1], 1.8 * rates[0])
-    dense = (rates[0] - BANDS[1] * sparse) / (1 - BANDS[1])
-    overshoots = []
-    for place, band in enumerate(bands):
-        kept = len(band) - min(excused, int(1.2 * rates[0] * len(band)))
-        band = band[np.argsort(np.median(errors[:, band], axis=0), kind="stable")[:kept]]
-        overshoots.append(_tail(errors[:, band], sparse if place < 2 else dense))
-    return np.array(overshoots)
-
-
 def _tail(errors: np.ndarray, rate: float) -> float:
     """The 1 − rate quantile. Beyond what the errors can show, the tail is taken to be heavier than a normal one."""
     seen = min(max(rate, 4 / errors.size), 0.5)
     return float(np.quantile(errors, 1 - seen) * (ndtri(rate / 2) / ndtri(seen / 2)) ** 1.5)
 
 
-def shortfall(audited: dict[str, Any], queries: int, rtol: float, confidence: float) -> float:
-    """0 if the audit bears the promise out; else about how many times too large its errors were."""
+class Shortfall(NamedTuple):
+    ratio: float  # 0 if enough queries are within the tolerance; else about how many times too large the errors are
+    large: bool  # whether a miss is not small
+
+
+def shortfall(audited: dict[str, Any], queries: int, rtol: float, confidence: float) -> Shortfall:
     if not audited["queries"]:
-        return 0.0
+        return Shortfall(0.0, False)
     errors = np.array(audited["errors"])[np.argsort(audited["log_truth"], kind="stable")]
+    # Too high an estimate must be twice the truth to be as far off as one that is half of it.
+    large = max(errors.max() / 2, *audited["lowest"]["errors"]) > LARGE * max(rtol, 0.1)
     if audited["within_tolerance"] < confidence:
-        return max(1.0, float(np.quantile(errors, confidence)) / rtol)
+        return Shortfall(max(1.0, float(np.quantile(errors, confidence)) / rtol), large)
     # A tenth of the audit is too few to hold to its share, so it fails only with misses that the plan cannot explain.
     aim = miss_rates(queries, confidence)[1]
     misses = [(int((tenth > rtol).sum()), len(tenth)) for tenth in np.array_split(errors, 10)]
-    return float(any(count and bdtr(count - 1, size, aim) > 1 - RISK for count, size in misses))
+    return Shortfall(float(any(count and bdtr(count - 1, size, aim) > 1 - RISK for count, size in misses)), large)
+
+
+def lowest(rows: np.ndarray, fields: Fields, count: int = LOWEST) -> np.ndarray:
+    """Where the lowest estimates are, lowest first and then by row. A vector counts by its largest entry."""
+    logs = fields["log_value"] if fields["log_value"].ndim == 1 else fields["log_value"].max(axis=1)
+    some = np.flatnonzero(logs <= np.partition(logs, count)[count]) if len(logs) > count else np.arange(len(logs))
+    return some[np.lexsort((rows[some], logs[some]))[:count]]
 
 
 def audit(truth: Truth | None, fields: Fields, rtol: float) -> dict[str, Any]:

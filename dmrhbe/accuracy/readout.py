@@ -18,6 +18,7 @@ class Readout:
     floor: float
     columns: np.ndarray | None = None  # multiplies each entry of a vector sum; None for a scalar sum
     flat: bool = False  # a vector of one entry is given as a number
+    unseen: float = 0.0  # the least standard error, over max(Z, floor), for large terms that no draw has met
 
     @property
     def log_floor(self) -> float:
@@ -50,10 +51,16 @@ class Readout:
         return {
             "value": value,
             "log_value": log_value,
-            "relative_stderr": np.sqrt(sums.relative_variance()),
+            "relative_stderr": self._stderr(sums, log_norms),
             "below_floor": log_norms < self.log_floor,
             "evaluations": sums.evaluations,
         }
+
+    def _stderr(self, sums: Sums, log_norms: np.ndarray) -> np.ndarray:
+        unseen = self.unseen * (log_norms > -math.inf)
+        if self.floor:
+            unseen *= np.exp(np.clip(self.log_floor - log_norms, 0, 50))
+        return np.maximum(np.sqrt(sums.relative_variance()), unseen)
 
     def truth(self, sums: Sums, log_weight: np.ndarray | float) -> Truth:
         total = sums.table[:, TOTAL]
@@ -63,7 +70,7 @@ class Readout:
 
 @dataclass(frozen=True, eq=False)
 class Truth:
-    """Exact results for some queries."""
+    """Results for some queries, as a yardstick for others. They are exact, or in a trial another estimate."""
 
     fields: Fields
     log_norms: np.ndarray
@@ -77,9 +84,12 @@ class Truth:
         fields = {name: field[:count] for name, field in self.fields.items()}
         return Truth(fields, self.log_norms[:count], self.log_floor, self.spread[:count])
 
-    def followed_by(self, other: Truth) -> Truth:
-        log_norms, spread = np.append(self.log_norms, other.log_norms), np.append(self.spread, other.spread)
-        return Truth(joined([self.fields, other.fields]), log_norms, self.log_floor, spread)
+    @classmethod
+    def join(cls, parts: list[Truth]) -> Truth:
+        log_norms, spread = (
+            np.concatenate([getattr(part, name) for part in parts]) for name in ("log_norms", "spread")
+        )
+        return cls(joined([part.fields for part in parts]), log_norms, parts[0].log_floor, spread)
 
     def errors(self, fields: Fields) -> np.ndarray:
         """|Ẑ − Z| / max(Z, floor), as (repeats, queries), for fields that go through the queries once or more."""

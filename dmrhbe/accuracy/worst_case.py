@@ -1,4 +1,4 @@
-"""`guarantee="worst_case"`: a family whose one draw in each shard is a whole adaptive median of means."""
+"""`guarantee="worst_case"`: by the bounds of cells, or by an adaptive median of means in each shard."""
 
 from __future__ import annotations
 
@@ -9,39 +9,53 @@ from typing import Any
 
 import numpy as np
 
+from dmrhbe.accuracy.calibration import GROUPS
+from dmrhbe.accuracy.choice import worth_planning
 from dmrhbe.accuracy.median_of_means import adaptive_median, cheapest_median
-from dmrhbe.accuracy.plan import TRIVIAL, Plan, Planner
+from dmrhbe.accuracy.plan import Job, Plan, Testbed, Trial
 from dmrhbe.errors import InputError
-from dmrhbe.kernels.summand import Summand
 from dmrhbe.methods.caps.bounded import Bounded
 from dmrhbe.methods.caps.geometry import Geometry, View
 from dmrhbe.methods.caps.sampling import in_pieces
 from dmrhbe.methods.caps.variance import log_largest_terms
+from dmrhbe.methods.cells import Cells
 from dmrhbe.methods.chance import derive
 from dmrhbe.methods.evaluate import sum_all
-from dmrhbe.methods.exact import Exact
 from dmrhbe.methods.family import Family, Request, Site, Visit
 from dmrhbe.methods.shard import Batch, Shard
 from dmrhbe.methods.sums import Sums
 
-PATIENCE = 4.0  # a named method samples until it would evaluate a shard this many times over
+PATIENCE = 4.0  # the median of means samples until it would evaluate a shard this many times over
 FLOOR_SHARE = 0.25  # of the floor, that several shards divide among them
-OVERHEAD = 3e6  # multiply-adds a query that `auto` charges for designs and the search
 
 
-def plan(planner: Planner, method: str, summand: Summand) -> Plan:
-    """For a call with this guarantee. It takes no probes: nothing is calibrated."""
-    if method not in ("auto", "caps", "uniform"):
-        raise InputError(f"method {method!r} has no worst-case bound: use 'auto', 'caps', 'uniform' or 'exact'")
-    if summand.compact:
-        # Its estimate may be 0 only where its sum is, which no sample can show.
-        if method != "auto":
-            raise InputError("a compact kernel has no worst-case bound short of the exact sum: use method='auto'")
-        return planner.exact
-    family, (copies, miss) = WorstCase(method, planner.confidence), cheapest_median(1 - planner.confidence)
-    fewest = copies / miss / planner.rtol**2  # draws, were all terms equal
-    small = method == "auto" and planner.m * planner.exact.cost < TRIVIAL
-    return planner.exact if small or fewest > family.limit(planner.n, planner.d) else Plan(family)
+def plan(job: Job, method: str, request: Request, testbed: Testbed) -> Plan:
+    """Nothing is calibrated. A trial only tells `auto` whether cells are cheaper than the exact sum."""
+    if method in ("caps", "uniform"):
+        if request.summand.compact:  # its estimate may be 0 only where its sum is, which no sample can show
+            raise InputError(f"method {method!r} has no worst-case bound for a compact kernel: use 'cells' or 'auto'")
+        copies, miss = cheapest_median(1 - job.confidence)
+        fewest = copies / miss / job.rtol**2  # draws, were all terms equal
+        return job.exact if fewest > PATIENCE * job.n else Plan(WorstCase(method, job.confidence))
+    guard = freedman_guard(job.rtol - request.tolerance, 1 - job.confidence, request.width > 0)
+    bounded = Plan(Cells(), guard=guard, guarantee="worst_case")
+    if method == "cells":
+        return bounded
+    if guard > job.n or not worth_planning(job, bounded.family):
+        return job.exact
+    (trial,) = testbed.group_trials(GROUPS[0], [Trial(bounded)])
+    return bounded if job.cost(bounded.family, trial) < job.exact.cost else job.exact
+
+
+def freedman_guard(rtol: float, failure: float, vector: bool) -> float:
+    """The K at which a walk misses with at most this chance.
+
+    Until the running sum passes (1 + rtol) Z, which is a miss already, no weighted draw exceeds (1 + rtol) Z / K, and
+    the variances add up to at most (1 + rtol) Z² / K. Freedman's inequality does the rest. Pinelis's form of it serves
+    vectors, whose centred draws may be twice as long.
+    """
+    sides, reach = (3, 2) if vector else (2, 1)
+    return 2 * (1 + rtol) * (1 + reach * rtol / 3) * math.log(sides / failure) / rtol**2
 
 
 @dataclass(frozen=True)
@@ -49,32 +63,33 @@ class WorstCase(Family):
     """Each query is within the tolerance with probability `confidence`, for any data."""
 
     fewest = 5000
-    method: str = "auto"
+    has_first_visits = False
+    method: str = "caps"
     confidence: float = 0.95
 
     @property
     def name(self) -> str:  # type: ignore[override]
-        return "uniform" if self.method == "uniform" else "caps"
+        return self.method
 
-    def build(self, shard: Shard, site: Site) -> Geometry:
+    def build(self, shard: Shard, site: Site, fitted: None = None) -> Geometry:
         return Geometry.of(shard, site.scale)
 
-    def allot(
-        self, atlas: list[int], batch: Batch, scouts: list[Visit], pilots: list[Any], request: Request
-    ) -> tuple[list[Visit], np.ndarray]:
+    def later_visits(
+        self, digest: list[int], batch: Batch, first: list[Visit], found: list[Any], request: Request
+    ) -> tuple[list[Visit], Sums]:
         """A budget is a shard's rtol, log2 floor and failure probability."""
-        everyone, rtol, floors = np.arange(len(batch)), request.rtol - request.tolerance, np.array(atlas) / sum(atlas)
-        if len(atlas) > 1 and request.log_floor > -math.inf:
+        everyone, rtol, floors = np.arange(len(batch)), request.rtol - request.tolerance, np.array(digest) / sum(digest)
+        if len(digest) > 1 and request.log_floor > -math.inf:
             # Σ max(sum, floor) over the shards is at most (1 + FLOOR_SHARE) max(sum, floor) of the whole.
             rtol, floors = rtol / (1 + FLOOR_SHARE), floors * FLOOR_SHARE
-        budgets = [(rtol, request.log_floor + math.log2(part), (1 - self.confidence) / len(atlas)) for part in floors]
+        budgets = [(rtol, request.log_floor + math.log2(part), (1 - self.confidence) / len(digest)) for part in floors]
         visits = [Visit(number, everyone, np.tile(each, (len(batch), 1))) for number, each in enumerate(budgets)]
-        return visits, np.zeros(len(batch), np.int64)
+        return visits, Sums.zeros(len(batch), request.width)
 
-    def draw(
+    def later_sums(
         self, shard: Shard, tables: Geometry, number: int, batch: Batch, budget: np.ndarray, request: Request
     ) -> Sums:
-        (rtol, floor, failure), own, limit = budget[0], batch.own(number), self.limit(*shard.points.shape)
+        (rtol, floor, failure), own, limit = budget[0], batch.own(number), PATIENCE * len(shard)
         if limit * rtol**2 < 1:
             return sum_all(shard, request.summand, batch.points, own, request.tolerance)
 
@@ -89,12 +104,6 @@ class WorstCase(Family):
             return sums
 
         return in_pieces(len(batch), derive(request.seed, number), answer)
-
-    def limit(self, n: int, d: int) -> float:
-        """The evaluations a query past which the exact sum takes over."""
-        if self.method == "auto":
-            return (n * Exact().unit_cost(d) - OVERHEAD) / self.unit_cost(d)
-        return PATIENCE * n
 
     def unit_cost(self, d: int) -> float:
         return 1.5 * d + 130  # all queries read the same few tables, so little goes on fetching points

@@ -12,7 +12,8 @@ from llvmlite import ir
 
 from dmrhbe.compute.formula import Step
 
-I32, I64 = ir.IntType(32), ir.IntType(64)
+Module = ir.Module
+I16, I32, I64 = ir.IntType(16), ir.IntType(32), ir.IntType(64)
 FLOAT = {4: ir.FloatType(), 8: ir.DoubleType()}  # by size in bytes
 _SUFFIX = {"float": "f32", "double": "f64"}
 
@@ -39,6 +40,8 @@ class Value:
 
     def __add__(self, other: Any) -> Value:
         return self._binary(other, "fadd", "add")
+
+    __radd__ = __add__
 
     def __sub__(self, other: Any) -> Value:
         return self._binary(other, "fsub", "sub")
@@ -137,7 +140,7 @@ class Memory:
         return self.code.builder.bitcast((self + offset).pointer, kind.as_pointer())
 
     def load(self, offset: Value | int = 0, lanes: int = 0) -> Value:
-        return Value(self.code, self.code.builder.load(self._at(offset, lanes), align=4))
+        return Value(self.code, self.code.builder.load(self._at(offset, lanes), align=2 if self.element == I16 else 4))
 
     def index(self, offset: Value | int) -> Value:
         """An int32 entry, widened for address arithmetic."""
@@ -283,6 +286,16 @@ def exp2(x: Value) -> Value:
     fraction = _polynomial(x - (rounded - 1.5 * 2.0**mantissa), [1.0, *series])
     bits = fraction.convert("bitcast", integer) + (rounded.convert("bitcast", integer) << mantissa)
     return bits.convert("bitcast", x.element)
+
+
+def rough_exp2(x: Value) -> Value:
+    """From 2**x to 7% more, by writing a float32 x into the exponent. It stops at 2**-40."""
+    return (x.like(-40).maximum(x) * 2**23 + 127 * 2**23).convert("fptosi", I32).convert("bitcast", FLOAT[4])
+
+
+def rough_log2(x: Value) -> Value:
+    """From log2 x to 0.09 less, by reading a positive float32 as an integer. At 0 it is −127."""
+    return x.convert("bitcast", I32).convert("sitofp", FLOAT[4]) * 2.0**-23 - 127
 
 
 def exp(x: Value) -> Value:

@@ -9,6 +9,8 @@ import math
 import os
 import sys
 
+from dmrhbe.graph.runner import this_worker
+
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 NANNY_DEFAULT = "65536"
 ROOMY = 2e9  # bytes a thread, from which a worker spends memory on speed
@@ -31,15 +33,6 @@ def keep_small_arrays() -> None:
 
 
 def _thread_memory() -> float:
-    if distributed := sys.modules.get("distributed"):
-        with contextlib.suppress(ValueError):  # this is no worker
-            worker = distributed.get_worker()
-            return float(worker.memory_manager.memory_limit or math.inf) / int(worker.state.nthreads)
+    if worker := this_worker():
+        return float(worker.memory_manager.memory_limit or math.inf) / int(worker.state.nthreads)
     return math.inf
-
-
-def trim() -> None:
-    """Give freed memory back to the system, also where it lies between arrays that are in use."""
-    if sys.platform == "linux":
-        with contextlib.suppress(AttributeError):
-            ctypes.CDLL(None).malloc_trim(0)

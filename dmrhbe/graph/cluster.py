@@ -3,114 +3,108 @@
 from __future__ import annotations
 
 import contextlib
-import math
+import os
 import queue
 import time
 import uuid
-import weakref
-from collections import defaultdict, deque
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from typing import Any, cast
 
 import dask
-import distributed
 import numpy as np
 from dask.delayed import Delayed
-from distributed import stealing
+from distributed import Client, Future, KilledWorker
+from distributed.comm import CommClosedError
 
 from dmrhbe.errors import InputError
 from dmrhbe.formats.sources import Part
-from dmrhbe.graph.allocator import ROOMY
-from dmrhbe.graph.runner import Handle, Job, Runner, Steps, refuse_closed
+from dmrhbe.graph.runner import Handle, Runner, T, refuse_inherited
+from dmrhbe.graph.workers import check_workers, wait_for_a_worker
 
-PREFIX = "dmrhbe"
-LANES = 2  # jobs in flight a thread: one computes while the next is on its way
-ROLL_CALL = 1.0  # seconds between looks for new workers
-
-_prepared: weakref.WeakSet[distributed.Client] = weakref.WeakSet()
-
-
-def current_client(client: Any) -> distributed.Client | None:
-    if client is None:
-        with contextlib.suppress(ValueError):  # there is none
-            return distributed.default_client()
-    elif not isinstance(client, distributed.Client):
-        raise InputError(f"client must be a distributed.Client or None, not {client!r}")
-    return client
-
-
-def _forbid_stealing() -> None:
-    """A stolen task drags its shard along. A strict pin would stop that too, but it hangs once its worker is gone."""
-    unstolen: set[str] = getattr(stealing, "fast_tasks", set())
-    unstolen.add(PREFIX)
+ROLL_CALL = 1.0  # seconds between looks at the workers
+GROWTH = 1.25  # of the threads, that is worth dealing out the work again
+DEATHS = 6  # in a row with no task finished, after which a stage is given up
+DYING = (
+    "workers die whenever they take up this work, most likely for want of memory: give them more, or lower shard_rows"
+)
+LOST = "the index is lost, as the Dask cluster was restarted or closed, or it was cancelled: build or load it again"
 
 
 class ClusterRunner(Runner):
-    def __init__(self, client: distributed.Client) -> None:
-        self.client = client
+    client: Client
+
+    def __init__(self, client: Client) -> None:
+        if client.asynchronous:
+            raise InputError("an asynchronous Dask client cannot wait for results: make one with asynchronous=False")
+        self.client, self.addresses, self._process = client, list[str](), os.getpid()
         self.refresh()
-        if client not in _prepared:
-            client.run_on_scheduler(_forbid_stealing)
-            _prepared.add(client)
 
     def refresh(self) -> None:
-        refuse_closed(self)
-        while not (threads := self.client.nthreads()):
-            self.client.wait_for_workers(1)
-        self.addresses = sorted(threads)
-        self.slots = [number for number, address in enumerate(self.addresses) for _ in range(threads[address])]
-        self.workers, self.threads = len(threads), len(self.slots)
+        refuse_inherited(self.client)
+        if self._process != os.getpid():
+            raise InputError("this index lives on the cluster of the parent of a forked process: build one here")
+        with self._in_our_words():
+            threads = self.client.nthreads() or wait_for_a_worker(self.client)
+            if sorted(threads) != self.addresses:
+                check_workers(self.client, list(threads))
+                self.addresses, workers = sorted(threads), self.client.scheduler_info(n_workers=-1)["workers"].values()
+                self.slots = [number for number, address in enumerate(self.addresses) for _ in range(threads[address])]
+                self.memory = min(((w["memory_limit"] or 1 << 50) // w["nthreads"] for w in workers), default=1 << 50)
 
-    @property
-    def memory(self) -> int:  # type: ignore[override]
-        workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
-        return min(((w["memory_limit"] or 1 << 50) // w["nthreads"] for w in workers), default=1 << 50)
+    def submit(
+        self, function: Callable[..., T], *args: Any, home: int | None = None, pinned: bool = False, rank: int = 0
+    ) -> Handle[T]:
+        name = getattr(function, "__name__", "read").strip("_")
+        options: dict[str, Any] = {"key": f"dmrhbe_{name}-{uuid.uuid4().hex}", "priority": -rank}
+        if home is not None:
+            options |= {"workers": [self.addresses[home % self.workers]], "allow_other_workers": not pinned}
+        with self._in_our_words():
+            return cast(Handle[T], self.client.submit(function, *args, **options))
 
-    def submit(self, function: Callable[..., Any], *args: Any, home: int | None = None) -> Handle:
-        key = f"{PREFIX}-0-{getattr(function, '__name__', 'read').strip('_')}-{uuid.uuid4().hex}"
-        return self.client.submit(function, *args, key=key, **self._near(home))
-
-    def part(self, part: Part, home: int | None = None) -> Handle:
+    def part(self, part: Part, home: int | None = None) -> Handle[np.ndarray]:
         if isinstance(part, Delayed):
-            return self.client.compute(part)
+            return cast(Handle[np.ndarray], self.client.compute(part))
         if callable(part):
             return self.submit(part, home=home)
         # An array in memory travels inside its task: scattered data would die with its worker.
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
             return self.submit(np.asarray, np.ascontiguousarray(part), home=home)
 
-    def gather(self, handles: Sequence[Handle]) -> list[Any]:
-        return list(self.client.gather(list(handles)))
+    def run(
+        self, stage: Callable[[], Sequence[Handle[T]]], done: Callable[[int, T], None], pinned: bool = True
+    ) -> None:
+        fruitless = 0
+        while True:
+            waiting, threads = dict(enumerate(cast(Sequence[Future], stage()))), self.threads
+            count = len(waiting)
+            try:
+                self._wait(waiting, done, pinned)
+            finally:
+                if pinned and waiting and self.client.status == "running":
+                    with contextlib.suppress(OSError):
+                        self.client.cancel(list(waiting.values()))
+            if not waiting:
+                return
+            self.refresh()
+            fruitless = fruitless + (self.threads <= threads) if len(waiting) == count else 0
+            if fruitless == DEATHS:
+                raise InputError(DYING)
 
-    def run(self, jobs: Sequence[Job], done: Callable[[int, Any], None]) -> None:
-        _Dispatch(self, jobs, done).run()
+    def delayed(self, handle: Handle[Any]) -> Delayed:
+        return cast(Delayed, dask.delayed(handle))
 
-    def admit(self) -> list[int]:
-        """Number the workers that have come, first in the places of those that have gone. Returns their new slots."""
-        threads, slots = self.client.nthreads(), []
-        vacant = [number for number, address in enumerate(self.addresses) if address not in threads]
-        addresses = list(self.addresses)
-        for address in sorted(threads.keys() - set(addresses)):
-            if vacant:
-                addresses[vacant.pop()] = address
-            else:
-                slots += [len(addresses)] * threads[address]
-                addresses.append(address)
-        self.addresses, self.slots = addresses, self.slots + slots
-        self.workers, self.threads = len(addresses), len(self.slots)
-        return slots
-
-    def delayed(self, handle: Handle) -> Any:
-        return dask.delayed(handle)
-
-    def homes(self, handles: Sequence[Handle]) -> list[int]:
-        holders, numbers = self.client.who_has(list(handles)), {a: i for i, a in enumerate(self.addresses)}
-        loads, homes, share = [0] * self.workers, [], math.ceil(len(handles) / self.workers)
-        for handle in handles:
-            found = [numbers[a] for a in holders.get(handle.key, ()) if a in numbers]
-            homes.append(next((number for number in sorted(found) if loads[number] < share), -1))
-            loads[homes[-1]] += homes[-1] >= 0
-        for place in np.flatnonzero(np.array(homes) < 0):
+    def homes(self, handles: Sequence[Handle[Any]]) -> list[int]:
+        futures = cast(list[Future], list(handles))
+        with self._in_our_words():
+            holders, numbers = self.client.who_has(futures), {a: i for i, a in enumerate(self.addresses)}
+        loads, homes = [0] * self.workers, [-1] * len(futures)
+        share, spare = divmod(len(futures), self.workers)
+        for place, future in enumerate(futures):
+            found = sorted(numbers[a] for a in holders.get(future.key, ()) if a in numbers)
+            if (home := next((n for n in found if loads[n] < share + (spare > 0)), -1)) >= 0:
+                homes[place], loads[home], spare = home, loads[home] + 1, spare - (loads[home] == share)
+        for place in np.flatnonzero(np.array(homes) < 0).tolist():
             homes[place] = loads.index(min(loads))
             loads[homes[place]] += 1
         return homes
@@ -118,62 +112,48 @@ class ClusterRunner(Runner):
     def names(self) -> list[str]:
         return self.addresses
 
-    def _near(self, home: int | None) -> dict[str, Any]:
-        return {} if home is None else {"workers": [self.addresses[home % self.workers]], "allow_other_workers": True}
-
-
-class _Dispatch:
-    """Keeps some jobs under way for every thread. A lane with no job of its own takes one of the longest queue."""
-
-    def __init__(self, runner: ClusterRunner, jobs: Sequence[Job], done: Callable[[int, Any], None]) -> None:
-        self.runner, self.jobs, self.done = runner, jobs, done
-        self.queues: defaultdict[int | None, deque[int]] = defaultdict(deque)
-        for number, job in enumerate(jobs):
-            self.queues[None if job.home is None else job.home % runner.workers].append(number)
-        # A job that fans out copies its block for each shard. Two at once would make a small worker spill its tables.
-        fanned = len(jobs) > runner.threads and any(job.bound for job in jobs)
-        self.lanes = 1 if fanned and runner.memory < ROOMY else LANES
-        self.waiting: dict[str, tuple[Handle, int, int, Steps]] = {}
-        self.ready: queue.SimpleQueue[str] = queue.SimpleQueue()
-
-    def run(self) -> None:
-        try:
-            self._open_lanes(self.runner.slots)
-            counted = time.monotonic()
-            while self.waiting:
-                if time.monotonic() > counted + ROLL_CALL:
-                    self._open_lanes(self.runner.admit())
-                    counted = time.monotonic()
+    def _wait(self, waiting: dict[int, Future], done: Callable[[int, Any], None], pinned: bool) -> None:
+        """Empties `waiting`, but returns early if pinned work should be dealt out again."""
+        ready: queue.SimpleQueue[int] = queue.SimpleQueue()
+        for number in waiting:
+            waiting[number].add_done_callback(lambda _, number=number: ready.put(number))
+        looked, seen, patience = time.monotonic(), set(self.addresses), 5 * ROLL_CALL
+        while waiting:
+            with self._in_our_words():
+                if time.monotonic() > looked + ROLL_CALL:
+                    looked, threads = time.monotonic(), self.client.nthreads() or wait_for_a_worker(self.client)
+                    if threads.keys() - seen:
+                        check_workers(self.client, list(threads))
+                        seen |= threads.keys()
+                    if pinned and (
+                        set(self.addresses) - threads.keys() or sum(threads.values()) >= GROWTH * self.threads
+                    ):
+                        return
                 try:
-                    key = self.ready.get(timeout=ROLL_CALL)
+                    number = ready.get(timeout=ROLL_CALL)
+                    value = waiting[number].result(timeout=patience)
                 except queue.Empty:
                     continue
-                future, number, worker, steps = self.waiting.pop(key)
-                self._advance(number, worker, steps, future.result())
-        finally:
-            if self.waiting and self.runner.client.status == "running":
-                self.runner.client.cancel([future for future, *_ in self.waiting.values()])
+                except TimeoutError:  # the result may have died with its worker
+                    if waiting[number].status == "error":
+                        raise
+                    ready.put(number)
+                    patience *= 2
+                    continue
+            del waiting[number]
+            done(number, value)
 
-    def _open_lanes(self, slots: list[int]) -> None:
-        for worker in slots * self.lanes:
-            self._start(worker)
-
-    def _start(self, worker: int) -> None:
-        if own := self.queues[worker] or self.queues[None]:
-            number = own.popleft()
-        elif others := [each for each in self.queues.values() if each and not self.jobs[each[-1]].bound]:
-            number = max(others, key=len).pop()
-        else:
-            return
-        self._advance(number, worker, self.jobs[number].steps(worker), None)
-
-    def _advance(self, number: int, worker: int, steps: Steps, value: Any) -> None:
+    @contextlib.contextmanager
+    def _in_our_words(self) -> Iterator[None]:
+        if self.client.status not in ("running", "connecting"):
+            raise InputError("the Dask client is closed, and an index lives on its workers: build or load it again")
         try:
-            future = steps.send(value)
-        except StopIteration as end:
-            self._start(worker)
-            self.done(number, end.value)
-            return
-        self.waiting[future.key] = future, number, worker, steps
-        ready = self.ready  # the callback may outlive the call, and must not keep the jobs' shards alive
-        future.add_done_callback(lambda finished: ready.put(finished.key))
+            yield
+        except KilledWorker as error:
+            raise InputError(f"{DYING} (the last was {error.last_worker.address})") from error
+        except (CancelledError, CommClosedError) as error:
+            raise InputError(LOST) from error
+        except (OSError, RuntimeError, AttributeError) as error:
+            if self.client.status == "running" and "Timed out trying to connect" not in str(error):
+                raise
+            raise InputError(f"the Dask scheduler cannot be reached: {LOST}") from error

@@ -8,17 +8,16 @@ import operator
 
 import numpy as np
 
+from dmrhbe.errors import StoreError
 from dmrhbe.formats.sources import Source, checked_rows, checked_weights
 from dmrhbe.graph import sizes  # noqa: F401  (a worker that loads a shard must know its size)
 from dmrhbe.graph.mapped import Keep, keeper, resident
-from dmrhbe.graph.runner import Handle, Runner
+from dmrhbe.graph.runner import Handle, Runner, this_worker
 from dmrhbe.methods.chance import derive
 from dmrhbe.methods.coarse import Coarse, sample_by_piece
 from dmrhbe.methods.shard import Shard
 
 SHARD_BYTES = 256 << 20
-MANY = 64  # shards, beyond which they grow instead: tasks go as the square of their number
-LARGEST_BYTES = 4 << 30
 SMALLEST = 4096  # rows worth a shard of their own
 WAYS = 16  # that one step of the regrouping splits a piece
 
@@ -31,13 +30,13 @@ def shard_count(runner: Runner, source: Source, shard_rows: int | None) -> int:
     if n < 2 * SMALLEST and n * d < SHARD_BYTES // 8:
         return 1
     nbytes = n * (d * source.dtype.itemsize + 16)
-    needed = math.ceil(nbytes / min(max(SHARD_BYTES, nbytes / MANY), LARGEST_BYTES, runner.memory / 14))
+    needed = math.ceil(nbytes / min(SHARD_BYTES, runner.memory / 14))
     return min(n, max(needed, min(n // SMALLEST, math.ceil(needed / runner.threads) * runner.threads)))
 
 
 def load_shards(
     runner: Runner, source: Source, weights: Source | None, scale: np.ndarray, shard_rows: int | None, seed: int
-) -> list[Handle]:
+) -> list[Handle[Shard]]:
     n, d = source.shape
     keep = keeper(runner, n * d * source.dtype.itemsize)
     if source.shard_bounds is not None:  # partitioned already
@@ -47,12 +46,14 @@ def load_shards(
         return [runner.submit(_own_copy, *_pieces(runner, source, weights, [0, n]), home=0)]
     bounds = source.bounds(math.ceil(n / count))
     pieces, wanted = _pieces(runner, source, weights, bounds), sample_by_piece(bounds, count, derive(seed))
-    homes = [number * runner.workers // len(pieces) for number in range(len(pieces))]
+    homes = runner.spread(len(pieces))
     samples = [runner.submit(_sample, *args, home=home) for home, *args in zip(homes, pieces, wanted, strict=True)]
     coarse = runner.submit(_fit, samples, scale, count, seed, home=0)
-    shards = _regroup(runner, list(zip(pieces, homes, strict=True)), coarse, 0, count, count)
+    shards = _regroup(runner, list(zip(pieces, homes, strict=True)), coarse, 0, count, runner.spread(count))
     if keep is not resident:
-        shards = [runner.submit(keep, shard, home=k * runner.workers // count) for k, shard in enumerate(shards)]
+        shards = [
+            runner.submit(keep, shard, home=home) for shard, home in zip(shards, runner.spread(count), strict=True)
+        ]
     # Only shards of a few rows can come out empty.
     held = runner.gather([runner.submit(len, shard) for shard in shards]) if n < 64 * count else [1] * count
     return [shard for shard, size in zip(shards, held, strict=True) if size]
@@ -60,23 +61,27 @@ def load_shards(
 
 def _pieces(
     runner: Runner, source: Source, weights: Source | None, bounds: list[int], keep: Keep = resident
-) -> list[Handle]:
+) -> list[Handle[Shard]]:
     pieces = []
-    for number, (start, stop) in enumerate(itertools.pairwise(bounds)):
-        home = number * runner.workers // (len(bounds) - 1)
+    for (start, stop), home in zip(itertools.pairwise(bounds), runner.spread(len(bounds) - 1), strict=True):
         parts = [s and deferred(runner, s, start, stop, home) for s in (source, source.row_numbers, weights)]
         pieces.append(runner.submit(_piece, *parts, start, source.name, source.dtype, keep, home=home))
     return pieces
 
 
-def deferred(runner: Runner, source: Source, start: int, stop: int, home: int | None) -> Handle:
+def deferred(runner: Runner, source: Source, start: int, stop: int, home: int | None) -> object:
     """An argument for `realised`. A reader is called inside the task that wants it, which saves a task and a copy."""
     part = source.part(start, stop)
     return part if callable(part) and not hasattr(part, "dask") else runner.part(part, home)
 
 
 def realised(part: object) -> np.ndarray:
-    return part() if callable(part) else part  # type: ignore[return-value]
+    try:
+        return part() if callable(part) else part  # type: ignore[return-value]
+    except (StoreError, FileNotFoundError, PermissionError) as error:
+        if (worker := this_worker()) is None:
+            raise
+        raise StoreError(f"the worker {worker.address} cannot read its rows, as every worker must: {error}") from error
 
 
 def row_numbers(part: object, start: int, count: int) -> np.ndarray:
@@ -103,9 +108,14 @@ def _fit(samples: list[np.ndarray], scale: np.ndarray, count: int, seed: int) ->
 
 
 def _regroup(
-    runner: Runner, pieces: list[tuple[Handle, int]], coarse: Handle, first: int, stop: int, count: int
-) -> list[Handle]:
-    """Shards first:stop of `count`, from pieces that hold just their rows. Tasks grow as count × log(count)."""
+    runner: Runner,
+    pieces: list[tuple[Handle[Shard], int]],
+    coarse: Handle[Coarse],
+    first: int,
+    stop: int,
+    homes: list[int],
+) -> list[Handle[Shard]]:
+    """Shards first:stop of all that have `homes`, from pieces that hold just their rows. Tasks grow as S log S."""
     edges = np.unique(np.linspace(first, stop, WAYS + 1).astype(int)).tolist()
     splits = [(runner.submit(_split, piece, coarse, edges, home=home), home) for piece, home in pieces]
     shards = []
@@ -113,9 +123,8 @@ def _regroup(
         shares = [runner.submit(operator.getitem, split, way, home=home) for split, home in splits]
         joined = []
         for number, run in enumerate(np.array_split(np.arange(len(shares)), min(high - low, len(shares))), low):
-            home = number * runner.workers // count
-            joined.append((runner.submit(_join, [shares[i] for i in run], home=home), home))
-        shards += [joined[0][0]] if high - low == 1 else _regroup(runner, joined, coarse, low, high, count)
+            joined.append((runner.submit(Shard.join, [shares[i] for i in run], home=homes[number]), homes[number]))
+        shards += [joined[0][0]] if high - low == 1 else _regroup(runner, joined, coarse, low, high, homes)
     return shards
 
 
@@ -124,8 +133,3 @@ def _split(piece: Shard, coarse: Coarse, edges: list[int]) -> list[Shard]:
     shares = (np.flatnonzero((shard >= low) & (shard < high)) for low, high in itertools.pairwise(edges))
     weights = piece.weights
     return [Shard(piece.points.take(s, axis=0), piece.rows[s], None if weights is None else weights[s]) for s in shares]
-
-
-def _join(shares: list[Shard]) -> Shard:
-    columns = [[getattr(share, name) for share in shares] for name in ("points", "rows", "weights")]
-    return Shard(*(None if column[0] is None else np.concatenate(column) for column in columns))  # type: ignore[arg-type]

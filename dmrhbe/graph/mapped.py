@@ -6,9 +6,7 @@ visit reads only the pages that it draws from.
 
 from __future__ import annotations
 
-import contextlib
 import mmap
-import sys
 import tempfile
 import threading
 import weakref
@@ -19,7 +17,7 @@ import dask
 import numpy as np
 from dask.sizeof import sizeof
 
-from dmrhbe.graph.runner import Runner
+from dmrhbe.graph.runner import Runner, this_worker
 from dmrhbe.methods.shard import Shard
 from dmrhbe.stores.location import Location
 
@@ -82,7 +80,6 @@ def _resident_bytes(shard: MappedShard) -> int:
 
 
 def _scratch() -> str:
-    if distributed := sys.modules.get("distributed"):
-        with contextlib.suppress(ValueError):  # this is no worker
-            return str(distributed.get_worker().local_directory)
+    if worker := this_worker():
+        return str(worker.local_directory)
     return str(dask.config.get("temporary-directory", None) or tempfile.gettempdir())

@@ -2,45 +2,87 @@
 
 from __future__ import annotations
 
+import itertools
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
+import dask
 import dask.array as da
 import numpy as np
 
-from dmrhbe.accuracy.readout import Fields, Readout
-from dmrhbe.graph.queries import Block
-from dmrhbe.graph.runner import Handle, Job, Runner, Steps
+from dmrhbe.accuracy.promise import lowest
+from dmrhbe.accuracy.readout import Fields, Readout, joined
+from dmrhbe.graph.answers import answer, submit_blocks
+from dmrhbe.graph.blocks import Block
+from dmrhbe.graph.exchange import exchange
+from dmrhbe.graph.queries import Given, Queries
+from dmrhbe.graph.sizes import sized
+from dmrhbe.graph.tables import Tables
+from dmrhbe.methods.family import Request
 from dmrhbe.methods.sums import Sums
 from dmrhbe.stores.results import ResultStore
 
 
+@sized
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Some results. As a parcel, its addresses are the chunks between the `bounds`."""
+
+    rows: np.ndarray
+    fields: Fields
+    bounds: np.ndarray | None = None
+
+    def __getitem__(self, which: np.ndarray) -> Rows:
+        return Rows(self.rows[which], {name: field[which] for name, field in self.fields.items()}, self.bounds)
+
+    def at(self, rows: np.ndarray) -> Fields:
+        order = np.argsort(self.rows)
+        return self[order[np.searchsorted(self.rows, rows, sorter=order)]].fields
+
+    def only(self, wanted: np.ndarray) -> Rows:
+        assert self.bounds is not None
+        return self[np.flatnonzero(wanted[np.searchsorted(self.bounds, self.rows, side="right") - 1])]
+
+    @classmethod
+    def join(cls, parts: list[Rows]) -> Rows:
+        return cls(np.concatenate([p.rows for p in parts]), joined([p.fields for p in parts]), parts[0].bounds)
+
+
 class Outcome(NamedTuple):
-    """Of one block."""
+    """What the client learns of some blocks."""
 
     count: int  # type: ignore[assignment]
     evaluations: int
-    audited: tuple[np.ndarray, Fields]  # its rows that the audit wants, and their fields
-    everything: tuple[np.ndarray, Fields] | None
+    sampled: bool  # whether any estimate has an error bar
+    watched: Rows  # the audit's rows among them, and their lowest estimates
+
+    @classmethod
+    def of(cls, results: Rows, audited: np.ndarray) -> Outcome:
+        watched = np.isin(results.rows, audited)
+        watched[lowest(results.rows, results.fields) if len(audited) else []] = True
+        work, sampled = int(results.fields["evaluations"].sum()), bool(results.fields["relative_stderr"].any())
+        return cls(len(results.rows), work, sampled, results[np.flatnonzero(watched)])
+
+    @classmethod
+    def join(cls, parts: list[Outcome]) -> Outcome:
+        count, work, sampled, watched = zip(*parts, strict=True)
+        return cls(sum(count), sum(work), any(sampled), Rows.join(list(watched)))
 
 
-# Makes the job that answers a block, from what the worker and then the client should do with its sums.
-Answer = Callable[..., Job]
+Done = Callable[[Outcome], None]
 
 
 class Output(ABC):
-    def __init__(self, runner: Runner, readout: Readout, count: int) -> None:
-        self.runner, self.readout, self.count = runner, readout, count
+    def __init__(self, queries: Queries, readout: Readout) -> None:
+        self.queries, self.runner, self.readout = queries, queries.shards.runner, readout
 
     @abstractmethod
-    def jobs(self, attempt: str, answers: Sequence[Answer], audited: np.ndarray) -> list[Job]:
-        """One a block, each of which returns an `Outcome`. A later attempt replaces an earlier one."""
-
-    def receive(self, outcome: Outcome) -> None:  # noqa: B027
-        """Called as each job ends."""
+    def fill(self, attempt: str, tables: Tables, request: Request, audited: np.ndarray, done: Done) -> None:
+        """Answer every block. A later attempt replaces an earlier one."""
 
     @abstractmethod
     def fields(self, like: Fields, report: dict[str, Any]) -> dict[str, Any]:
@@ -48,43 +90,46 @@ class Output(ABC):
 
 
 class InMemory(Output):
-    def jobs(self, attempt: str, answers: Sequence[Answer], audited: np.ndarray) -> list[Job]:
+    def fill(self, attempt: str, tables: Tables, request: Request, audited: np.ndarray, done: Done) -> None:
         self.arrays: Fields = {}
-        return [answer(partial(_read_out, self.readout, audited)) for answer in answers]
 
-    def receive(self, outcome: Outcome) -> None:
-        assert outcome.everything is not None
-        rows, fields = outcome.everything
-        for name, field in fields.items():
-            if name not in self.arrays:
-                self.arrays[name] = np.empty((self.count, *field.shape[1:]), field.dtype)
-            self.arrays[name][rows] = field
+        def receive(result: tuple[Rows, Outcome]) -> None:
+            for name, field in result[0].fields.items():
+                if name not in self.arrays:
+                    self.arrays[name] = np.empty((self.queries.count, *field.shape[1:]), field.dtype)
+                self.arrays[name][result[0].rows] = field
+            done(result[1])
+
+        answer(tables, partial(self.queries.recipes, tables), request, partial(_both, self.readout, audited), receive)
 
     def fields(self, like: Fields, report: dict[str, Any]) -> dict[str, Any]:
         return self.arrays
 
 
 class OnWorkers(Output):
-    """For blocks that are runs of rows, in order."""
+    """No task is pinned, as these results outlive the call, and Dask must be able to make them again."""
 
-    def jobs(self, attempt: str, answers: Sequence[Answer], audited: np.ndarray) -> list[Job]:
-        self.kept: dict[int, tuple[Handle, int]] = {}
+    queries: Given
 
-        def keep(number: int, handle: Handle, worker: int) -> Steps:
-            outcome = yield self.runner.submit(_summary, handle, home=worker)
-            self.kept[number] = handle, outcome.count
-            return outcome
-
-        finish = partial(_read_out, self.readout, audited)
-        return [answer(finish, partial(keep, number)) for number, answer in enumerate(answers)]
+    def fill(self, attempt: str, tables: Tables, request: Request, audited: np.ndarray, done: Done) -> None:
+        submit, bounds, recipes = self.runner.submit, np.array(self.queries.bounds), self.queries.recipes(tables)
+        results = submit_blocks(tables, dict(enumerate(recipes)), request, partial(_rows, self.readout), pinned=False)
+        self.parcels = [(submit(_parcel, handle, bounds, home=worker), worker) for handle, worker in results]
+        del recipes, results
+        outcomes = [submit(Outcome.of, handle, audited, home=worker) for handle, worker in self.parcels]
+        self.runner.run(lambda: outcomes, lambda _, outcome: done(outcome), pinned=False)
 
     def fields(self, like: Fields, report: dict[str, Any]) -> dict[str, Any]:
-        blocks = [(self.runner.delayed(handle)[-1][1], count) for _, (handle, count) in sorted(self.kept.items())]
+        runner, spans = self.runner, list(itertools.pairwise(self.queries.bounds))
+        homes = runner.spread(len(spans))
+        inboxes = exchange(runner.submit, self.parcels, homes)
+        made = [runner.submit(_chunk, inboxes[home], *span, home=home) for span, home in zip(spans, homes, strict=True)]
+        chunks = [(runner.delayed(chunk), stop - start) for chunk, (start, stop) in zip(made, spans, strict=True)]
         return {
             name: da.concatenate(
                 [
-                    da.from_delayed(operator.getitem(b, name), (count, *field.shape[1:]), field.dtype)
-                    for b, count in blocks
+                    da.from_delayed(dask.delayed(operator.getitem)(c, name), (rows, *field.shape[1:]), field.dtype)
+                    for c, rows in chunks
                 ]
             )
             for name, field in like.items()
@@ -92,50 +137,56 @@ class OnWorkers(Output):
 
 
 class InStore(Output):
-    def __init__(self, runner: Runner, readout: Readout, count: int, store: ResultStore) -> None:
-        super().__init__(runner, readout, count)
+    def __init__(self, queries: Queries, readout: Readout, store: ResultStore) -> None:
+        super().__init__(queries, readout)
         self.store = store
 
-    def jobs(self, attempt: str, answers: Sequence[Answer], audited: np.ndarray) -> list[Job]:
-        self.names, finished = [f"{attempt}-{number}" for number in range(len(answers))], self.store.finished_parts()
-        return [
-            self._task(_recall, self.store, name, audited)
-            if name in finished
-            else answer(partial(_write, self.readout, audited, self.store, name))
-            for name, answer in zip(self.names, answers, strict=True)
-        ]
+    def fill(self, attempt: str, tables: Tables, request: Request, audited: np.ndarray, done: Done) -> None:
+        runner, store = self.runner, self.store
+        self.names = sorted(name for name in store.finished_parts() if name.rpartition("-")[0] == attempt)
+        finished = {int(name.rpartition("-")[2]) for name in self.names}
+        for outcome in runner.gather([runner.submit(_recall, store, name, audited) for name in self.names]):
+            done(outcome)
+
+        def receive(result: tuple[str, Outcome]) -> None:
+            self.names.append(result[0])
+            done(result[1])
+
+        write = partial(_write, self.readout, audited, store, attempt)
+        answer(tables, partial(self.queries.recipes, tables), request, write, receive, finished)
 
     def fields(self, like: Fields, report: dict[str, Any]) -> dict[str, Any]:
-        ranges = self.store.prepare(like)
-        self.runner.run([self._task(self.store.assemble, *span, self.names) for span in ranges], lambda *_: None)
+        names = tuple(self.names)
+        self.runner.gather([self.runner.submit(self.store.assemble, *span, names) for span in self.store.prepare(like)])
         return self.store.finish(report)
 
-    def _task(self, function: Callable[..., Any], *args: Any) -> Job:
-        def steps(worker: int) -> Steps:
-            return (yield self.runner.submit(function, *args, home=worker))
 
-        return Job(steps)
+def _rows(readout: Readout, number: int, block: Block, sums: Sums) -> Rows:
+    return Rows(block.rows, readout.fields(sums, block.log_weight))
 
 
-def _outcome(rows: np.ndarray, fields: Fields, audited: np.ndarray) -> Outcome:
-    which = np.flatnonzero(np.isin(rows, audited)) if len(audited) else audited
-    some = {name: field[which] for name, field in fields.items()}
-    return Outcome(len(rows), int(fields["evaluations"].sum()), (rows[which], some), (rows, fields))
+def _both(readout: Readout, audited: np.ndarray, number: int, block: Block, sums: Sums) -> tuple[Rows, Outcome]:
+    results = _rows(readout, number, block, sums)
+    return results, Outcome.of(results, audited)
 
 
-def _read_out(readout: Readout, audited: np.ndarray, block: Block, sums: Sums) -> Outcome:
-    return _outcome(block.rows, readout.fields(sums, block.log_weight), audited)
+def _parcel(parts: list[Rows], bounds: np.ndarray) -> Rows:
+    results = Rows.join(parts)
+    return Rows(results.rows, results.fields, bounds)
 
 
-def _summary(outcome: Outcome) -> Outcome:
-    return outcome._replace(everything=None)
+def _chunk(inbox: list[Rows], start: int, stop: int) -> Fields:
+    results = Rows.join([part[np.flatnonzero((part.rows >= start) & (part.rows < stop))] for part in inbox])
+    return results[np.argsort(results.rows)].fields
 
 
-def _write(readout: Readout, audited: np.ndarray, store: ResultStore, name: str, block: Block, sums: Sums) -> Outcome:
-    fields = readout.fields(sums, block.log_weight)
-    store.write_part(name, block.rows, fields)
-    return _summary(_outcome(block.rows, fields, audited))
+def _write(
+    readout: Readout, audited: np.ndarray, store: ResultStore, attempt: str, number: int, block: Block, sums: Sums
+) -> tuple[str, Outcome]:
+    results, outcome = _both(readout, audited, number, block, sums)
+    store.write_part(name := f"{attempt}-{number}", results.rows, results.fields)
+    return name, outcome
 
 
 def _recall(store: ResultStore, name: str, audited: np.ndarray) -> Outcome:
-    return _summary(_outcome(*store.read_part(name), audited))
+    return Outcome.of(Rows(*store.read_part(name)), audited)

@@ -1,109 +1,112 @@
-"""Some of a call's queries, summed exactly, and trial estimates of them."""
+"""Some of a call's queries: summed exactly for the audit, and estimated on trial for the plan."""
 
 from __future__ import annotations
 
-import math
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache, partial, reduce
-from typing import Any
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
-from dmrhbe.accuracy.plan import Plan, Planner
-from dmrhbe.accuracy.readout import Fields, Readout, Truth, joined
-from dmrhbe.graph.fanout import Fanout
-from dmrhbe.graph.queries import Block, Queries, Recipe
-from dmrhbe.graph.runner import Handle, Job
-from dmrhbe.graph.shards import ShardSet
+from dmrhbe.accuracy.plan import Plan, Trial
+from dmrhbe.accuracy.readout import Readout, Truth
+from dmrhbe.graph.blocks import Block, Recipe, Sample
+from dmrhbe.graph.broadcast import answer_block, in_one_task
+from dmrhbe.graph.queries import Queries
+from dmrhbe.graph.runner import Handle
+from dmrhbe.graph.tables import Tables
 from dmrhbe.methods.chance import derive
 from dmrhbe.methods.exact import Exact
-from dmrhbe.methods.family import Request
+from dmrhbe.methods.family import Family, Request
 from dmrhbe.methods.sums import Sums
 
-SPLIT = 2  # jobs that share a trial
+
+class Checked(NamedTuple):
+    rows: np.ndarray
+    truth: Truth
 
 
 class Probes:
-    """An `accuracy.plan.Testbed`. Of the queries that it reads, some choose the plan and others audit it."""
+    """An `accuracy.plan.Testbed`. Of the queries that it sums exactly, some audit the plan and others may choose it."""
 
-    def __init__(
-        self, shards: ShardSet, queries: Queries, planner: Planner, request: Request, readout: Readout
-    ) -> None:
-        self.shards, self.request, self.readout, self.evaluations = shards, request, readout, 0
-        checked, rng = min(queries.count, 2 * planner.probes), np.random.default_rng(derive(request.seed, 0))
-        numbers = rng.choice(queries.count, min(queries.count, checked + planner.candidates), replace=False)
-        self.block, self.count = queries.pick(numbers), math.ceil(checked / 2)
-        self.chosen, self.auditors, self.spare = np.split(np.arange(len(numbers)), [self.count, checked])
-        self._crews = cache(partial(queries.pick_crews, numbers))
-        self._rows = shards.runner.submit(_rows, self.block)
-        self._truths: list[Truth] = []
-        self._unsummed = [self.chosen]  # their exact sums go with the next trial, which saves a round trip
+    def __init__(self, queries: Queries, count: int, request: Request, readout: Readout) -> None:
+        self.queries, self.request, self.readout, self.evaluations = queries, request, readout, 0
+        rng = np.random.default_rng(derive(request.seed, 0))
+        numbers = rng.choice(queries.count, min(queries.count, 2 * count), replace=False)
+        self._auditors, self._chosen = numbers[:count], numbers[-count:]
+        self._trials, self._tables = 0, dict[tuple[Family, int], Tables]()
+        self._groups: dict[int, Handle[Block]] = {}
 
-    def audited_rows(self) -> np.ndarray:
-        return self.shards.runner.gather([self._rows])[0][self.auditors]
-
-    def audit_job(self) -> Job:
-        """It returns the auditors' `Truth`."""
-        return self._exact(self.auditors)
+    @cached_property
+    def audited(self) -> Checked:
+        return self.exactly(self._auditors)
 
     @property
+    def survey(self) -> Truth:
+        return self.audited.truth
+
+    @cached_property
     def truth(self) -> Truth:
-        self._run([])
-        return reduce(Truth.followed_by, self._truths)
+        return self._exact(self._block).truth
 
-    def trial(self, plan: Plan, which: np.ndarray, attempt: int) -> Fields:
-        return self._estimate(plan, self.chosen[which], attempt + 1)
+    def tables(self, family: Family, attempt: int = 1) -> Tables:
+        """With the digest of one attempt at the call."""
+        if (family, attempt) not in self._tables:
+            seed = derive(self.request.seed, 3, attempt)
+            self._tables = {(family, attempt): Tables.of(self.queries.shards, family, self.queries.count, seed)}
+        return self._tables[family, attempt]
 
-    def deepen(self, plan: Plan, share: float) -> int:
-        spare, self.spare = self.spare, self.spare[:0]
-        if len(spare):
-            logs = self._estimate(plan, spare, 0)["log_value"].reshape(len(spare), -1).max(axis=1)
-            sparsest = spare[np.argsort(logs, kind="stable")[: int(share * len(spare))]]
-            self._unsummed.append(sparsest)
-            self.chosen = np.append(self.chosen, sparsest)
-        return len(self.chosen)
+    def exactly(self, numbers: np.ndarray) -> Checked:
+        return self._exact(self.queries.pick(numbers))
 
-    def _exact(self, which: np.ndarray) -> Job:
-        self.evaluations += len(which) * sum(self.shards.sizes)
-        fanout = Fanout(self.shards, self.shards.tables(Exact()), 1)
-        return fanout.job(_recipe(self.block, which), self.request, partial(_truth, self.readout))
+    def trial(self, plan: Plan, which: np.ndarray) -> Truth:
+        halves = np.array_split(which, min(len(which), 2))
+        return Truth.join(self._estimates([(plan, _recipe(self._block, half)) for half in halves]))
 
-    def _estimate(self, plan: Plan, which: np.ndarray, stage: int) -> Fields:
-        fanout, jobs = Fanout(self.shards, self.shards.tables(plan.family), SPLIT), []
-        request = plan.applied(self.request, self.shards.mass.log_total - self.readout.log_stretch)
-        # A probe is tried amid its crew, as it will be answered.
-        crew = plan.family.crew
-        block = self._crews(plan.family) if crew > 1 else self.block
-        for number, some in enumerate(np.array_split(which, min(len(which), SPLIT))):
-            seeded = replace(request, seed=derive(request.seed, 1, stage, number))
-            jobs.append(fanout.job(_recipe(block, some, crew), seeded, partial(_fields, self.readout, crew)))
-        fields = joined(self._run(jobs))
-        self.evaluations += crew * int(fields["evaluations"].sum())
-        return fields
+    def group_trials(self, groups: int, trials: Sequence[Trial]) -> list[Truth]:
+        family = trials[0].plan.family
+        if groups not in self._groups:
+            self._groups[groups] = self.queries.some_groups(self.tables(family), groups, derive(self.request.seed, 4))
+        block = self._groups[groups]
+        return self._estimates([(plan, _recipe(block, Sample(share, 0.0, family.group))) for plan, share in trials])
 
-    def _run(self, jobs: list[Job]) -> list[Any]:
-        sums, self._unsummed = list(map(self._exact, self._unsummed)), []
-        results: list[Any] = [None] * (len(sums) + len(jobs))
-        self.shards.runner.run(sums + jobs, results.__setitem__)
-        self._truths += results[: len(sums)]
-        return results[len(sums) :]
+    @cached_property
+    def _block(self) -> Handle[Block]:
+        return self.queries.pick(self._chosen)
 
+    def _exact(self, block: Handle[Block]) -> Checked:
+        tables = Tables.of(self.queries.shards, Exact())
+        (checked,) = self._run([(tables, Recipe(Block.join, lambda worker: [[block]]), self.request)])
+        return checked
 
-def _recipe(block: Handle, which: np.ndarray, crew: int = 1) -> Recipe:
-    return Recipe(_part, lambda home: (block, which, crew))
+    def _estimates(self, trials: list[tuple[Plan, Recipe]]) -> list[Truth]:
+        self._trials += 1
+        request = replace(self.request, seed=derive(self.request.seed, 1, self._trials))
+        work = [(self.tables(plan.family), recipe, plan.applied(request)) for plan, recipe in trials]
+        return [each.truth for each in self._run(work)]
 
+    def _run(self, work: list[tuple[Tables, Recipe, Request]]) -> list[Checked]:
+        finish = partial(_checked, self.readout)
 
-def _part(block: Block, which: np.ndarray, crew: int) -> Block:
-    return block[(which[:, None] * crew + np.arange(crew)).ravel()]
+        def stage() -> list[Handle[list[Checked]]]:
+            return [
+                answer_block(tables, number, recipe, request, finish, in_one_task(tables, len(work)), pinned=True)[0]
+                for number, (tables, recipe, request) in enumerate(work)
+            ]
 
-
-def _rows(block: Block) -> np.ndarray:
-    return block.rows
-
-
-def _truth(readout: Readout, block: Block, sums: Sums) -> Truth:
-    return readout.truth(sums, block.log_weight)
+        results = [checked for (checked,) in self.queries.shards.runner.collect(stage)]
+        self.evaluations += sum(int(each.truth.fields["evaluations"].sum()) for each in results)
+        return results
 
 
-def _fields(readout: Readout, crew: int, block: Block, sums: Sums) -> Fields:
-    return readout.fields(sums[::crew], block.log_weight[::crew])
+def _recipe(block: Handle[Block], which: np.ndarray | Sample) -> Recipe:
+    return Recipe(_part, lambda worker: [block, which])
+
+
+def _part(block: Block, which: np.ndarray | Sample) -> Block:
+    return block[which(len(block)) if callable(which) else which]
+
+
+def _checked(readout: Readout, number: int, block: Block, sums: Sums) -> Checked:
+    return Checked(block.rows, readout.truth(sums, block.log_weight))

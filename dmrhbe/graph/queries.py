@@ -1,4 +1,4 @@
-"""A call's queries, cut into blocks: the caller's own rows, or the index's points."""
+"""A call's queries, cut into blocks: the caller's own rows, the index's points, or some of those."""
 
 from __future__ import annotations
 
@@ -6,17 +6,18 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dmrhbe.formats.sources import Source, checked_rows
+from dmrhbe.graph.blocks import Block, Recipe, Sample, Select, Share
+from dmrhbe.graph.homing import bring_home, in_walking_order
 from dmrhbe.graph.loading import deferred, realised, row_numbers
 from dmrhbe.graph.runner import Handle
 from dmrhbe.graph.shards import Mass, ShardSet, VectorShard
-from dmrhbe.graph.sizes import sized
-from dmrhbe.methods.coarse import Coarse, sample_size
+from dmrhbe.graph.tables import Tables
 from dmrhbe.methods.exact import Exact
 from dmrhbe.methods.family import Family
 from dmrhbe.methods.shard import Batch, Shard, norms_of
@@ -24,51 +25,57 @@ from dmrhbe.stores.arrays import digest
 
 BLOCK_BYTES = 24 << 20
 BLOCKS = 24  # that a call is cut into at least, if they do not get too small
-AMPLE = 16384  # rows
+AMPLE = 16384  # rows of a block, past which its fixed costs hardly count
+FEW = 2048  # queries, under which they go to the shards with no shuffle
 INLINE_BYTES = 256 << 10  # of queries in memory, that go inside the task which answers them
+STRIPE_BYTES = 32 << 20  # for each shard, and for at least four: separate queries that are sorted together
 
 
-@sized
-@dataclass(frozen=True, eq=False)
-class Block:
-    batch: Batch
-    rows: np.ndarray  # where its results belong
-    log_weight: np.ndarray  # log Σa, for each query
+class Home(NamedTuple):
+    """Queries of one shard, in the family's order: make(shard, tables, *args, select) gives a block of some."""
 
-    def __getitem__(self, which: np.ndarray) -> Block:
-        return Block(self.batch[which], self.rows[which], self.log_weight[which])
-
-    @classmethod
-    def join(cls, blocks: list[Block]) -> Block:
-        columns = (np.concatenate([getattr(block, name) for block in blocks]) for name in ("rows", "log_weight"))
-        return cls(Batch.join([block.batch for block in blocks]), *columns)
-
-
-class Recipe(NamedTuple):
-    """make(*args) gives a block; with a `shard`, make(that shard, its tables, *args)."""
-
+    shard: int
+    rows: int  # about
     make: Callable[..., Block]
-    args: Callable[[int | None], tuple[Any, ...]]  # given the worker; called only when the block is due
-    shard: int | None = None
+    args: list[Any]
 
 
 class Queries(ABC):
     """Blocks depend on the data alone, not on the cluster, and so do the results."""
 
+    shards: ShardSet
     count: int
     dtype: np.dtype
     lazy = False
 
-    @abstractmethod
-    def recipes(self, family: Family) -> list[Recipe]: ...
+    def recipes(self, tables: Tables) -> list[Recipe]:
+        rows, recipes = self._block_rows(tables.family), []
+        for home in self._homes(tables, sample=False):
+            runs = -(-home.rows // rows)
+            for number in range(runs):
+                args = [*home.args, Share(number, runs, tables.family.group)]
+                recipes.append(Recipe(home.make, partial(_same, args), home.shard, home.rows // runs))
+        return recipes
+
+    def some_groups(self, tables: Tables, count: int, seed: int) -> Handle[Block]:
+        """About so many of the groups that `recipes` makes, as a fair sample."""
+        homes, group = {home.shard: home for home in self._homes(tables, sample=True)}, tables.family.group
+        chance, parts = min(1.0, count * group / sum(home.rows for home in homes.values())), []
+        starts = np.random.default_rng(seed).random(len(self.shards.handles))
+        for worker, numbers in self.shards.bundles(homes):
+            work = [
+                [i, homes[i].make, *tables.beside(i), *homes[i].args, Sample(chance, starts[i], group)] for i in numbers
+            ]
+            parts.append(self.shards.runner.submit(_made, work, home=worker))
+        return self.shards.runner.submit(_joined, parts, None)
 
     @abstractmethod
-    def pick(self, numbers: np.ndarray) -> Handle:
-        """A block of these queries, in this order."""
+    def pick(self, numbers: np.ndarray) -> Handle[Block]:
+        """A block of these queries, counted as they are stored, in this order."""
 
-    def pick_crews(self, numbers: np.ndarray, family: Family) -> Handle:
-        """As `pick`, but each query leads its crew."""
-        raise NotImplementedError
+    def numbers_of(self, rows: np.ndarray) -> np.ndarray:
+        """For `pick`: the queries whose results go to these rows."""
+        return rows
 
     @abstractmethod
     def largest_norm(self) -> float: ...
@@ -77,39 +84,52 @@ class Queries(ABC):
     def identity(self) -> Any:
         """Differs where the queries do."""
 
-    def _block_rows(self, shards: ShardSet, family: type[Family] | Family = Family) -> int:
+    @abstractmethod
+    def _homes(self, tables: Tables, sample: bool) -> list[Home]:
+        """For a `sample`, a fair part of the queries will do, with at most one entry a shard."""
+
+    def _block_rows(self, family: type[Family] | Family = Family) -> int:
+        shards = self.shards
         # Blocks grow with the shards, or a billion queries would swamp the scheduler with tasks.
         room = max(BLOCK_BYTES, max(facts.nbytes for facts in shards.facts) // 16)
-        most = room // (shards.d * self.dtype.itemsize + 8 * len(shards.handles) // family.crew + 100)
+        most = room // (shards.d * self.dtype.itemsize + 8 * len(shards.handles) // family.group + 100)
         least = max(Family.fewest, min(family.fewest, self.count // 4))
         even = -(-self.count // BLOCKS)
         # Past AMPLE, rows gain little, and the last block keeps the other threads waiting.
         return max(1, min(most, max(least, min(even, math.isqrt(even * AMPLE)))))
+
+    def _run_rows(self, family: Family) -> int:
+        """Of a block with no one home. Even a small call keeps two threads busy; an exact sum does so by shard."""
+        rows = self._block_rows(family)
+        return rows if isinstance(family, Exact) else min(rows, max(32, -(-self.count // 2)))
 
 
 class Given(Queries):
     def __init__(self, source: Source, shards: ShardSet) -> None:
         self.source, self.shards, self.runner = source, shards, shards.runner
         self.count, self.dtype, self.lazy = source.shape[0], source.dtype, source.lazy
-        self.bounds = source.bounds(self._block_rows(shards))
+        self.bounds = source.bounds(self._block_rows())
+        self._first_stripe: list[Handle[Block]] = []
 
-    def recipes(self, family: Family) -> list[Recipe]:
-        def recipe(start: int, stop: int) -> Recipe:
-            return Recipe(_given_block, lambda home: self._arguments(start, stop, home))
+    def recipes(self, tables: Tables) -> list[Recipe]:
+        if tables.family.group > 1 and self.count >= FEW:
+            return super().recipes(tables)
+        spans = itertools.pairwise(self.source.bounds(self._run_rows(tables.family)))
+        return [Recipe(_given_block, partial(self._arguments, *span)) for span in spans]
 
-        rows = self._block_rows(self.shards, family)
-        if not isinstance(family, Exact) and self.count >= AMPLE and self._in_memory():
-            return self._grouped(-(-self.count // rows))
-        # Even a small call keeps two threads busy. An exact sum does so by shard.
-        bounds = self.source.bounds(rows if isinstance(family, Exact) else min(rows, max(32, -(-self.count // 2))))
-        return [recipe(start, stop) for start, stop in itertools.pairwise(bounds)]
-
-    def pick(self, numbers: np.ndarray) -> Handle:
+    def pick(self, numbers: np.ndarray) -> Handle[Block]:
         block, parts = np.searchsorted(self.bounds, numbers, side="right") - 1, []
-        for number in np.unique(block):
+        for number in np.unique(block).tolist():
             start, stop = self.bounds[number : number + 2]
-            parts.append(self._beside(_given_rows, start, stop, numbers[block == number] - start))
-        return self.runner.submit(_reordered, parts, block)
+            parts.append(self._beside(_given_rows, start, stop, number, numbers[block == number] - start))
+        return self.runner.submit(_joined, parts, block)
+
+    def numbers_of(self, rows: np.ndarray) -> np.ndarray:
+        if self.source.row_numbers is None:
+            return rows
+        spans = itertools.pairwise(self.bounds)
+        found = [self.runner.submit(_found, self.source.row_numbers.part(a, b), a, rows) for a, b in spans]
+        return _in_order_of(rows, self.runner.gather(found))
 
     def largest_norm(self) -> float:
         return float(max(self._survey(_largest_norm)))
@@ -117,28 +137,26 @@ class Given(Queries):
     def identity(self) -> Any:
         return self._survey(_digest)
 
-    def _in_memory(self) -> bool:
-        return not self.lazy and isinstance(self.source.part(0, 1), np.ndarray)
+    def _homes(self, tables: Tables, sample: bool) -> list[Home]:
+        spans, sizes, homes = list(itertools.pairwise(self.bounds)), self.shards.sizes, []
+        nbytes = self.count * (self.shards.d * self.dtype.itemsize + 28)
+        stripes = min(len(spans), math.ceil(nbytes / STRIPE_BYTES / max(4, len(sizes))))
+        for stripe in range(1 if sample else stripes):
+            some, blocks = spans[stripe::stripes], self._first_stripe
+            if stripe or not blocks:
+                blocks = bring_home(tables, _given_block, [partial(self._arguments, *span) for span in some], stripe)
+            self._first_stripe = self._first_stripe or blocks
+            rows = -(-sum(stop - start for start, stop in some) // len(sizes))
+            homes += [Home(number, rows, _selected, [block]) for number, block in enumerate(blocks)]
+        return homes
 
-    def _grouped(self, blocks: int) -> list[Recipe]:
-        """Blocks of near queries, which draw the same cells. Stored queries are grouped by `partition` instead."""
-        points, scale, rng = self.source.read(), self.shards.scale, np.random.default_rng(self.shards.seed)
-        sample = points[rng.integers(self.count, size=min(self.count, sample_size(blocks)))]
-        block = Coarse.fit(sample, scale, blocks, self.shards.seed).assign(points, np.arange(self.count))
-        rest = (0, self.source.name, self.dtype, self.shards.mass.log_total)
-
-        def recipe(rows: np.ndarray) -> Recipe:
-            return Recipe(_given_block, lambda home: (self.runner.part(points[rows], home), rows[:, None], *rest))
-
-        groups = np.split(np.argsort(block, kind="stable"), np.cumsum(np.bincount(block))[:-1])
-        return [recipe(rows) for rows in groups if len(rows)]
-
-    def _arguments(self, start: int, stop: int, home: int | None, inline: int = INLINE_BYTES) -> tuple[Any, ...]:
-        source, points = self.source, self.source.part(start, stop)
+    def _arguments(self, start: int, stop: int, home: int | None, inline: int = INLINE_BYTES) -> list[Any]:
+        source = self.source
+        points: object = source.part(start, stop)
         if not (isinstance(points, np.ndarray) and points.nbytes <= inline):
             points = deferred(self.runner, source, start, stop, home)
         rows = source.row_numbers and source.row_numbers.part(start, stop)
-        return points, rows, start, source.name, source.dtype, self.shards.mass.log_total
+        return [points, rows, start, source.name, source.dtype, self.shards.mass.log_total]
 
     def _beside(self, function: Callable[..., Any], start: int, stop: int, *args: Any) -> Any:
         """Where the rows are: here, if they are in memory."""
@@ -153,30 +171,17 @@ class Given(Queries):
 
 
 class Own(Queries):
-    """The points, each shard's in the order that suits the family."""
+    """The points, counted shard by shard."""
 
     def __init__(self, shards: ShardSet, leave_one_out: bool) -> None:
         self.shards, self.leave_one_out = shards, leave_one_out
-        self.count, self.dtype = sum(shards.sizes), shards.dtype
+        self.count, self.dtype, self._edges = sum(shards.sizes), shards.dtype, np.cumsum([0, *shards.sizes])
 
-    def recipes(self, family: Family) -> list[Recipe]:
-        def recipe(number: int, start: int, stop: int) -> Recipe:
-            args = (family, number, slice(start, stop), mass, self.leave_one_out)
-            return Recipe(_ordered_block, lambda home: args, number)
+    def pick(self, numbers: np.ndarray) -> Handle[Block]:
+        return self._picked(numbers, None)
 
-        recipes, rows, mass = [], self._block_rows(self.shards, family), self.shards.mass
-        for number, size in enumerate(self.shards.sizes):
-            starts = np.linspace(0, size, -(-size // rows), endpoint=False).astype(int) // family.crew * family.crew
-            edges = [*np.unique(starts).tolist(), size]
-            recipes += [recipe(number, start, stop) for start, stop in itertools.pairwise(edges)]
-        return recipes
-
-    def pick(self, numbers: np.ndarray) -> Handle:
-        return self._picked(numbers, 1, lambda number: (_picked_block, self.shards.handles[number]))
-
-    def pick_crews(self, numbers: np.ndarray, family: Family) -> Handle:
-        shards, tables = self.shards.handles, self.shards.tables(family).handles
-        return self._picked(numbers, family.crew, lambda number: (_crews_block, shards[number], tables[number], family))
+    def numbers_of(self, rows: np.ndarray) -> np.ndarray:
+        return _in_order_of(rows, self.shards.ask(partial(_found_in_shard, np.unique(rows)), self._edges[:-1].tolist()))
 
     def largest_norm(self) -> float:
         return self.shards.largest_norm()
@@ -184,14 +189,93 @@ class Own(Queries):
     def identity(self) -> Any:
         return "the points, each left out" if self.leave_one_out else "the points"
 
-    def _picked(self, numbers: np.ndarray, rows_each: int, task: Callable[[int], tuple[Any, ...]]) -> Handle:
-        shards, runner, parts = self.shards, self.shards.runner, []
-        edges, mass = np.cumsum([0, *shards.sizes]), shards.mass
-        shard = np.searchsorted(edges, numbers, side="right") - 1
-        for number in np.unique(shard).tolist():
-            args = (number, numbers[shard == number] - edges[number], mass, self.leave_one_out)
-            parts.append(runner.submit(*task(number), *args, home=shards.homes[number]))
-        return runner.submit(_reordered, parts, shard.repeat(rows_each))
+    def _homes(self, tables: Tables, sample: bool) -> list[Home]:
+        common = [tables.family, self.shards.mass, self.leave_one_out]
+        return [Home(number, size, _ordered_block, [number, *common]) for number, size in enumerate(self.shards.sizes)]
+
+    def _by_shard(self, numbers: np.ndarray) -> tuple[np.ndarray, dict[int, np.ndarray]]:
+        """The shard of each of these points, and for each shard the places in `numbers` of its own."""
+        shard = np.searchsorted(self._edges, numbers, side="right") - 1
+        order = np.argsort(shard, kind="stable")
+        found, starts = np.unique(shard[order], return_index=True)
+        return shard, dict(zip(found.tolist(), np.split(order, starts[1:]), strict=True))
+
+    def _picked(self, numbers: np.ndarray, rows: np.ndarray | None) -> Handle[Block]:
+        shards, mass, (shard, which), parts = self.shards, self.shards.mass, self._by_shard(numbers), []
+        for worker, held in shards.bundles(which):
+            work = [
+                [i, _own_block, shards.handles[i], i, numbers[which[i]] - self._edges[i], mass, self.leave_one_out]
+                + [None if rows is None else rows[which[i]]]
+                for i in held
+            ]
+            parts.append(shards.runner.submit(_made, work, home=worker))
+        return shards.runner.submit(_joined, parts, shard)
+
+
+class Chosen(Own):
+    """Some of the points, by their rows in the caller's order."""
+
+    def __init__(self, shards: ShardSet, leave_one_out: bool, rows: np.ndarray) -> None:
+        super().__init__(shards, leave_one_out)
+        self.count, self.rows, self._numbers = len(rows), rows, super().numbers_of(rows)
+
+    def recipes(self, tables: Tables) -> list[Recipe]:
+        if self.count >= FEW:
+            return super().recipes(tables)
+        runs = np.array_split(np.argsort(self._numbers, kind="stable"), -(-self.count // self._run_rows(tables.family)))
+        return [Recipe(Block.join, partial(_same, [[self.pick(run)]])) for run in runs]
+
+    def pick(self, numbers: np.ndarray) -> Handle[Block]:
+        return self._picked(self._numbers[numbers], numbers)
+
+    def numbers_of(self, rows: np.ndarray) -> np.ndarray:
+        return rows
+
+    def identity(self) -> Any:
+        return [super().identity(), digest(self.rows)]
+
+    def _homes(self, tables: Tables, sample: bool) -> list[Home]:
+        common = [self.shards.mass, self.leave_one_out]
+        return [
+            Home(
+                i,
+                len(which),
+                _chosen_block,
+                [tables.family, [i, self._numbers[which] - self._edges[i], *common, which]],
+            )
+            for i, which in self._by_shard(self._numbers)[1].items()
+        ]
+
+
+def _same(args: list[Any], worker: int) -> list[Any]:
+    return args
+
+
+def _made(work: list[list[Any]]) -> dict[int, Block]:
+    return {number: make(*args) for number, make, *args in work}
+
+
+def _joined(parts: list[dict[int, Block]], keys: np.ndarray | None) -> Block:
+    """In the order of the parts' keys, or else so that the queries have these."""
+    blocks = {key: block for part in parts for key, block in part.items()}
+    block = Block.join([blocks[key] for key in sorted(blocks) if len(blocks[key])] or [blocks[min(blocks)]])
+    return block if keys is None else block[np.argsort(np.argsort(keys, kind="stable"))]
+
+
+def _found(stored: Any, first: int, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    rows = realised(stored).ravel()
+    positions = np.flatnonzero(np.isin(rows, wanted))
+    return rows[positions], positions + first
+
+
+def _found_in_shard(wanted: np.ndarray, shard: Shard, first: int) -> tuple[np.ndarray, np.ndarray]:
+    return _found(shard.rows, first, wanted)
+
+
+def _in_order_of(rows: np.ndarray, found: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    held, numbers = map(np.concatenate, zip(*found, strict=True))
+    order = np.argsort(held)
+    return numbers[order[np.searchsorted(held, rows, sorter=order)]]
 
 
 def _given_block(points: Any, rows: Any, start: int, name: str, dtype: np.dtype, log_weight: float) -> Block:
@@ -199,8 +283,8 @@ def _given_block(points: Any, rows: Any, start: int, name: str, dtype: np.dtype,
     return Block(Batch.of(block), row_numbers(rows, start, len(block)), np.full(len(block), log_weight))
 
 
-def _given_rows(which: np.ndarray, *arguments: Any) -> Block:
-    return _given_block(*arguments)[which]
+def _given_rows(key: int, which: np.ndarray, *arguments: Any) -> dict[int, Block]:
+    return {key: _given_block(*arguments)[which]}
 
 
 def _largest_norm(*arguments: Any) -> float:
@@ -212,34 +296,32 @@ def _digest(*arguments: Any) -> str:
     return digest(block.batch.points, block.rows)
 
 
-def _ordered_block(shard: Shard, tables: Any, family: Family, number: int, span: slice, *rest: Any) -> Block:
-    order, places = family.query_order(tables), np.arange(span.start, span.stop, dtype=np.int32)
-    return _own_block(shard, number, places if order is None else order[span], places, *rest)
+def _selected(shard: Shard, tables: Any, block: Block, select: Select) -> Block:
+    return block[select(len(block))]
 
 
-def _crews_block(shard: Shard, tables: Any, family: Family, number: int, positions: np.ndarray, *rest: Any) -> Block:
-    order, crew = family.query_order(tables), family.crew
-    assert order is not None
-    found = np.flatnonzero(np.isin(order, positions, kind="table"))
-    leaders = found[np.argsort(order[found])][np.argsort(np.argsort(positions)), None]
-    places = np.minimum(leaders // crew * crew + (leaders + np.arange(crew)) % crew, len(order) - 1).ravel()
-    return _own_block(shard, number, order[places], places.astype(np.int32), *rest)
+def _chosen_block(shard: Shard, tables: Any, family: Family, args: list[Any], select: Select) -> Block:
+    return _selected(shard, tables, in_walking_order(family, tables, _own_block(shard, *args)), select)
 
 
-def _picked_block(shard: Shard, number: int, positions: np.ndarray, *rest: Any) -> Block:
-    return _own_block(shard, number, positions, None, *rest)
+def _ordered_block(
+    shard: Shard, tables: Any, number: int, family: Family, mass: Mass, leave_one_out: bool, select: Select
+) -> Block:
+    order, places = family.query_order(tables), select(len(shard)).astype(np.int32)
+    return _own_block(shard, number, places if order is None else order[places], mass, leave_one_out, None, places)
 
 
 def _own_block(
-    shard: Shard, number: int, positions: np.ndarray, places: np.ndarray | None, mass: Mass, leave_one_out: bool
+    shard: Shard,
+    number: int,
+    positions: np.ndarray,
+    mass: Mass,
+    leave_one_out: bool,
+    rows: np.ndarray | None,
+    places: np.ndarray | None = None,
 ) -> Block:
     count, weights = len(positions), shard.plain_weights if isinstance(shard, VectorShard) else shard.weights
     left_out = positions.astype(np.int32) if leave_one_out else np.full(count, -1, np.int32)
     batch = Batch(shard.points.take(positions, axis=0), np.full(count, number, np.int32), left_out, places)
     log_weight = mass.log_without(1.0 if weights is None else weights[positions]) if leave_one_out else mass.log_total
-    return Block(batch, shard.rows[positions], np.full(count, log_weight))
-
-
-def _reordered(parts: list[Block], group: np.ndarray) -> Block:
-    """Undo a stable sort by group."""
-    return Block.join(parts)[np.argsort(np.argsort(group, kind="stable"))]
+    return Block(batch, shard.rows[positions] if rows is None else rows, np.full(count, log_weight))

@@ -2,70 +2,113 @@
 
 from __future__ import annotations
 
+import contextlib
+import os
 import sys
+import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from dmrhbe.errors import InputError
 from dmrhbe.formats.sources import Part
 
-Handle = Any  # a task's result, wherever it lies
+if TYPE_CHECKING:
+    import numpy as np
+    from dask.delayed import Delayed
+    from distributed import Client, Worker
 
-# Yields a handle to get its value, and so may shape its later tasks by it. Yielding is what makes tasks run.
-Steps = Generator[Handle, Any, Any]
+T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
+
+RUNS = 4  # of neighbouring shards that a worker holds: fewer would leave the dense ones to one worker
+
+_inherited: weakref.WeakSet[Client] = weakref.WeakSet()  # from the parent of a forked process
 
 
-class Job(NamedTuple):
-    steps: Callable[[int], Steps]  # given the worker that should do the job
-    home: int | None = None  # the worker that it suits best
-    bound: bool = False  # it runs at home whoever takes it, so taking it would only crowd that worker
+class Handle(Protocol[T_co]):
+    """A task's result, wherever it lies."""
+
+    def result(self) -> T_co: ...
 
 
 class Runner(ABC):
-    """Workers are numbered from 0. A task with a `home` runs there for as long as that worker lives."""
+    """Workers are numbered from 0."""
 
-    client: Any = None
-    workers: int
-    threads: int  # in all
+    client: Client | None = None
+    slots: list[int]  # the worker of each thread
     memory: int  # bytes a thread, on the tightest worker
 
     @staticmethod
-    def of(client: Any) -> Runner:
-        """`None` means the current client if there is one, and else threads."""
-        # No client can exist before its package is imported, and importing that takes time.
-        if client is not None or "distributed" in sys.modules:
-            from dmrhbe.graph.cluster import ClusterRunner, current_client
-
-            if (client := current_client(client)) is not None:
-                return ClusterRunner(client)
+    def of(client: Client | None) -> Runner:
+        """`None` means the current client if there is one, and else threads. Inside a task, its own thread works."""
         from dmrhbe.graph.threads import ThreadRunner
 
+        # No client can exist before its package is imported, and importing that takes time.
+        if client is not None or "distributed" in sys.modules:
+            from dmrhbe.graph.cluster import ClusterRunner
+
+            if (client := _usable(client)) is not None:
+                return ClusterRunner(client)
         return ThreadRunner()
 
-    @abstractmethod
-    def submit(self, function: Callable[..., Any], *args: Any, home: int | None = None) -> Handle:
-        """Arguments that are handles, or lists of them, arrive as values."""
+    @property
+    def workers(self) -> int:
+        return self.slots[-1] + 1
+
+    @property
+    def threads(self) -> int:
+        return len(self.slots)
 
     @abstractmethod
-    def part(self, part: Part, home: int | None = None) -> Handle:
+    def submit(
+        self, function: Callable[..., T], *args: Any, home: int | None = None, pinned: bool = False, rank: int = 0
+    ) -> Handle[T]:
+        """Arguments that are handles, or lists of them, arrive as values. Tasks of lower `rank` go first.
+
+        Dask may move a task from its `home`, unless it is `pinned`. Only a stage that `run` watches may pin a task.
+        """
+
+    @abstractmethod
+    def part(self, part: Part, home: int | None = None) -> Handle[np.ndarray]:
         """The rows that `Source.part` stands for."""
 
     @abstractmethod
-    def gather(self, handles: Sequence[Handle]) -> list[Any]: ...
+    def run(
+        self, stage: Callable[[], Sequence[Handle[T]]], done: Callable[[int, T], None], pinned: bool = True
+    ) -> None:
+        """`stage` submits the work that is left. `done` gets the number and the value of each handle as it ends.
+
+        Where tasks are `pinned` and the workers change, the rest is cancelled and `stage` is called again.
+        """
+
+    def collect(self, stage: Callable[[], Sequence[Handle[T]]], pinned: bool = True) -> list[T]:
+        """All values of a short stage, in order."""
+        values: dict[int, T] = {}
+
+        def afresh() -> Sequence[Handle[T]]:
+            values.clear()
+            return stage()
+
+        self.run(afresh, values.__setitem__, pinned)
+        return [values[number] for number in range(len(values))]
+
+    def gather(self, handles: Sequence[Handle[T]]) -> list[T]:
+        return self.collect(lambda: handles, pinned=False)
 
     @abstractmethod
-    def run(self, jobs: Sequence[Job], done: Callable[[int, Any], None]) -> None:
-        """A few jobs at a time, which bounds memory. `done` gets each job's number and what it returned."""
-
-    @abstractmethod
-    def delayed(self, handle: Handle) -> Any:
+    def delayed(self, handle: Handle[Any]) -> Delayed:
         """For use in a Dask collection."""
 
     def refresh(self) -> None:  # noqa: B027
         """Take note of workers that came or went."""
 
-    def homes(self, handles: Sequence[Handle]) -> list[int]:
+    def spread(self, count: int) -> list[int]:
+        """A worker for each of some shards."""
+        runs = self.workers * max(1, min(RUNS, count // (2 * self.workers)))
+        return [number * runs // count % self.workers for number in range(count)]
+
+    def homes(self, handles: Sequence[Handle[Any]]) -> list[int]:
         """Where results lie now, as far as that leaves no worker with more than an even share."""
         return [0] * len(handles)
 
@@ -74,6 +117,42 @@ class Runner(ABC):
         return ["this process"]
 
 
-def refuse_closed(runner: Runner) -> None:
-    if runner.client is not None and runner.client.status not in ("running", "connecting"):
-        raise InputError("the Dask client is closed, and an index lives on its workers: build or load it again")
+def this_worker() -> Worker | None:
+    """The worker, if this thread is running one of its tasks."""
+    if distributed := sys.modules.get("distributed"):
+        with contextlib.suppress(ValueError):
+            return distributed.get_worker()  # type: ignore[no-any-return]
+    return None
+
+
+def refuse_inherited(client: Client) -> None:
+    if client in _inherited:
+        raise InputError("this Dask client belongs to the parent of a forked process: make a client and an index here")
+
+
+def _current_client() -> Client | None:
+    if distributed := sys.modules.get("distributed"):
+        with contextlib.suppress(ValueError):  # there is none
+            return distributed.default_client()  # type: ignore[no-any-return]
+    return None
+
+
+def _usable(client: Client | None) -> Client | None:
+    from distributed import Client
+
+    if client is not None and not isinstance(client, Client):
+        raise InputError(f"client must be a distributed.Client or None, not {client!r}")
+    if this_worker() is not None:  # tasks that wait for other tasks can take up every thread
+        return None
+    if client is None and (client := _current_client()) in _inherited:
+        return None
+    return client
+
+
+def _after_fork() -> None:
+    if (client := _current_client()) is not None:
+        _inherited.add(client)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

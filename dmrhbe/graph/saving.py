@@ -11,9 +11,10 @@ from dmrhbe import kernels
 from dmrhbe.errors import StoreError
 from dmrhbe.graph.mapped import Keep, keeper
 from dmrhbe.graph.runner import Runner
-from dmrhbe.graph.shards import ShardSet
+from dmrhbe.graph.shards import Built, ShardSet
+from dmrhbe.graph.tables import built
 from dmrhbe.methods.cells import Cells
-from dmrhbe.methods.cells.tables import LAYOUT, CellTables
+from dmrhbe.methods.cells.tree import LAYOUT, CellTables
 from dmrhbe.methods.shard import Shard
 from dmrhbe.stores.location import PathLike
 from dmrhbe.stores.shards import ShardWriter, StoredShard, open_shards
@@ -31,12 +32,12 @@ def save_index(path: PathLike, shards: ShardSet, kernel: kernels.Kernel, columns
         "cell_layout": LAYOUT,
     }
     with ShardWriter.begin(path, "index", overwrite) as writer:
-        tables = shards.tables(Cells()).handles
+        tables = built(shards, Cells()).handles
         entries = shards.runner.gather(shards.each(partial(_write, writer), tables, list(range(len(tables)))))
         for entry in entries:
             if isinstance(entry, StoreError):
                 raise entry
-        writer.commit(entries, **contents)
+        writer.commit([entry for entry in entries if isinstance(entry, dict)], **contents)
 
 
 def load_index(path: PathLike, runner: Runner, replicate: bool | None) -> tuple[ShardSet, kernels.Kernel, Columns]:
@@ -46,7 +47,7 @@ def load_index(path: PathLike, runner: Runner, replicate: bool | None) -> tuple[
         kernel = kernels.from_json(record["kernel"])
     except (ValueError, TypeError) as error:
         raise StoreError(f"{path} has a kernel that this dmrhbe cannot read ({error}): upgrade dmrhbe") from error
-    homes = [number * runner.workers // len(stored) for number in range(len(stored))]
+    homes = runner.spread(len(stored))
     d, dtype = stored[0]["points"].shape[1], np.dtype(stored[0]["points"].dtype)
     keep = keeper(runner, sum(arrays["points"].shape[0] for arrays in stored) * d * dtype.itemsize)
     handles = [
@@ -60,7 +61,7 @@ def load_index(path: PathLike, runner: Runner, replicate: bool | None) -> tuple[
             runner.submit(partial(_tables, arrays), home=home) for arrays, home in zip(stored, homes, strict=True)
         ]
         runner.gather([runner.submit(len, each, home=home) for each, home in zip(tables, homes, strict=True)])
-        shards.adopt(Cells(), tables)
+        shards.built[Cells.name] = Built(Cells(), tables)
     return shards, kernel, None if record["columns"] is None else tuple(record["columns"])
 
 

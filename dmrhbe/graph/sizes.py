@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TypeVar
 
 from dask.sizeof import sizeof
 
+from dmrhbe.methods.cells.digest import Digest
 from dmrhbe.methods.shard import Batch, Shard
 from dmrhbe.methods.sums import Sums
 
+Kind = TypeVar("Kind", bound=type)
 
-def sized(kind: type) -> Any:
+
+def sized(kind: Kind) -> Kind:
     """Count an instance as the sum of its fields. Also a class decorator."""
     sizeof.register(kind)(lambda value: sum(map(sizeof, vars(value).values())))
     return kind
 
 
-for _kind in (Batch, Shard, Sums):
+for _kind in (Batch, Digest, Shard, Sums):
     sized(_kind)

@@ -2,111 +2,113 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any
+import functools
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Generic, cast
 
 import dask
 import dask.threaded
+import numpy as np
 import psutil
 from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
 
 from dmrhbe.formats.sources import Part
-from dmrhbe.graph.runner import Handle, Job, Runner, Steps
-
-WAVE = 32  # jobs a thread in one graph
+from dmrhbe.graph.runner import Handle, Runner, T, this_worker
 
 
-class Node:
+class Node(Generic[T]):
     """A call, and later its value. It lets go of its inputs once it has run."""
 
-    def __init__(self, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
-        self.call: tuple[Callable[..., Any], tuple[Any, ...]] | None = (function, args)
-        self.value: Any = None
+    value: T
 
-    def inputs(self) -> list[Node]:
-        args = self.call[1] if self.call else ()
-        items = (item for arg in args for item in (arg if isinstance(arg, list) else [arg]))
-        return [item for item in items if isinstance(item, Node) and item.call]
+    def __init__(self, function: Callable[..., T], args: tuple[Any, ...]) -> None:
+        self.call: tuple[Callable[..., T], tuple[Any, ...]] | None = (function, args)
 
-    def run(self) -> None:
+    def inputs(self) -> set[Node[Any]]:
+        """Those that have yet to run."""
+        return {node for node in _nodes(self.call[1] if self.call else ()) if node.call}
+
+    def result(self) -> T:
         if call := self.call:
             self.value, self.call = call[0](*map(_value, call[1])), None
+        return self.value
+
+
+def _nodes(args: Sequence[Any]) -> Iterator[Node[Any]]:
+    for arg in args:
+        yield from [arg] if isinstance(arg, Node) else _nodes(arg) if isinstance(arg, list) else ()
 
 
 def _value(arg: Any) -> Any:
-    return arg.value if isinstance(arg, Node) else [_value(item) for item in arg] if isinstance(arg, list) else arg
+    return arg.result() if isinstance(arg, Node) else [_value(item) for item in arg] if isinstance(arg, list) else arg
+
+
+@functools.lru_cache(maxsize=4)
+def _pool(process: int, threads: int) -> ThreadPoolExecutor:
+    """One for each process, as a forked child has none of its parent's threads."""
+    return ThreadPoolExecutor(threads, "dmrhbe")
 
 
 class ThreadRunner(Runner):
-    workers = 1
-
     def __init__(self) -> None:
         self.refresh()
 
     def refresh(self) -> None:
-        self.threads = dask.config.get("num_workers", None) or CPU_COUNT
-        self.memory = psutil.virtual_memory().total // self.threads
+        if worker := this_worker():
+            limit = worker.memory_manager.memory_limit or psutil.virtual_memory().total
+            self.slots, self.memory = [0], limit // worker.state.nthreads
+        else:
+            self.slots = [0] * (dask.config.get("num_workers", None) or CPU_COUNT)
+            self.memory = psutil.virtual_memory().total // self.threads
 
-    def submit(self, function: Callable[..., Any], *args: Any, home: int | None = None) -> Handle:
+    def submit(
+        self, function: Callable[..., T], *args: Any, home: int | None = None, pinned: bool = False, rank: int = 0
+    ) -> Handle[T]:
         return Node(function, args)
 
-    def part(self, part: Part, home: int | None = None) -> Handle:
+    def part(self, part: Part, home: int | None = None) -> Handle[np.ndarray]:
         if isinstance(part, Delayed):
-            return Node(partial(part.compute, scheduler="synchronous"), ())
+            return Node(functools.partial(part.compute, scheduler="synchronous"), ())
         return Node(part if callable(part) else lambda: part, ())
 
-    def gather(self, handles: Sequence[Handle]) -> list[Any]:
-        self._compute(handles, lambda node: None)
-        return [handle.value for handle in handles]
-
-    def run(self, jobs: Sequence[Job], done: Callable[[int, Any], None]) -> None:
-        waiting: dict[Node, tuple[int, Steps]] = {}
-
-        def advance(number: int, steps: Steps, value: Any) -> None:
-            try:
-                node = steps.send(value)
-                while node.call is None:
-                    node = steps.send(node.value)
-                waiting[node] = number, steps
-            except StopIteration as end:
-                done(number, end.value)
-
-        def resume(node: Node) -> None:
-            if node in waiting:
-                advance(*waiting.pop(node), node.value)
-
-        for first in range(0, len(jobs), WAVE * self.threads):
-            for number, job in enumerate(jobs[first : first + WAVE * self.threads], first):
-                advance(number, job.steps(0), None)
-            while waiting:
-                self._compute(list(waiting), resume)
-
-    def delayed(self, handle: Handle) -> Any:
-        return dask.delayed(self.gather([handle])[0], traverse=False)
-
-    def _compute(self, wanted: Sequence[Node], finished: Callable[[Node], None]) -> None:
-        nodes: dict[str, Node] = {}
-        graph, stack = {}, [node for node in wanted if node.call]
+    def run(
+        self, stage: Callable[[], Sequence[Handle[T]]], done: Callable[[int, T], None], pinned: bool = True
+    ) -> None:
+        nodes: dict[str, Node[Any]] = {}
+        numbers: dict[str, list[int]] = {}
 
         def work(key: str, *_: None) -> None:
-            nodes[key].run()
+            nodes[key].result()
 
         def after(key: str, *_: Any) -> None:
-            finished(nodes.pop(key))
+            value = nodes.pop(key).result()
+            for number in numbers.get(key, ()):
+                done(number, value)
 
-        def key_of(node: Node) -> str:
-            return f"dmrhbe-{id(node)}"
+        graph = _graph(cast(Sequence[Node[T]], stage()), work, nodes, numbers)
+        get = functools.partial(dask.threaded.get, pool=_pool(os.getpid(), self.threads))
+        alone = self.threads == 1 or sum(node.call is not None for node in nodes.values()) <= 1
+        (dask.get if alone else get)(graph, list(graph), callbacks=[(None, None, None, after, None)])
 
-        while stack:
-            node = stack.pop()
-            if (key := key_of(node)) not in nodes:
-                nodes[key] = node
-                stack += node.inputs()
-                graph[key] = Task(key, work, key, *(TaskRef(key_of(each)) for each in node.inputs()))
-        # One task needs no other thread.
-        get = dask.get if len(graph) == 1 else partial(dask.threaded.get, num_workers=self.threads)
-        if graph:
-            get(graph, list(graph), callbacks=[(None, None, None, after, None)])
+    def delayed(self, handle: Handle[Any]) -> Delayed:
+        return cast(Delayed, dask.delayed(self.gather([handle])[0], traverse=False))
+
+
+def _graph(
+    wanted: Sequence[Node[Any]], work: Callable[..., None], nodes: dict[str, Node[Any]], numbers: dict[str, list[int]]
+) -> dict[str, Task]:
+    """Fills `nodes` and `numbers` by key. Only they refer to a node, so that its value goes when it has been used."""
+    graph, stack = {}, list(wanted)
+    for number, node in enumerate(wanted):
+        numbers.setdefault(str(id(node)), []).append(number)
+    while stack:
+        node = stack.pop()
+        if (key := str(id(node))) not in nodes:
+            nodes[key], inputs = node, node.inputs()
+            stack += inputs
+            graph[key] = Task(key, work, key, *(TaskRef(str(id(each))) for each in inputs))
+    return graph

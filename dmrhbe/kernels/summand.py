@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from dmrhbe.compute.formula import Formula
 from dmrhbe.kernels.base import InnerProductKernel, Kernel, RadialKernel
+
+PEAKS = 8  # the highest of a term's inner maxima, that bounds allow for
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,8 @@ class Summand:
     unit: float  # one bandwidth, as a distance after scaling
     support: float  # the distance, after scaling, from which terms are zero
     rounding: float = 0.0  # the relative error that the formula for w itself adds in float32
+    peaks: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))  # s and term(s) at the term's inner maxima
+    convex: bool = False  # whether the term's norm is a convex function of the squared distance
 
     @property
     def compact(self) -> bool:
@@ -50,6 +54,31 @@ def _rounding(log_w: Formula, grid: np.ndarray) -> float:
         exact = log_w(narrow.astype(np.float64))
         excess = np.abs(log_w(narrow) - exact) - np.abs(exact) * 2.0**-22
     return float(np.nan_to_num(excess, nan=math.inf).max(initial=0))
+
+
+def _peaks(term: Formula, radial: bool, unit: float, limit: float) -> np.ndarray:
+    """Found on a grid. A gradient's norm has one; a monotone or log-convex kernel has none."""
+    steps = np.geomspace(1e-9, 1, 1024)
+    if radial:
+        grid = np.append(0, steps**2 * (1e3 * unit**2))
+    else:
+        grid = np.unique([-steps, steps, np.linspace(-1, 1, 1024)]) * limit
+    heights = term(grid)
+    middle = heights[1:-1]
+    found = 1 + np.flatnonzero((middle > heights[:-2]) & (middle >= heights[2:]))
+    found = found[np.argsort(-heights[found], kind="stable")[:PEAKS]]
+    return np.column_stack([grid[found], heights[found]])
+
+
+def _convex(log_w: Formula, unit: float) -> bool:
+    """Whether w lies under its chords on a fine grid of s."""
+    grid = np.geomspace(1e-6, 1e6, 2048) * unit**2
+    logs = log_w(grid)
+    if not np.isfinite(logs).all():  # a compact kernel's edge may be a step
+        return False
+    share = (grid[1:-1] - grid[:-2]) / (grid[2:] - grid[:-2])
+    chords = np.logaddexp(logs[:-2] + np.log1p(-share), logs[2:] + np.log(share))
+    return bool((logs[1:-1] <= chords + 1e-13).all())
 
 
 def summand_of(
@@ -82,4 +111,5 @@ def summand_of(
         term = Formula.trace(lambda s: (gradient_norm(s) if gradient else log_w(s)) * (1 / math.log(2)))
     turn = Formula.trace(gradient_turn) if gradient else Formula.trace(lambda s: 1.0) if values else None
     steepness = float(np.nan_to_num(np.abs(slopes), nan=math.inf, posinf=math.inf).max())
-    return Summand(radial, scale, term, turn, gradient and radial, steepness, unit, support, _rounding(log_w, grid))
+    shape = _rounding(log_w, grid), _peaks(term, radial, unit, limit), radial and not gradient and _convex(log_w, unit)
+    return Summand(radial, scale, term, turn, gradient and radial, steepness, unit, support, *shape)

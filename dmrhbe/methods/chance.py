@@ -22,6 +22,15 @@ def mix(seed: int, counter: int) -> int:
 
 
 @compiled
+def seeds_from(seed: int, counters: np.ndarray) -> np.ndarray:
+    """`mix` for each of some int64 counters."""
+    seeds = np.empty(len(counters), np.uint64)
+    for i, counter in enumerate(counters):
+        seeds[i] = mix(seed, counter)
+    return seeds
+
+
+@compiled
 def uniform(seed: int, counter: int) -> float:
     """In [0, 1)."""
     return (mix(seed, counter) >> 10) * 2.0**-53

@@ -13,7 +13,7 @@ import numpy as np
 from dmrhbe.compute.tiles import padded
 from dmrhbe.kernels.summand import Summand
 from dmrhbe.methods.draws import Draws, Groups, Segments, by_block, every_pair
-from dmrhbe.methods.precision import CAREFUL, Frame, Precision, too_coarse
+from dmrhbe.methods.precision import CAREFUL, Frame, Precision, lost
 from dmrhbe.methods.shard import Shard
 from dmrhbe.methods.sums import Sums
 from dmrhbe.methods.sweeps import sum_groups
@@ -72,5 +72,5 @@ def _in_enough_precision(
         if len(which):
             frame = precision.frame(which, mode)
             sum_groups(shard, summand, frame, grouped(frame, which), sums, which)
-            precision.modes[which[too_coarse(sums, tolerance, precision.remoteness)[which]]] = CAREFUL
+            precision.modes[which[lost(sums, tolerance, precision.remoteness)[which]]] = CAREFUL
     return sums

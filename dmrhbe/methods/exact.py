@@ -16,14 +16,19 @@ from dmrhbe.methods.sums import Sums
 @dataclass(frozen=True)
 class Exact(Family):
     name = "exact"
+    has_first_visits = False
 
-    def allot(
-        self, atlas: Any, batch: Batch, scouts: list[Visit], pilots: list[Any], request: Request
-    ) -> tuple[list[Visit], np.ndarray]:
+    def later_visits(
+        self, digest: Any, batch: Batch, first: list[Visit], found: list[Any], request: Request
+    ) -> tuple[list[Visit], Sums]:
         everyone = np.arange(len(batch))
-        return [Visit(number, everyone, everyone) for number in range(len(atlas))], np.zeros(len(batch), np.int64)
+        return [Visit(number, everyone, everyone) for number in range(len(digest))], Sums.zeros(
+            len(batch), request.width
+        )
 
-    def draw(self, shard: Shard, tables: Any, number: int, batch: Batch, budget: np.ndarray, request: Request) -> Sums:
+    def later_sums(
+        self, shard: Shard, tables: Any, number: int, batch: Batch, budget: np.ndarray, request: Request
+    ) -> Sums:
         return sum_all(shard, request.summand, batch.points, batch.own(number), request.tolerance)
 
     def unit_cost(self, d: int) -> float:

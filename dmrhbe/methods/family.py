@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -31,12 +32,13 @@ class Request:
     rtol: float
     log_floor: float  # log2 of floor × Σa, to set beside `Sums.log2()`
     tolerance: float  # the relative error allowed to rounding
-    effort: float  # the planner's one knob: work grows with it, and the variance falls about as its inverse
+    effort: float  # work grows with it, and the variance falls about as its inverse. For cells, E × rtol².
     seed: int  # of this batch's draws; a family derives one for each shard
     sharing: int = 1  # neighbouring queries that may draw alike, which saves memory traffic
-    wary: bool = False  # no exact sums check the plan, so trust the tables less
-    grades: np.ndarray | None = None  # (2, k): at these log2 sums, log2 of a factor on the effort
     width: int = 0  # of a vector sum
+    guard: float = 0.0  # K, for cells: a term over the sum / K is certain to be drawn
+    guarantee: str = "audited"  # or "worst_case"; or "certain", under which cells drop what they would have sampled
+    log_ceiling: float = math.inf  # as `log_floor`: cells may leave a sum unfinished once it has passed this
 
 
 class Visit(NamedTuple):
@@ -45,64 +47,89 @@ class Visit(NamedTuple):
     shard: int
     which: np.ndarray  # int, in the batch, without repeats
     budget: np.ndarray  # (len(which), ...) in the family's own terms
-    chance: np.ndarray | None = None  # the probability with which each was sent; None for all surely
 
 
 @dataclass(frozen=True)
 class Family(ABC):
     """A way to draw points with known probabilities. Equal values build equal tables, which are kept and reused.
 
-    A batch goes: `scouts` → `pilot` in each shard named → `allot` → `draw` in each shard named. The pilot only sets
-    budgets, and its draws are independent of the final ones.
+    Tables come from `sample` in each shard → `fit` → `build` and `digest` in each shard → `join`.
+    A batch goes `first_visits` → `first_sums` in each shard named → `later_visits` → `later_sums` in each shard named.
     """
 
     name: ClassVar[str]
-    graded: ClassVar[bool] = False  # whether it heeds `Request.grades`
     fewest: ClassVar[int] = 512  # queries that a batch needs to share its fixed costs
-    crew: ClassVar[int] = 1  # of the index's own points that go as one, in `query_order`
+    group: ClassVar[int] = (
+        1  # queries that go as one. If over 1, a query has a home shard, and seldom needs many others.
+    )
+
+    has_first_visits: ClassVar[bool] = True
 
     @classmethod
     def for_call(cls, seed: int, summand: Summand, rtol: float) -> Family:
         """The member of the family that serves one call."""
         return cls()
 
-    def alone(self) -> Family:
-        """The family that uses the same tables for one query at a time."""
-        return self
+    def sample(self, shard: Shard, site: Site) -> Any:
+        """What `fit` needs of the shard."""
+        return None
 
-    def build(self, shard: Shard, site: Site) -> Any:
+    def fit(self, samples: list[Any], site: Site) -> Any:
+        """What the tables of all shards have in common."""
+        return None
+
+    def build(self, shard: Shard, site: Site, fitted: Any = None) -> Any:
         """The shard's tables: a named tuple of flat arrays."""
         return None
 
-    def outline(self, shard: Shard, tables: Any) -> Any:
+    def sample_step(self, sizes: tuple[int, ...], row_bytes: int, queries: int) -> int:
+        """For so many queries, a digest should hold one point in this many; 0 for none."""
+        return 0
+
+    def digest(self, shard: Shard, tables: Any, every: int = 0, seed: int = 0) -> Any:
         """The little that other workers need to know of the shard."""
         return len(shard)
 
-    def atlas(self, outlines: list[Any]) -> Any:
-        """All shards' outlines, joined. Every worker holds a copy."""
-        return outlines
+    def join(self, digests: list[Any]) -> Any:
+        """All shards' digests as one. Every worker holds a copy."""
+        return digests
 
     def query_order(self, tables: Any) -> np.ndarray | None:
         """The shard's positions in an order that suits them as queries."""
         return None
 
-    def scouts(self, atlas: Any, batch: Batch, request: Request) -> list[Visit]:
-        """Where the pilot goes."""
+    def homes(self, digest: Any, batch: Batch) -> np.ndarray:
+        """For a family with groups: the one shard to which each query goes first."""
+        raise NotImplementedError
+
+    def places(self, tables: Any, batch: Batch) -> np.ndarray:
+        """For a family with groups: where in its home's `query_order` each query belongs."""
+        raise NotImplementedError
+
+    def first_visits(self, digest: Any, batch: Batch, request: Request) -> list[Visit]:
+        """Where queries go before anything is known of their sums."""
         return []
 
-    def pilot(self, shard: Shard, tables: Any, number: int, batch: Batch, budget: np.ndarray, request: Request) -> Any:
-        """What `allot` wants to know from shard `number`, about the queries sent there."""
+    def first_sums(
+        self, shard: Shard, tables: Any, number: int, batch: Batch, budget: np.ndarray, request: Request
+    ) -> Any:
+        """What `later_visits` wants to know from shard `number`, about the queries sent there."""
         raise NotImplementedError
 
     @abstractmethod
-    def allot(
-        self, atlas: Any, batch: Batch, scouts: list[Visit], pilots: list[Any], request: Request
-    ) -> tuple[list[Visit], np.ndarray]:
-        """The final visits, at most one a shard, and each query's evaluations so far."""
+    def later_visits(
+        self, digest: Any, batch: Batch, first: list[Visit], found: list[Any], request: Request
+    ) -> tuple[list[Visit], Sums]:
+        """The other visits, at most one a shard, and the sums that theirs are added to. A pilot adds only its work."""
 
     @abstractmethod
-    def draw(self, shard: Shard, tables: Any, number: int, batch: Batch, budget: np.ndarray, request: Request) -> Sums:
-        """An unbiased estimate of the shard's sum for each query sent there."""
+    def later_sums(
+        self, shard: Shard, tables: Any, number: int, batch: Batch, budget: np.ndarray, request: Request
+    ) -> Sums:
+        """An unbiased estimate of the shard's sum for each query sent there.
+
+        A family with groups may be given the visits of several batches at once, and answers each as it would alone.
+        """
 
     @abstractmethod
     def unit_cost(self, d: int) -> float:

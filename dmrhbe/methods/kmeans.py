@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmrhbe.compute import routing
-from dmrhbe.compute.jit import address, compiled, invoke
+from dmrhbe.compute.jit import address, compiled, invoke, tile
 from dmrhbe.compute.memory import workspace
-from dmrhbe.compute.tiles import BLOCK, SLACK
+from dmrhbe.compute.tiles import BLOCK, DIFFERENCES, SLACK, products, queries_per_tile
+from dmrhbe.compute.vectors import FLOAT, I32, Code, Module, Value, fold
 from dmrhbe.methods.chance import uniform
 from dmrhbe.methods.shard import frozen
 
@@ -64,7 +64,7 @@ def grow(points: np.ndarray, roots: int | np.ndarray, leaf: int, largest: int, s
     keys = np.zeros(n + SLACK, np.int32)
     if isinstance(roots, np.ndarray):
         keys[:n], roots = roots, 0
-    fans = _grow(routing.nearest(), frozen(points), tree, keys, roots, leaf, largest, seed)
+    fans = _grow(_nearest(), frozen(points), tree, keys, roots, leaf, largest, seed)
     return Tree(tree.order, *(column[: fans * BLOCK].copy() for column in tree[1:]))
 
 
@@ -74,8 +74,27 @@ def nearest_of(points: np.ndarray, rows: np.ndarray, centres: np.ndarray) -> np.
     lanes[:, : len(centres)] = centres.T
     keys = np.empty(len(rows) + SLACK, np.int32)
     if len(rows):
-        _assign(routing.nearest(), lanes, points, rows.astype(np.int32), keys)
+        _assign(_nearest(), lanes, points, rows.astype(np.int32), keys)
     return keys[: len(rows)] & (BLOCK - 1)
+
+
+@tile
+def _nearest() -> Module:
+    """tile(d, centres, points, rows, n, out): which centre is nearest each of points[rows], all in float32.
+
+    Each entry of `out` holds the bits of the squared distance, with the centre's lane in the lowest four.
+    """
+    code, together = Code(6), queries_per_tile(4, BLOCK)
+    d, n = code.words[0], code.words[4]
+    centres, points = (code.memory(code.words[i], FLOAT[4]) for i in (1, 2))
+    rows, out = (code.memory(code.words[i], I32) for i in (3, 5))
+    with code.loop(n, together) as at:
+        starts = [points + rows.index((at + i).minimum(n - 1)) * d for i in range(together)]
+        # Positive floats order as their bits do.
+        lane = code.constant(range(BLOCK), I32, BLOCK)
+        keys = [(s.convert("bitcast", I32) & -BLOCK) | lane for s in products(DIFFERENCES, centres, BLOCK, d, starts)]
+        out.store(at, fold(keys, Value.minimum))
+    return code.finish()
 
 
 @compiled

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,28 +11,34 @@ from dmrhbe.methods.family import Family, Request, Visit
 from dmrhbe.methods.shard import Batch, Shard
 from dmrhbe.methods.sums import Sums
 
-
-def sent(batch: Batch, visit: Visit) -> Batch:
-    """The visit's queries, with no copy if they are the whole batch in order."""
-    whole = len(visit.which) == len(batch) and bool((np.diff(visit.which) == 1).all())
-    return batch if whole else batch[visit.which]
+Shards = Sequence[Shard] | Mapping[int, Shard]
+Tables = Sequence[Any] | Mapping[int, Any]
 
 
-def combine(visits: Sequence[Visit], parts: Iterable[Sums], spent: np.ndarray, width: int) -> Sums:
+def visit(step: Callable[..., Any], shards: Shards, tables: Tables, batch: Batch, sent: Visit, request: Request) -> Any:
+    """`first_sums` or `later_sums`, with no copy of the queries if they are the whole batch in order."""
+    whole = len(sent.which) == len(batch) and bool((np.diff(sent.which) == 1).all())
+    queries = batch if whole else batch[sent.which]
+    return step(shards[sent.shard], tables[sent.shard], sent.shard, queries, sent.budget, request)
+
+
+def begin(
+    family: Family, shards: Shards, tables: Tables, digest: Any, batch: Batch, request: Request
+) -> tuple[list[Visit], Sums]:
+    """Make the first visits. Returns the later ones, and the sums so far."""
+    first = family.first_visits(digest, batch, request)
+    found = [visit(family.first_sums, shards, tables, batch, each, request) for each in first]
+    return family.later_visits(digest, batch, first, found, request)
+
+
+def combine(visits: Sequence[Visit], parts: Iterable[Sums], start: Sums) -> Sums:
     """Add the shards' partial sums, always in the order of the visits."""
-    sums = Sums.zeros(len(spent), width)
-    sums.evaluations[:] = spent
-    for visit, part in zip(visits, parts, strict=True):
-        sums.add(visit.which, part, visit.chance)
+    sums = start.copy() if visits else start  # Dask may run this again
+    for each, part in zip(visits, parts, strict=True):
+        sums.add(each.which, part)
     return sums
 
 
-def answer(
-    family: Family, shards: Sequence[Shard], tables: Sequence[Any], atlas: Any, batch: Batch, request: Request
-) -> Sums:
-    def at(step: Any, visit: Visit) -> Any:
-        return step(shards[visit.shard], tables[visit.shard], visit.shard, sent(batch, visit), visit.budget, request)
-
-    scouts = family.scouts(atlas, batch, request)
-    visits, spent = family.allot(atlas, batch, scouts, [at(family.pilot, visit) for visit in scouts], request)
-    return combine(visits, (at(family.draw, visit) for visit in visits), spent, request.width)
+def answer(family: Family, shards: Shards, tables: Tables, digest: Any, batch: Batch, request: Request) -> Sums:
+    visits, start = begin(family, shards, tables, digest, batch, request)
+    return combine(visits, (visit(family.later_sums, shards, tables, batch, each, request) for each in visits), start)

@@ -10,7 +10,7 @@ import numpy as np
 from dmrhbe.compute.jit import compiled
 from dmrhbe.compute.memory import workspace
 from dmrhbe.compute.tally import EXTRAS, NORM, OWN, UNIT
-from dmrhbe.compute.tiles import DIFFERENCES, EXPANDED, INNER
+from dmrhbe.compute.tiles import DIFFERENCES, EXPANDED, INNER, padded
 from dmrhbe.kernels.summand import Summand
 from dmrhbe.methods.shard import Shard, frozen
 from dmrhbe.methods.sums import EMPTY, SCALE, Sums
@@ -68,6 +68,19 @@ def _narrow_serves(summand: Summand, tolerance: float) -> bool:
     return ordinary and not summand.compact and tolerance >= 2 * summand.rounding + 64 * EPSILON
 
 
+def narrow_form(shard: Shard, summand: Summand, tolerance: float) -> tuple[int, tuple[float, float]]:
+    """The fastest form in float32, and the least and greatest squared norm of a framed query that it serves."""
+    d, steepness = shard.points.shape[1], summand.steepness
+    allowed = tolerance / EPSILON / (4 + math.sqrt(d))  # a sum of d products is off by about so many roundings
+    if not summand.radial:
+        fits = _narrow_serves(summand, tolerance) and 1e-15 < shard.largest_norm < 1e15
+        return INNER, (1e-30, min(2 * allowed / max(steepness, 1e-15) / shard.largest_norm, 1e15) ** 2 if fits else 0.0)
+    stable = narrow_reach(summand, tolerance) ** 2
+    if d < FEW_COLUMNS or summand.from_query or steepness == math.inf:
+        return DIFFERENCES, (0.0, stable)
+    return EXPANDED, (0.0, min(stable, allowed / max(steepness, 0.5 / summand.unit**2)))
+
+
 class Precision:
     """The mode of each of some queries, against one shard."""
 
@@ -82,18 +95,12 @@ class Precision:
             return
         self.narrow = _framed(queries, own, self.origin, summand.scale, np.float32)
         norms = self.narrow[:, NORM - len(EXTRAS)].astype(np.float64)
-        # A sum of d products is off by about this many roundings of its size.
-        d, steepness = queries.shape[1], summand.steepness
-        allowed, roundings = tolerance / EPSILON, 4 + math.sqrt(d)
+        form, (least, most) = narrow_form(shard, summand, tolerance)
         if summand.radial:
             self.remoteness = np.sqrt(norms) / narrow_reach(summand, tolerance)
             self.modes[self.remoteness <= 1] = STABLE
-            if d >= FEW_COLUMNS and not summand.from_query:
-                fits = norms < allowed / (roundings * max(steepness, 0.5 / summand.unit**2))
-                self.modes[fits & (self.modes == STABLE)] = FAST
-        elif 1e-15 < shard.largest_norm < 1e15:
-            fits = np.sqrt(norms) * shard.largest_norm <= 2 * allowed / (roundings * max(steepness, 1e-15))
-            self.modes[fits & (norms > 1e-30) & (norms < 1e30)] = FAST
+        if form != DIFFERENCES:
+            self.modes[(least <= norms) & (norms <= most)] = FAST
 
     def frame(self, which: np.ndarray, mode: int) -> Frame:
         """The queries `which`, none of which has been swept in this mode."""
@@ -103,17 +110,33 @@ class Precision:
             return Frame(
                 self.narrow if len(which) == len(self.narrow) else self.narrow.take(which, axis=0), origin, form
             )
-        if np.all(np.frexp(scale)[0] == 0.5):
-            # Powers of two round nothing, so the differences are best taken as they are, unless they would overflow.
-            origin = np.where(np.abs(origin) < 1e100 / np.maximum(scale, 1), 0, origin)
+        origin = careful_origin(origin, scale)
         return Frame(_framed(self.queries[which], self.own[which], origin, scale, np.float64), origin, form)
 
 
-def too_coarse(sums: Sums, tolerance: float, remoteness: np.ndarray | float = 0.0) -> np.ndarray:
-    """Queries whose terms' logarithms are so large that float32 loses the tolerance, or overflows.
+def careful_origin(origin: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Powers of two round nothing, so float64 differences are best taken as they are, unless they would overflow."""
+    exact = np.all(np.frexp(scale)[0] == 0.5)
+    return np.where(np.abs(origin) < 1e100 / np.maximum(scale, 1), 0, origin) if exact else origin
+
+
+def frame_of(array: np.ndarray, stored: np.dtype, dtype: np.dtype) -> np.ndarray:
+    """Origins or a scale as `tiles.framer` reads them."""
+    result = np.zeros((*array.shape[:-1], padded(array.shape[-1])), np.promote_types(stored, dtype))
+    result[..., : array.shape[-1]] = array
+    return result
+
+
+def too_coarse(scale: np.ndarray, tolerance: float, remoteness: np.ndarray | float = 0.0) -> np.ndarray:
+    """Queries whose terms' logarithms, about `scale`, are so large that float32 loses the tolerance, or overflows.
 
     `remoteness` is a query's norm over `narrow_reach`. A kernel may be steeper far out, which shortens that reach.
     """
-    size = np.abs(sums.table[:, SCALE])
-    coarse = (size > tolerance / (16 * EPSILON)) | (remoteness * np.sqrt(np.maximum(size / 16, 1)) > 1)
-    return coarse & ((sums.table[:, SCALE] > EMPTY) | (sums.evaluations > 0))
+    size = np.abs(scale)
+    return (size > tolerance / (16 * EPSILON)) | (remoteness * np.sqrt(np.maximum(size / 16, 1)) > 1)
+
+
+def lost(sums: Sums, tolerance: float, remoteness: np.ndarray | float = 0.0) -> np.ndarray:
+    """`too_coarse`, for the sums that have met a point."""
+    scale = sums.table[:, SCALE]
+    return too_coarse(scale, tolerance, remoteness) & ((scale > EMPTY) | (sums.evaluations > 0))

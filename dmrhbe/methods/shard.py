@@ -24,6 +24,11 @@ class Shard:
     weights: np.ndarray | None = None  # (n,) float64; in a vector sum, times the vectors' norms
     vectors: np.ndarray | None = None  # (n, k) unit vectors of a vector sum
 
+    @staticmethod
+    def join(shards: list[Shard]) -> Shard:
+        columns = [[getattr(shard, name) for shard in shards] for name in ("points", "rows", "weights", "vectors")]
+        return Shard(*(None if column[0] is None else np.concatenate(column) for column in columns))  # type: ignore[arg-type]
+
     def __len__(self) -> int:
         return len(self.points)
 
@@ -55,12 +60,12 @@ def norms_of(rows: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Some queries. One that leaves itself out names its own point by shard and position; any other has -1."""
+    """Some queries. `shard` is a query's home, and `position` the point there that it leaves out; else they are -1."""
 
     points: np.ndarray  # (m, d) C-contiguous float32 or float64, in the caller's units
     shard: np.ndarray  # (m,) int32
     position: np.ndarray  # (m,) int32
-    place: np.ndarray | None = None  # (m,) int32: of the index's own points, in `Family.query_order`
+    place: np.ndarray | None = None  # (m,) int32: in `Family.query_order` of `shard`
 
     @classmethod
     def of(cls, points: np.ndarray) -> Batch:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,21 +39,28 @@ class Sums:
         return len(self.table)
 
     def __getitem__(self, which: np.ndarray | slice) -> Sums:
+        if isinstance(which, np.ndarray) and which.dtype != bool:  # far faster than indexing
+            return Sums(self.table.take(which, axis=0), self.evaluations.take(which), self.vectors.take(which, axis=0))
         return Sums(self.table[which], self.evaluations[which], self.vectors[which])
+
+    def copy(self) -> Sums:
+        return Sums(self.table.copy(), self.evaluations.copy(), self.vectors.copy())
+
+    def spent(self) -> Sums:
+        """Empty sums that have cost as much."""
+        return replace(Sums.zeros(*self.vectors.shape), evaluations=self.evaluations)
 
     def put(self, which: np.ndarray | slice, other: Sums) -> None:
         self.table[which], self.evaluations[which], self.vectors[which] = other.table, other.evaluations, other.vectors
 
-    def add(self, which: np.ndarray, other: Sums, chance: np.ndarray | None = None) -> None:
-        """Add `other` to the queries `which`, in place. `chance` is the probability that it was asked for at all."""
-        chance = np.ones(len(which)) if chance is None else chance
-        arrays = map(frozen, (other.table, other.vectors, which.astype(np.int64), chance.astype(np.float64)))
-        _add(self.table, self.vectors, *arrays)
-        self.evaluations[which] += other.evaluations
+    def add(self, which: np.ndarray, other: Sums) -> None:
+        """Add `other` to the queries `which`, in place and in order. A query may come more than once."""
+        arrays = map(frozen, (other.table, other.evaluations, other.vectors, which.astype(np.int64)))
+        _add(self.table, self.evaluations, self.vectors, *arrays)
 
     def log2(self, column: int = TOTAL) -> np.ndarray:
         with np.errstate(divide="ignore"):
-            return np.log2(self.table[:, column]) + self.table[:, SCALE] * (1 if column == TOTAL else 2)
+            return np.log2(np.maximum(self.table[:, column], 0)) + self.table[:, SCALE] * (1 if column == TOTAL else 2)
 
     def relative_variance(self) -> np.ndarray:
         total = self.table[:, TOTAL]
@@ -62,7 +69,7 @@ class Sums:
 
 @compiled
 def rescale(table: np.ndarray, vectors: np.ndarray, query: int, scale: float) -> None:
-    shrink = 2.0 ** (table[query, SCALE] - scale)
+    shrink = np.exp2(table[query, SCALE] - scale)
     table[query, SCALE] = scale
     table[query, TOTAL] *= shrink
     table[query, VARIANCE] *= shrink * shrink
@@ -74,20 +81,22 @@ def rescale(table: np.ndarray, vectors: np.ndarray, query: int, scale: float) ->
 @compiled
 def _add(
     table: np.ndarray,
+    evaluations: np.ndarray,
     vectors: np.ndarray,
     more: np.ndarray,
+    more_evaluations: np.ndarray,
     more_vectors: np.ndarray,
     which: np.ndarray,
-    chance: np.ndarray,
 ) -> None:
     for i, query in enumerate(which):
+        evaluations[query] += more_evaluations[i]
+        if more[i, SCALE] == EMPTY:
+            continue
         if more[i, SCALE] > table[query, SCALE]:
             rescale(table, vectors, query, more[i, SCALE])
-        shrink = 2.0 ** (more[i, SCALE] - table[query, SCALE])
-        factor = shrink / chance[i]
-        total = more[i, TOTAL] * factor
-        table[query, TOTAL] += total
-        table[query, VARIANCE] += factor * shrink * more[i, VARIANCE] + (1 - chance[i]) * total * total
-        table[query, SQUARES] += factor * shrink * more[i, SQUARES]
+        shrink = np.exp2(more[i, SCALE] - table[query, SCALE])
+        table[query, TOTAL] += shrink * more[i, TOTAL]
+        table[query, VARIANCE] += shrink * shrink * more[i, VARIANCE]
+        table[query, SQUARES] += shrink * shrink * more[i, SQUARES]
         for j in range(more_vectors.shape[1]):
-            vectors[query, j] += more_vectors[i, j] * factor
+            vectors[query, j] += shrink * more_vectors[i, j]

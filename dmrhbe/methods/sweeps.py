@@ -13,7 +13,7 @@ from dmrhbe.compute.tally import FETCHED, TALLY
 from dmrhbe.compute.tiles import BLOCK, padded
 from dmrhbe.kernels.summand import Summand
 from dmrhbe.methods.draws import Groups
-from dmrhbe.methods.precision import Frame
+from dmrhbe.methods.precision import Frame, frame_of
 from dmrhbe.methods.shard import Shard, frozen
 from dmrhbe.methods.sums import EMPTY, SCALE, SQUARES, TOTAL, VARIANCE, Sums
 
@@ -39,13 +39,6 @@ class _Tiles(NamedTuple):
     spread: int  # 0 in a scalar sum
     width: int
     together: int
-
-
-def frame_of(array: np.ndarray, stored: np.dtype, dtype: np.dtype) -> np.ndarray:
-    """An origin or a scale as `tiles.pack` reads it."""
-    result = np.zeros(padded(len(array)), np.promote_types(stored, dtype))
-    result[: len(array)] = array
-    return result
 
 
 def _tiles(stored: int, directions: np.ndarray | None, summand: Summand, frame: Frame, span: int) -> _Tiles:

@@ -21,24 +21,24 @@ ROOM = 1 << 21  # draws evaluated together
 class Uniform(Family):
     name = "uniform"
 
-    def build(self, shard: Shard, site: Site) -> Segments:
+    def build(self, shard: Shard, site: Site, fitted: None = None) -> Segments:
         order = np.random.default_rng(site.seed).permutation(len(shard))
         return Segments.of(order, np.zeros(1), np.array([len(shard)]), SPAN)
 
-    def scouts(self, atlas: list[int], batch: Batch, request: Request) -> list[Visit]:
-        everyone, share = np.arange(len(batch)), np.full(len(batch), PILOT / sum(atlas))
-        return [Visit(number, everyone, share) for number in range(len(atlas))]
+    def first_visits(self, digest: list[int], batch: Batch, request: Request) -> list[Visit]:
+        everyone, share = np.arange(len(batch)), np.full(len(batch), PILOT / sum(digest))
+        return [Visit(number, everyone, share) for number in range(len(digest))]
 
-    def pilot(
+    def first_sums(
         self, shard: Shard, tables: Segments, number: int, batch: Batch, budget: np.ndarray, request: Request
     ) -> Sums:
         return self._sample(shard, tables, batch.own(number), batch, budget, request, derive(request.seed, number, 0))
 
-    def allot(
-        self, atlas: list[int], batch: Batch, scouts: list[Visit], pilots: list[Sums], request: Request
-    ) -> tuple[list[Visit], np.ndarray]:
-        sums, n = Sums.zeros(len(batch), pilots[0].vectors.shape[1]), sum(atlas)
-        for visit, pilot in zip(scouts, pilots, strict=True):
+    def later_visits(
+        self, digest: list[int], batch: Batch, first: list[Visit], found: list[Sums], request: Request
+    ) -> tuple[list[Visit], Sums]:
+        sums, n = Sums.zeros(len(batch), found[0].vectors.shape[1]), sum(digest)
+        for visit, pilot in zip(first, found, strict=True):
             sums.add(visit.which, pilot)
         # The variance of one draw, relative to the sum or the floor.
         with np.errstate(invalid="ignore"):
@@ -47,9 +47,9 @@ class Uniform(Family):
         # Whether so small a pilot meets a heavy term is mostly luck. The root halves its say; the effort does the rest.
         spread = np.sqrt(np.clip(np.where(sums.log2() > -np.inf, variance, PILOT), 0.25, PILOT / 8))
         share = request.effort * spread / request.rtol**2 / n
-        return [Visit(number, np.arange(len(batch)), share) for number in range(len(atlas))], sums.evaluations
+        return [Visit(number, np.arange(len(batch)), share) for number in range(len(digest))], sums.spent()
 
-    def draw(
+    def later_sums(
         self, shard: Shard, tables: Segments, number: int, batch: Batch, budget: np.ndarray, request: Request
     ) -> Sums:
         return self._sample(shard, tables, batch.own(number), batch, budget, request, derive(request.seed, number, 1))

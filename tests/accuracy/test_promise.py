@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from dmrhbe.accuracy.promise import band_overshoots, miss_rates, overshoot
+from dmrhbe.accuracy.promise import miss_rates, overshoot, shortfall
 from dmrhbe.accuracy.readout import Truth
 
 
@@ -26,12 +26,10 @@ def test_one_hard_tenth_decides():
     assert overshoot(errors, truth, rates) == pytest.approx(3 * 1.96, rel=0.05)
 
 
-def test_one_hopeless_probe_is_excused_only_where_there_is_margin():
-    errors, bands = np.full((8, 320), 0.5), np.split(np.arange(320), 5)
-    errors[:, 200] = 9
-    assert band_overshoots(errors, bands, (0.02, 0.05), excused=0).max() > 1
-    assert band_overshoots(errors, bands, (0.02, 0.05), excused=3).max() < 1
-    assert band_overshoots(errors, bands, (0.005, 0.01), excused=3).max() > 1
+@pytest.mark.parametrize(("lowest", "large"), [(0.3, False), (0.6, True)])
+def test_a_large_miss_among_the_lowest_fails_an_audit_that_is_otherwise_clean(lowest, large):
+    fair = {"queries": 100, "within_tolerance": 1.0, "errors": [0.01] * 100, "log_truth": list(range(100))}
+    assert shortfall({**fair, "lowest": {"errors": [0.0, lowest]}}, 10_000, 0.1, 0.95) == (0, large)
 
 
 def test_errors_are_relative_where_values_underflow_and_absolute_under_the_floor():

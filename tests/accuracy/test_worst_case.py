@@ -54,14 +54,27 @@ def test_a_density_under_the_floor_is_reported_so_and_cheaply(points):
     assert estimate.evaluations[3:].max() < N / 2
 
 
-def test_auto_sums_exactly_where_that_is_cheaper(many):
-    index, queries = dmrhbe.build(many, KERNEL, shard_rows=len(many)), np.r_[many[:150], 4 * many[:150]]
-    tight = index.query(queries, rtol=0.02, guarantee="worst_case")
-    assert tight.report["method"] == "exact"
-    loose = index.query(queries, **LOOSE)
-    assert np.all((loose.relative_stderr[:150] > 0) & (loose.evaluations[:150] < len(many) / 10))
-    assert np.all(loose.relative_stderr[150:] == 0)
-    assert loose.log_value[150:] == pytest.approx(tight.log_value[150:], abs=1e-2)
+def test_auto_sums_exactly_where_boxes_bound_nothing(many):
+    estimate = dmrhbe.build(many[:30_000], KERNEL).query(many[:3000], rtol=0.02, guarantee="worst_case")
+    assert estimate.report["method"] == "exact"
+
+
+@pytest.mark.parametrize("kernel", [kernels.Gaussian(0.1), kernels.Epanechnikov(0.3)])
+def test_auto_takes_cells_with_no_floor_and_every_outlier_keeps_the_promise(kernel):
+    points = np.random.default_rng(2).standard_t(3, (60_000, 3)).astype(np.float32)
+    estimate = dmrhbe.build(points, kernel, shard_rows=15_000).all_pairs(True, guarantee="worst_case")
+    assert estimate.report["method"] == "cells"
+    assert 800 < estimate.report["plan"]["K"] < 1000
+    assert estimate.evaluations.mean() < len(points) / 10
+    rows = np.r_[:200, np.argsort(estimate.log_value)[:100]]
+    np.testing.assert_allclose(
+        estimate.log_value[rows], oracle.log_density(kernel, points, points[rows], own=rows), atol=0.1
+    )
+
+
+def test_a_median_of_means_that_gives_up_on_every_query_is_reported_as_exact(points):
+    estimate = dmrhbe.build(points[-3000:], kernels.Gaussian(0.05)).query(3 * points[:5], method="uniform", **LOOSE)
+    assert estimate.report["method"] == "exact"
 
 
 def test_gradients_and_leave_one_out(points):
@@ -77,14 +90,13 @@ def test_gradients_and_leave_one_out(points):
 
 def test_shards_divide_the_failure_probability_and_the_floor():
     request = Request(None, rtol=0.1, log_floor=3.0, tolerance=0.0, effort=0.0, seed=0)
-    visits, _ = WorstCase("caps", 0.9).allot([10, 30, 60], Batch.of(np.zeros((1, 2))), [], [], request)
+    visits, _ = WorstCase("caps", 0.9).later_visits([10, 30, 60], Batch.of(np.zeros((1, 2))), [], [], request)
     rtol, log_floor, failure = np.array([visit.budget[0] for visit in visits]).T
     assert failure.sum() == pytest.approx(0.1)
     # The worst split of a sum equal to the floor: all of it in one shard, and every shard off by its floor too.
     assert rtol.max() * (2**3 + np.exp2(log_floor).sum()) <= 0.1 * 2**3 + 1e-12
 
 
-@pytest.mark.parametrize(("kernel", "method"), [(KERNEL, "cells"), (kernels.Tophat(1), "uniform")])
-def test_a_method_without_a_bound_is_refused(kernel, method):
+def test_a_method_without_a_bound_is_refused():
     with pytest.raises(dmrhbe.InputError, match="no worst-case bound"):
-        dmrhbe.build(np.eye(3), kernel).query(np.eye(3), method=method, guarantee="worst_case")
+        dmrhbe.build(np.eye(3), kernels.Tophat(1)).query(np.eye(3), method="uniform", guarantee="worst_case")

@@ -56,12 +56,12 @@ def test_sums_are_right_in_narrower_vectors(target, tmp_path):
     if not set(host.features.split(",")) <= set(jit.host().features.split(",")):
         pytest.skip(f"this CPU cannot run {target}")
     settings = {"NUMBA_CPU_NAME": host.cpu, "NUMBA_CPU_FEATURES": host.features, "NUMBA_CACHE_DIR": str(tmp_path)}
-    chosen = "(Gaussian and (weighted or gradients)) or (rising and 0.001) or (test_crews and test_gradients)"
+    chosen = "(Gaussian and (weighted or gradients)) or (rising and 0.001) or (boundless and Gaussian)"
     program = (
         f"import sys, pytest; from dmrhbe.compute.jit import host; assert host().vector_bytes == {host.vector_bytes};"
         f"sys.exit(pytest.main(['-q', '-p', 'no:cacheprovider', *sys.argv[1:], '-k', {chosen!r}]))"
     )
-    tests = [Path(__file__).parents[1] / "methods" / f"test_{name}.py" for name in ("evaluate", "crews")]
+    tests = [Path(__file__).parents[1] / "methods" / f"test_{name}.py" for name in ("evaluate", "cells")]
     done = subprocess.run(
         [sys.executable, "-c", program, *tests], env=os.environ | settings, capture_output=True, text=True
     )

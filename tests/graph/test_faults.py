@@ -15,7 +15,6 @@ import zarr
 from distributed import Client, Event, LocalCluster, WorkerPlugin
 
 import dmrhbe
-from dmrhbe.graph.runner import Job, Runner
 from dmrhbe.stores.results import open_result
 
 FIELDS = ("value", "log_value", "relative_stderr", "below_floor", "evaluations")
@@ -91,8 +90,8 @@ def doom(client, folder, step):
 
 @pytest.mark.parametrize(
     ("step", "replicate"),
-    [("join", False), ("build", None), ("ordered_block", False), ("answer", None)],
-    ids=["regrouping", "building tables", "querying shards", "querying replicas"],
+    [("join", False), ("build", None), ("walk_blocks", False), ("answer_visits", False), ("answer", None)],
+    ids=["regrouping", "building tables", "walking", "visiting", "querying replicas"],
 )
 def test_a_worker_is_killed(client, points, calm, tmp_path, step, replicate):
     grave = doom(client, tmp_path, step)
@@ -113,26 +112,22 @@ def test_a_worker_is_killed_while_partitioning(client, points, tmp_path):
 
 def test_a_worker_is_added(cluster, client, points, calm):
     indexes = [build(points, client, replicate) for replicate in (False, None)]
-    runner, gate, users = Runner.of(client), Event(client=client), set()
-
-    def wait_at_the_gate(worker):
-        yield runner.submit(gate.wait, home=worker)
-        return runner.names()[worker]
-
+    gate = Event(client=client)
     with ThreadPoolExecutor() as pool:
-        # These jobs hold up the others, so that all are under way when the third worker arrives.
-        pool.submit(runner.run, [Job(wait_at_the_gate)] * 8, lambda _, name: users.add(name))
+        # These tasks hold up the first two workers, so that the jobs are under way when the third arrives.
+        held = [client.submit(gate.wait, workers=[name], pure=False) for name in client.nthreads()]
         try:
             eventually(lambda: all(client.processing().values()))
             jobs = [pool.submit(index.all_pairs, **OPTIONS) for index in indexes]
             cluster.scale(3)
-            eventually(lambda: runner.workers == 3)
+            eventually(lambda: all(len(index._shards.runner.names()) == 3 for index in indexes))
             assert not any(job.done() for job in jobs)
         finally:
             gate.set()
         for job in jobs:
             assert_same(job.result(), calm)
-    assert len(users) == 3
+    del held
+    assert len({shard["worker"] for shard in indexes[0].describe()["shards"]}) == 3
     for index in indexes:
         assert_same(index.all_pairs(**OPTIONS), calm)
     cluster.scale(2)  # and one leaves in good order
@@ -141,13 +136,13 @@ def test_a_worker_is_added(cluster, client, points, calm):
 
 
 DOOMED_CLIENT = f"""
-import ast, itertools, os, signal, sys
+import ast, contextlib, itertools, os, signal, sys
 import distributed, dmrhbe
-from dmrhbe.graph.output import InStore
+from dmrhbe import calls
 
 address, points, out, replicate = sys.argv[1:]
 blocks = itertools.count(1)
-InStore.receive = lambda *_: next(blocks) < 3 or os.kill(os.getpid(), signal.SIGKILL)
+calls.progress = lambda *_: contextlib.nullcontext(lambda _: next(blocks) < 3 or os.kill(os.getpid(), signal.SIGKILL))
 client = distributed.Client(address)
 index = dmrhbe.build(points, dmrhbe.kernels.{KERNEL!r}, shard_rows=1500, replicate=ast.literal_eval(replicate))
 index.all_pairs(out=out, **{OPTIONS!r})

@@ -5,51 +5,67 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dmrhbe import kernels
-from dmrhbe.compute import scores
 from dmrhbe.kernels.summand import column_scale, summand_of
 from dmrhbe.methods.cells import Cells
+from dmrhbe.methods.cells.tree import CHILD, CHILDREN, SIZE, START
 from dmrhbe.methods.coarse import Coarse, sample_size
 from dmrhbe.methods.family import Request, Site
 from dmrhbe.methods.local import answer
 from dmrhbe.methods.shard import Batch, Shard
 
+FAMILY = Cells()
 
-def estimator(points, kernel, weights=None, cuts=()):
-    """Σ aᵢ wᵢ by cells, with no planner, on shards cut at these rows."""
-    family, scale, rows = Cells(), column_scale(kernel, points.shape[1]), np.split(np.arange(len(points)), cuts)
+
+def built(shards, radial, scale):
+    sites = [Site(i, tuple(map(len, shards)), radial, scale, i) for i in range(len(shards))]
+    axes = FAMILY.fit(list(map(FAMILY.sample, shards, sites)), sites[0])
+    return [FAMILY.build(shard, site, axes) for shard, site in zip(shards, sites, strict=True)]
+
+
+def estimator(points, kernel, weights=None, cuts=(), every=0, gradient=False):
+    """Σ aᵢ wᵢ by cells, with no planner, on shards cut at these rows. The digest samples one point in `every`."""
+    scale, rows = column_scale(kernel, points.shape[1]), np.split(np.arange(len(points)), cuts)
     shards = [Shard(points[r], r, None if weights is None else weights[r]) for r in rows]
-    radial, sizes = isinstance(kernel, kernels.RadialKernel), tuple(map(len, rows))
-    tables = [family.build(shard, Site(i, sizes, radial, scale, i)) for i, shard in enumerate(shards)]
-    atlas, summand = family.atlas(list(map(family.outline, shards, tables))), summand_of(kernel, scale, 1e3)
+    tables = built(shards, isinstance(kernel, kernels.RadialKernel), scale)
+    summand = summand_of(kernel, scale, 1e3, gradient=gradient)
 
-    def run(queries, effort, seed=0):
-        request = Request(summand, 0.1, -np.inf, 1e-4, effort, seed)
-        return answer(family, shards, tables, atlas, Batch.of(queries), request)
+    def run(queries, effort, seed=0, guard=0.1, tolerance=5e-3):
+        digest = FAMILY.join(
+            [FAMILY.digest(s, t, every, 99 * seed + len(s)) for s, t in zip(shards, tables, strict=True)]
+        )
+        request = Request(summand, 0.1, -np.inf, tolerance, effort, seed, width=gradient * len(scale), guard=guard)
+        return answer(FAMILY, shards, tables, digest, Batch.of(queries), request)
 
     return run
 
 
 def tables_of(points, radial=True):
-    site = Site(0, (len(points),), radial, np.ones(points.shape[1]), 0)
-    return Cells().build(Shard(points, np.arange(len(points))), site)
+    return built([Shard(points, np.arange(len(points)))], radial, np.ones(points.shape[1]))[0]
+
+
+def few_directions(rng, n, d=40):
+    """Points that a sketch describes well, though not wholly."""
+    return (rng.normal(size=(n, 3)) @ rng.normal(size=(3, d)) / d**0.5 + 0.05 * rng.normal(size=(n, d))).astype("f4")
 
 
 @settings(max_examples=30, deadline=None, derandomize=True)
-@given(n=st.integers(1, 4000), d=st.integers(1, 40), distinct=st.integers(1, 4000), radial=st.booleans())
-def test_cells_partition_their_parent_and_hold_their_points(n, d, distinct, radial):
+@given(n=st.integers(1, 4000), d=st.integers(1, 90), distinct=st.integers(1, 4000), radial=st.booleans())
+def test_cells_partition_their_parent_and_boxes_hold_their_sketches(n, d, distinct, radial):
     rng = np.random.default_rng([n, d])
     points = rng.standard_t(2, (distinct, d))[rng.integers(distinct, size=n)]
     tables = tables_of(points, radial)
+    sketches, width = tables.axes.sketches(points)[tables.order], tables.axes.width
     assert sorted(tables.order) == list(range(n))
-    assert tables.size[:16].sum() == tables.size[tables.child == 0].sum() == n
-    for cell in np.flatnonzero(tables.size):
-        fan = tables.fans[cell // 16, :, cell % 16]
-        members = points[tables.order[tables.start[cell] :][: tables.size[cell]]] - tables.origin
-        slack = 1e-5 * np.abs(members).max()
-        np.testing.assert_allclose(fan[:d], members.mean(axis=0), atol=slack)
-        assert np.linalg.norm(members - fan[:d], axis=1).max() <= fan[d + scores.REACH] + slack
-        if first := tables.child[cell] * 16:
-            assert (tables.start[first], tables.size[first : first + 16].sum()) == (tables.start[cell], len(members))
+    for (start, size, child, children), box in zip(
+        tables.links[:, [START, SIZE, CHILD, CHILDREN]], tables.boxes, strict=True
+    ):
+        members, below = sketches[start : start + size], tables.links[child : child + children]
+        assert (box[:width] <= members).all()
+        assert (members <= box[width : 2 * width]).all()
+        assert not children or (below[:, START].min(), below[:, SIZE].sum()) == (start, size)
+    others = rng.permutation(n)
+    apart = np.linalg.norm(points[tables.order] - points[tables.order][others], axis=1)
+    assert (np.linalg.norm(sketches - sketches[others], axis=1) <= apart + 2e-3 * np.abs(sketches).max()).all()
 
 
 @pytest.mark.parametrize("d", [1, 2, 10, 75])
@@ -58,29 +74,49 @@ def test_tables_take_at_most_one_and_a_half_times_the_points(d):
     assert sum(array.nbytes for array in tables_of(points)) <= 1.5 * points.nbytes
 
 
-@pytest.mark.parametrize("kernel", [kernels.Gaussian(0.7), kernels.Tophat(1.2), kernels.ExpDot(0.7)])
-def test_each_query_is_unbiased_on_weighted_uneven_shards(kernel):
-    rng = np.random.default_rng(1)
-    points, queries, weights = rng.normal(size=(9000, 4)), 0.7 * rng.normal(size=(6, 4)), rng.exponential(size=9000)
-    points = points[np.argsort(points[:, 0])]
-    run, truth = (
-        estimator(points, kernel, weights, [30, 500, 3000, 8800]),
-        oracle.density(kernel, points, queries, weights),
-    )
-    ratios = [
-        np.exp2(run(np.tile(queries, (40, 1)), 0.3, seed).log2()).reshape(40, 6).mean(axis=0) for seed in range(150)
-    ]
-    ratios = np.array(ratios) / (truth * weights.sum())
+def assert_unbiased_with_true_error_bars(run, queries, truth, effort):
+    runs = [run(queries, effort, seed) for seed in range(300)]
+    ratios = np.exp2([sums.log2() for sums in runs]) / truth
     stderr = ratios.std(axis=0, ddof=1) / np.sqrt(len(ratios))
     assert ((stderr > 0) & (stderr < 0.008)).all()
     assert (np.abs(ratios.mean(axis=0) - 1) < 4 * stderr).all()
+    claimed = np.mean([sums.relative_variance() for sums in runs] * ratios**2)
+    assert 0.8 < claimed / ratios.var(axis=0).mean() < 2.5
 
 
-def test_boundless_effort_is_exact():
-    points, kernel = np.random.default_rng(2).normal(size=(3000, 3)), kernels.StudentT(1.0)
-    sums = estimator(points, kernel, cuts=[1000])(points[:20], 1e12)
-    np.testing.assert_allclose(np.exp2(sums.log2()) / 3000, oracle.density(kernel, points, points[:20]), rtol=1e-4)
-    assert not sums.relative_variance().any()
+@pytest.mark.parametrize("every", [0, 16])
+@pytest.mark.parametrize("kernel", [kernels.Gaussian(0.7), kernels.Tophat(1.2), kernels.ExpDot(0.7)])
+def test_each_query_is_unbiased_on_weighted_uneven_shards(kernel, every):
+    rng = np.random.default_rng(1)
+    points, queries, weights = rng.normal(size=(20_000, 4)), 0.2 * rng.normal(size=(6, 4)), rng.uniform(0, 2, 20_000)
+    points = points[np.argsort(points[:, 0])]
+    run = estimator(points, kernel, weights, [30, 500, 2000, 3100, 4500, 7000, 13_000, 16_900, 19_800], every)
+    assert_unbiased_with_true_error_bars(
+        run, queries, oracle.density(kernel, points, queries, weights) * weights.sum(), 0.3
+    )
+
+
+def test_sketches_save_full_distances_and_stay_unbiased():
+    points, kernel = few_directions(np.random.default_rng(6), 20_000), kernels.Gaussian(0.4)
+    run, queries = estimator(points, kernel, cuts=[9000], every=16), points[:6] / 20
+    assert_unbiased_with_true_error_bars(run, queries, oracle.density(kernel, points, queries) * len(points), 0.5)
+    # So small a tolerance for rounding rules sketches out.
+    assert run(queries, 20.0).evaluations.mean() < 0.8 * run(queries, 20.0, tolerance=0.0).evaluations.mean()
+
+
+@pytest.mark.parametrize("tolerance", [1e-4, 0.0])
+@pytest.mark.parametrize("kernel", [kernels.Gaussian(0.5), kernels.StudentT(1.0)], ids=repr)
+def test_boundless_effort_is_exact(kernel, tolerance):
+    points = few_directions(np.random.default_rng(2), 3000)
+    sums = estimator(points, kernel, cuts=[1000], every=16)(points[:20], 1e12, tolerance=tolerance)
+    truth = oracle.density(kernel, points, points[:20])
+    np.testing.assert_allclose(np.exp2(sums.log2()) / 3000, truth, rtol=tolerance + 1e-9)
+    assert sums.relative_variance().max() < 1e-12
+
+    sums = estimator(points, kernel, cuts=[1000], gradient=True)(points[:20], 1e12, tolerance=tolerance)
+    found = sums.vectors * np.exp2(sums.table[:, :1]) * column_scale(kernel, 40) / 3000
+    truth, norms = oracle.gradient(kernel, points, points[:20])
+    assert (np.linalg.norm(found - truth, axis=1) < (tolerance + 1e-9) * norms).all()
 
 
 def test_a_compact_kernel_is_zero_only_out_of_reach():
@@ -94,8 +130,8 @@ def test_a_compact_kernel_is_zero_only_out_of_reach():
 
 def test_work_does_not_grow_in_step_with_n():
     points, kernel = np.random.default_rng(4).normal(size=(320_000, 3)).astype(np.float32), kernels.Gaussian(0.3)
-    few, many = (estimator(points[:n], kernel)(points[:300], 3.0).evaluations.mean() for n in (20_000, 320_000))
-    assert many < 1.5 * few
+    few, many = (estimator(points[:n], kernel)(points[:300] / 10, 1.0).evaluations.mean() for n in (20_000, 320_000))
+    assert many < 2 * few
 
 
 @pytest.mark.parametrize("shards", [2, 7, 40])

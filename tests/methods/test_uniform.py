@@ -29,10 +29,10 @@ def repeated(family, count, effort, log_floor=-np.inf):
     scale, rows = column_scale(KERNEL, 3), np.split(np.arange(len(POINTS)), np.cumsum(SIZES)[:-1])
     shards = [Shard(POINTS[some], some, WEIGHTS[some]) for some in rows]
     tables = [family.build(shard, Site(i, SIZES, True, scale, i)) for i, shard in enumerate(shards)]
-    atlas = family.atlas([family.outline(*pair) for pair in zip(shards, tables, strict=True)])
+    digest = family.join([family.digest(*pair) for pair in zip(shards, tables, strict=True)])
     batch = Batch(POINTS[[OWN] * count], np.ones(count, np.int32), np.ones(count, np.int32))
     request = Request(summand_of(KERNEL, scale, 0), 0.1, log_floor, 1e-3, effort, 0)
-    return answer(family, shards, tables, atlas, batch, request)
+    return answer(family, shards, tables, digest, batch, request)
 
 
 def test_it_is_unbiased_and_reports_its_variance():

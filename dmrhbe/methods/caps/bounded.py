@@ -16,7 +16,7 @@ from dmrhbe.methods.caps.resolutions import COSINES, DEPTHS
 from dmrhbe.methods.caps.tables import normals, plant, query_keys
 from dmrhbe.methods.caps.variance import EDGES, log_largest_terms, variance_bound
 from dmrhbe.methods.chance import derive
-from dmrhbe.methods.precision import too_coarse
+from dmrhbe.methods.precision import lost
 from dmrhbe.methods.sums import Sums
 
 ROOM = 1 << 22  # 4-byte entries of tables, keys and caps held at once
@@ -116,7 +116,7 @@ class Bounded:
                     hashed_points = tables.max() * len(annulus.members) // (thinning[t] * len(self.view))
                     projections += (tables + hashed_points) * DEPTHS[t] * CAPS
             sums = tally.sums()
-            if not too_coarse(sums, tolerance).any():
+            if not lost(sums, tolerance).any():
                 break
         sums.evaluations[:] += projections
         return sums

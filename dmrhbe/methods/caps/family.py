@@ -66,7 +66,7 @@ class Caps(Family):
         rows = n * (tables / thinning + REPLICATES / PILOT_THINNING)  # and as many entries of directories
         return int(4 * (n + 2 * rows + (tables + REPLICATES) * (depth_for(n, thinning) * CAPS * d + 3 * ANNULI)))
 
-    def build(self, shard: Shard, site: Site) -> Tables:
+    def build(self, shard: Shard, site: Site, fitted: None = None) -> Tables:
         n, d = shard.points.shape
         geometry, layout = Geometry.of(shard, site.scale), self._layout(n)
         depths = [
@@ -85,11 +85,11 @@ class Caps(Family):
 
         return Tables(geometry, grove(0, REPLICATES, PILOT_THINNING), grove(1, *layout))
 
-    def scouts(self, atlas: list[int], batch: Batch, request: Request) -> list[Visit]:
-        everyone, share = np.arange(len(batch)), np.full(len(batch), PILOT / sum(atlas))
-        return [Visit(number, everyone, share) for number in range(len(atlas))]
+    def first_visits(self, digest: list[int], batch: Batch, request: Request) -> list[Visit]:
+        everyone, share = np.arange(len(batch)), np.full(len(batch), PILOT / sum(digest))
+        return [Visit(number, everyone, share) for number in range(len(digest))]
 
-    def pilot(
+    def first_sums(
         self, shard: Shard, tables: Tables, number: int, batch: Batch, budget: np.ndarray, request: Request
     ) -> Sums:
         def answer(some: slice, seed: int) -> Sums:
@@ -105,23 +105,23 @@ class Caps(Family):
 
         return in_pieces(len(batch), derive(request.seed, number, 0), answer)
 
-    def allot(
-        self, atlas: list[int], batch: Batch, scouts: list[Visit], pilots: list[Sums], request: Request
-    ) -> tuple[list[Visit], np.ndarray]:
+    def later_visits(
+        self, digest: list[int], batch: Batch, first: list[Visit], found: list[Sums], request: Request
+    ) -> tuple[list[Visit], Sums]:
         """A budget is log2 of the query's whole sum, and the shard's importance to it."""
-        everyone, sums = np.arange(len(batch)), Sums.zeros(len(batch), pilots[0].vectors.shape[1])
-        for pilot in pilots:
+        everyone, sums = np.arange(len(batch)), Sums.zeros(len(batch), found[0].vectors.shape[1])
+        for pilot in found:
             sums.add(everyone, pilot)
         # One heavy draw would starve the query, so the guess errs low where the pilot is noisy.
         guess = sums.log2() - np.log2(1 + 3 * sums.relative_variance())
         guess, visits = np.maximum(guess, request.log_floor), []
-        for number, pilot in enumerate(pilots):
+        for number, pilot in enumerate(found):
             with np.errstate(invalid="ignore"):
                 seen = np.nan_to_num(np.exp2(pilot.log2() - sums.log2()), nan=1.0)
-            visits.append(Visit(number, everyone, np.column_stack([guess, (seen + atlas[number] / sum(atlas)) / 2])))
-        return visits, sums.evaluations
+            visits.append(Visit(number, everyone, np.column_stack([guess, (seen + digest[number] / sum(digest)) / 2])))
+        return visits, sums.spent()
 
-    def draw(
+    def later_sums(
         self, shard: Shard, tables: Tables, number: int, batch: Batch, budget: np.ndarray, request: Request
     ) -> Sums:
         def answer(some: slice, seed: int) -> Sums:

@@ -95,23 +95,9 @@ class View:
         """log2 of the largest unweighted term whose argument lies between these."""
         term = self.summand.term
         largest = np.fmax(term(low), term(high))
-        for peak, height in self._peaks:
+        for peak, height in self.summand.peaks:
             largest = np.where((low <= peak) & (peak <= high), np.fmax(largest, height), largest)
         return np.where(np.isnan(largest), -np.inf, largest)
-
-    @cached_property
-    def _peaks(self) -> list[tuple[float, float]]:
-        """Inner maxima of the term. A gradient's norm has one; a monotone or log-convex kernel has none."""
-        steps = np.geomspace(1e-9, 1, 1024)
-        if self.summand.radial:
-            grid = steps**2 * (1e3 * self.summand.unit**2)
-        else:
-            grid = np.unique([-steps, steps, np.linspace(-1, 1, 1024)]) * (self.norms.max() * self.shard.largest_norm)
-        heights = self.summand.term(grid)
-        middle = heights[1:-1]
-        found = 1 + np.flatnonzero((middle > heights[:-2]) & (middle >= heights[2:]))
-        found = found[np.argsort(-heights[found], kind="stable")[:8]]
-        return list(zip(grid[found], heights[found], strict=True))
 
     def profile(self, annulus: Annulus, cosines: np.ndarray) -> np.ndarray:
         """log2 of the largest unweighted term in the annulus, as (queries, cosines)."""

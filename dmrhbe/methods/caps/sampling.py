@@ -15,7 +15,7 @@ from dmrhbe.methods.caps.tables import Grove, query_keys
 from dmrhbe.methods.chance import derive
 from dmrhbe.methods.evaluate import sum_all
 from dmrhbe.methods.family import Request
-from dmrhbe.methods.precision import too_coarse
+from dmrhbe.methods.precision import lost
 from dmrhbe.methods.shard import Shard
 from dmrhbe.methods.sums import Sums
 
@@ -41,7 +41,7 @@ def sample(view: View, grove: Grove, designs: list[Design], own: np.ndarray, req
             for t in np.flatnonzero(each.tables.any(axis=0)).tolist():
                 tally.read(forest, keys, t, each.tables[:, t], each.share[:, t], derive(seed, i, t))
         sums = tally.sums()
-        if not too_coarse(sums, request.tolerance).any():
+        if not lost(sums, request.tolerance).any():
             break
     sums.evaluations[:] += tables * depths * CAPS
 

@@ -1,158 +1,184 @@
-"""Data-dependent hashing: a point's buckets are its k-means cells, and the levels of their tree are the resolutions."""
+"""`method="cells"`: sample a tree of cells, each at a rate that comes from a bound on its terms.
+
+Read `sketch` (the coordinates), `tree` (the tables), `bounds` (the rate), `walk` and its `sweep`, and then `digest`,
+which leads a query from its home shard to the others.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
 from dataclasses import dataclass
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from dmrhbe.compute import routing
-from dmrhbe.compute.memory import workspace
-from dmrhbe.compute.tiles import BLOCK
-from dmrhbe.methods.cells.atlas import Atlas, Outline, outline_of
-from dmrhbe.methods.cells.budget import (
-    BOUNDLESS,
-    LOG_RATE,
-    PLACE,
-    Sighting,
-    Tilt,
-    budget_of,
-    log_rates,
-    sighted,
-    visits_of,
-)
-from dmrhbe.methods.cells.pilot import lead, scout
-from dmrhbe.methods.cells.tables import CellTables, build_tables
-from dmrhbe.methods.cells.walk import NEVER, Cursor, Scorer, walk
-from dmrhbe.methods.chance import derive
-from dmrhbe.methods.draws import Draws, Segments
-from dmrhbe.methods.evaluate import sum_draws
+from dmrhbe.methods.cells.bounds import OWN, PLACE
+from dmrhbe.methods.cells.digest import Digest, places_of
+from dmrhbe.methods.cells.sketch import SAMPLE, Axes
+from dmrhbe.methods.cells.tree import GROUP, START, CellTables, build_tables
+from dmrhbe.methods.cells.walk import Bounder, Groups, Thinning, in_lanes, states_of, walk
+from dmrhbe.methods.chance import derive, seeds_from
 from dmrhbe.methods.family import Family, Request, Site, Visit
-from dmrhbe.methods.kmeans import framed
-from dmrhbe.methods.shard import Batch, Shard, frozen
+from dmrhbe.methods.shard import Batch, Shard
 from dmrhbe.methods.sums import Sums
 
-TILT = Tilt()
-ROOM = 1 << 18  # draws evaluated together
-CLOSE = 0.4  # bandwidths, within which a point borrows the pilot of the one before it
+DIGEST_BYTES = 32 << 20  # of the sampled points in a digest, at most
+
+
+class AtHome(NamedTuple):
+    order: np.ndarray  # of the visit's queries, in which they were grouped
+    sums: Sums  # in that order
 
 
 @dataclass(frozen=True)
 class Cells(Family):
-    """A point is drawn with probability effort / rtol² × (its cell's guessed term) / (the sum), or about that."""
+    """A query group walks its home shard, then the digest, and then the shards whose digest is too thin for it."""
 
     name = "cells"
-    graded = True
+    group = GROUP
 
-    def build(self, shard: Shard, site: Site) -> CellTables:
-        return build_tables(shard, site)
+    def sample(self, shard: Shard, site: Site) -> np.ndarray:
+        count = min(len(shard), -(-SAMPLE * len(shard) // sum(site.sizes)))
+        return shard.points[np.sort(np.random.default_rng(site.seed).choice(len(shard), count, replace=False))]
 
-    def outline(self, shard: Shard, tables: CellTables) -> Outline:
-        return outline_of(tables)
+    def fit(self, samples: list[np.ndarray], site: Site) -> Axes:
+        return Axes.fit(np.concatenate(samples), site.scale, site.radial)
 
-    def atlas(self, outlines: list[Outline]) -> Atlas:
-        return Atlas.of(outlines)
+    def build(self, shard: Shard, site: Site, fitted: Axes | None = None) -> CellTables:
+        assert fitted is not None
+        return build_tables(shard, fitted, site.radial)
+
+    def sample_step(self, sizes: tuple[int, ...], row_bytes: int, queries: int) -> int:
+        """Without a sample every query visits every shard. A sampled point costs about as much as a group's visit."""
+        visits = queries * (len(sizes) - 1) / GROUP
+        if visits < 2 * self.fewest:
+            return 0
+        return GROUP * math.ceil(sum(sizes) / min(visits, DIGEST_BYTES / (row_bytes + 64)) / GROUP)
+
+    def digest(self, shard: Shard, tables: CellTables, every: int = 0, seed: int = 0) -> Digest:
+        return Digest.of(shard, tables, every, seed)
+
+    def join(self, digests: list[Digest]) -> Digest:
+        return Digest.join(digests)
 
     def query_order(self, tables: CellTables) -> np.ndarray:
         return tables.order
 
-    def scouts(self, atlas: Atlas, batch: Batch, request: Request) -> list[Visit]:
-        home, spent = np.maximum(batch.shard, 0), 0
-        if len(atlas.blocks) > 1 and batch.shard.min() < 0:
-            home, spent = atlas.survey(batch.points, request)[0].argmax(axis=0), atlas.roots
+    def homes(self, digest: Digest, batch: Batch) -> np.ndarray:
+        if len(digest.roots) == 1 or batch.shard.min() >= 0:
+            return np.maximum(batch.shard, 0)
+        return digest.homes(digest.tables.axes.sketches(batch.points))
+
+    def places(self, tables: CellTables, batch: Batch) -> np.ndarray:
+        if batch.position.min() < 0:
+            return places_of(tables.links, tables.boxes, tables.axes.sketches(batch.points))
+        # A bound must know which cell holds the point that is left out.
+        found = np.flatnonzero(np.isin(tables.order, batch.position, kind="table"))
+        found = found[np.argsort(tables.order[found])]
+        return found[np.searchsorted(tables.order[found], batch.position)].astype(np.int32)
+
+    def first_visits(self, digest: Digest, batch: Batch, request: Request) -> list[Visit]:
+        """A budget is the query's sketch."""
+        sketches, home = digest.tables.axes.sketches(batch.points), self.homes(digest, batch)
         groups = {int(number): np.flatnonzero(home == number) for number in np.flatnonzero(np.bincount(home))}
-        return [Visit(number, which, np.full(len(which), spent)) for number, which in groups.items()]
+        return [Visit(number, which, sketches.take(which, axis=0)) for number, which in groups.items()]
 
-    def pilot(
+    def first_sums(
         self, shard: Shard, tables: CellTables, number: int, batch: Batch, budget: np.ndarray, request: Request
-    ) -> Sighting:
-        leaders = follows = np.arange(len(batch))
-        # Only for the index's own points: the sums of far queries differ widely over a short step.
-        if request.summand.radial and request.sharing > 1 and batch.shard.min() >= 0:
-            points = framed(batch.points, tables.origin, tables.scale, reuse=True)[0]
-            leaders, follows = lead(points, CLOSE * request.summand.unit)
-            budget, batch = budget + 1, batch[leaders]
-        log_needs, leaves = np.empty(len(batch), np.float32), np.empty(len(batch), np.int32)
-        scorer = Scorer.of(partial(routing.needs, False), tables.fans, tables.origin, batch.points, request)
-        seed = derive(request.seed, number, 0)
-        sums = _sample(partial(scout, scorer), shard, tables, number, batch, request, seed, log_needs, leaves)
-        spent = budget.copy()
-        spent[leaders] += sums.evaluations
-        seen = (*sighted(sums, TILT), log_needs, tables.start[leaves])
-        return Sighting._make([*(column[follows] for column in seen), spent])
+    ) -> AtHome:
+        place = self.places(tables, batch) if batch.place is None else batch.place
+        order = np.argsort(place, kind="stable")
+        groups = _groups(_filled(order), budget, -np.inf, request, derive(request.seed, number, 0))
+        words = groups.states.view(np.int32)
+        words[:, PLACE], words[:, OWN] = place[groups.members], batch.own(number)[groups.members]
+        return AtHome(order, walk(shard, tables, batch.points, groups, request)[: len(batch)])
 
-    def allot(
-        self, atlas: Atlas, batch: Batch, scouts: list[Visit], pilots: list[Sighting], request: Request
-    ) -> tuple[list[Visit], np.ndarray]:
-        m, shards, seen = len(batch), len(atlas.blocks), Sighting.joined(scouts, pilots)
-        home = np.empty(m, np.int64)
-        for visit in scouts:
-            home[visit.which] = visit.shard
-        # Neighbours in the tree meet the same cells, so they go together.
-        order = np.argsort(home << 32 | seen.place, kind="stable")
-        if shards == 1:
-            log_rate = log_rates(seen.log_sum, seen, atlas.log_weight, request, TILT)
-            budget = budget_of(log_rate[order], 1 / atlas.blocks[0], seen.place[order])
-            return [Visit(0, order, budget)], seen.evaluations
+    def later_visits(
+        self, digest: Digest, batch: Batch, first: list[Visit], found: list[AtHome], request: Request
+    ) -> tuple[list[Visit], Sums]:
+        """A group travels whole. A budget is the sketch, log2 of S, and the two halves of the group's seed."""
+        width, d = digest.tables.axes.width, batch.points.shape[1]
+        orders, parts, budgets, journeys = list[np.ndarray](), [], [], []
+        for visit, (order, sums) in zip(first, found, strict=True):
+            which, before = visit.which[order], sum(map(len, orders))
+            sums = sums.copy()  # Dask may run this again
+            sums.evaluations[:] += len(digest.tables.directions)
+            orders.append(which)
+            parts.append(sums)
+            if len(digest.roots) > 1:
+                known = sums.log2()[_filled(np.arange(len(order)))]
+                groups = _groups(_filled(order), visit.budget, known, request, derive(request.seed, visit.shard, 1))
+                needed, boxes = _far_draws(
+                    digest, batch, visit.shard, groups._replace(members=_filled(which)), sums, request
+                )
+                sums.evaluations[:] += -(-boxes * width // d).repeat(GROUP)[: len(which)]
+                halves = groups.seeds.view(np.float32).reshape(-1, 2).repeat(GROUP, axis=0)[: len(which)]
+                known = sums.log2().clip(-3e38, 3e38).astype(np.float32)
+                budgets.append(np.column_stack([visit.budget.take(order, axis=0), known, halves]))
+                journeys.append((needed, before, len(which)))
+        order = np.concatenate(orders)
+        inverse = np.empty_like(order)
+        inverse[order] = np.arange(len(order))
+        return _by_shard(journeys, order, budgets), Sums.join(parts)[inverse]
 
-        (needs, lower), log_sum = atlas.survey(batch.points, request), seen.log_sum
-        if not request.summand.compact:  # its rate must be boundless unless the pilot itself saw a point
-            lower[home, np.arange(m)] = log_sum
-            top = np.maximum(lower.max(axis=0), NEVER)
-            with np.errstate(divide="ignore"):
-                log_sum = top.astype(np.float64) + np.log2(np.exp2(lower - top).sum(axis=0))
-        log_rate, seed = log_rates(log_sum, seen, atlas.log_weight, request, TILT), derive(request.seed, shards, 2)
-        return visits_of(order, home, seen.place, log_rate, needs, atlas.blocks, seed), seen.evaluations + atlas.roots
-
-    def draw(
+    def later_sums(
         self, shard: Shard, tables: CellTables, number: int, batch: Batch, budget: np.ndarray, request: Request
     ) -> Sums:
-        scorer = Scorer.of(routing.picks, tables.fans, tables.origin, batch.points, request)
-        scorer.states[:, [routing.LOG_RATE, routing.LEAST]] = budget[:, :PLACE]
-        scorer.states.view(np.int32)[:, routing.PLACE] = budget[:, PLACE]
-        sums = _sample(partial(walk, scorer), shard, tables, number, batch, request, derive(request.seed, number, 1))
-        if request.summand.compact:
-            # The pilot saw a point here, so 0 is surely wrong. A query expects too many hits for this to bias anything.
-            sighted = (budget[:, PLACE] >= 0) & (budget[:, LOG_RATE] < BOUNDLESS)
-            if len(lost := np.flatnonzero(sighted & (sums.log2() == -np.inf))):
-                everything = budget_of(np.full(len(lost), BOUNDLESS), 1, -1)
-                sums.add(lost, self.draw(shard, tables, number, batch[lost], everything, request))
-        return sums
+        seeds = np.ascontiguousarray(budget[:, -2:]).view(np.int64)[:, 0]
+        starts = np.flatnonzero(np.diff(seeds, prepend=-1))
+        lanes, stops = starts[:, None] + np.arange(GROUP), np.append(starts[1:], len(batch))[:, None]
+        members = np.minimum(lanes, stops - 1).astype(np.int32)
+        sketches = np.ascontiguousarray(in_lanes(budget, members)[:, :-3])
+        states = states_of(sketches, budget[members, -3], request)
+        groups = Groups(members, sketches, states, seeds_from(derive(number), seeds[starts]))
+        return walk(shard, tables, batch.points, groups, request)[np.flatnonzero(lanes < stops)]
 
     def unit_cost(self, d: int) -> float:
-        return 1.8 * d + 70
+        return 1.5 * d + 20
 
     def build_cost(self, n: int, d: int) -> float:
-        return 300.0 * n * (d + 12)
+        return 100.0 * n * (d + 150)
 
 
-def _sample(
-    route: Callable[..., tuple[int, int]],
-    shard: Shard,
-    tables: CellTables,
-    number: int,
-    batch: Batch,
-    request: Request,
-    seed: int,
-    *outputs: np.ndarray,
-) -> Sums:
-    """Route as many queries as there is room for, evaluate their draws, and go on."""
-    summand, own, counts = request.summand, batch.own(number), np.zeros(len(batch), np.int64)
-    order, start, size, child, first_key, lanes = map(frozen, tables[:6])
-    segments = Segments(order, start, size, first_key, BLOCK)
-    room = workspace("cell draws", (5, 2 * ROOM + len(shard) // BLOCK + len(size)), np.int32)
-    draws = Draws(*room[:3], *room[3:].view(np.float32))
-    cursor = Cursor(child, first_key, lanes, draws, ROOM, seed, request.sharing, np.array([16]))
-    first, parts = 0, []
-    while first < len(batch):
-        stop, drawn = route(cursor, first, counts, *outputs)
-        queries = batch.points[first:stop]
-        parts.append(
-            sum_draws(shard, summand, queries, own[first:stop], request.tolerance, segments, draws.first(drawn))
-        )
-        first = stop
-    sums = Sums.join(parts)
-    sums.evaluations[:] += counts
-    return sums
+def _filled(rows: np.ndarray) -> np.ndarray:
+    """As (groups, GROUP). The last row fills the last group."""
+    return np.append(rows, rows[-1:].repeat(-len(rows) % GROUP)).astype(np.int32).reshape(-1, GROUP)
+
+
+def _groups(
+    members: np.ndarray, sketches: np.ndarray, known: np.ndarray | float, request: Request, seed: int
+) -> Groups:
+    lanes = in_lanes(sketches, members)
+    return Groups(members, lanes, states_of(lanes, known, request), seeds_from(seed, np.arange(len(members))))
+
+
+def _far_draws(
+    digest: Digest, batch: Batch, home: int, groups: Groups, sums: Sums, request: Request
+) -> tuple[np.ndarray, np.ndarray]:
+    """Add the digest's draws to `sums`. Returns `Digest.needed`, which is settled first: no sampled point sways it."""
+    every = 0 if request.guarantee == "certain" else digest.every
+    log_rate = -1.0 if request.guarantee == "certain" else -math.log2(every) if every else -math.inf
+    # No cell that holds the home shard, and so perhaps a point that is left out, may give a lower bound.
+    groups.states.view(np.int32)[:, PLACE] = digest.tables.links[digest.roots[home], START]
+    needed, boxes = digest.needed(Bounder.of(request, digest.tables.axes.has_rest), groups, home, log_rate)
+    if every:
+        skipped = np.zeros((len(needed), len(digest.roots) + 1), np.int32)
+        skipped[:, 1:], skipped[:, 1 + home] = needed, 1
+        thinning = Thinning(every, digest.spans, np.cumsum(skipped, axis=1, dtype=np.int32))
+        far = walk(digest.sample, digest.tables, batch.points, groups, request, thinning)
+        sums.add(np.arange(len(sums)), far[: len(sums)])
+    return needed, boxes
+
+
+def _by_shard(journeys: list[tuple[np.ndarray, int, int]], order: np.ndarray, budgets: list[np.ndarray]) -> list[Visit]:
+    """From each home's `Digest.needed`, with the start and the length of its queries in `order`."""
+    if not journeys:
+        return []
+    firsts = np.concatenate([np.arange(start, start + count, GROUP) for _, start, count in journeys])
+    shards, groups = np.nonzero(np.concatenate([needed for needed, _, _ in journeys]).T)
+    lanes = firsts[groups, None] + np.arange(GROUP)
+    real = lanes < np.append(firsts[1:], len(order))[groups, None]
+    going, counts = lanes[real], np.bincount(shards, real.sum(axis=1)).astype(int)
+    which, budget, stops = order[going], np.concatenate(budgets).take(going, axis=0), np.cumsum(counts)
+    spans = {int(number): slice(stops[number] - counts[number], stops[number]) for number in np.flatnonzero(counts)}
+    return [Visit(number, which[span], budget[span]) for number, span in spans.items()]

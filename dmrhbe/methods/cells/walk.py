@@ -1,139 +1,398 @@
-"""Walk a shard's tree for each query, and draw blocks from the cells at which the walk stops.
+"""One walk of a tree for each query group: neediest cell first, drawing from each at the rate that its box earns.
 
-The stops partition the shard, and a draw's weight is the exact inverse of its probability. So the estimate is
-unbiased however wrong the scores are.
+A rate is fixed before its draws and never depends on them, so the sum is unbiased.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import numpy as np
-from numba.cpython.unsafe import numbers
 
-from dmrhbe.compute import routing
-from dmrhbe.compute.jit import address, compiled, invoke
-from dmrhbe.compute.routing import NORM, PAIRS, POSITION, WHOLE
-from dmrhbe.compute.scores import Model
-from dmrhbe.compute.tiles import BLOCK
-from dmrhbe.methods.chance import mix
-from dmrhbe.methods.draws import Draws
+from dmrhbe.compute import tiles
+from dmrhbe.compute.jit import address, compiled, invoke, prefetch
+from dmrhbe.compute.memory import aligned
+from dmrhbe.compute.tiles import padded
+from dmrhbe.methods.cells import bounds, sweep
+from dmrhbe.methods.cells.bounds import (
+    EVERYTHING,
+    LOG_CEILING,
+    LOG_CHECK,
+    LOG_EFFORT,
+    LOG_FLOOR,
+    LOG_GUARD,
+    LOG_KNOWN,
+    LOG_SUM,
+    NOTHING,
+    PLACE,
+    SQUARE,
+    STATE,
+    Shape,
+)
+from dmrhbe.methods.cells.sketch import LARGEST
+from dmrhbe.methods.cells.sweep import (
+    CHANCE,
+    CORRECTS,
+    DOUBT,
+    FOLLOWS,
+    LOG_WEIGHT,
+    QUEUE,
+    ROOM,
+    STEP,
+    TALLY,
+    WEIGHT,
+)
+from dmrhbe.methods.cells.tree import CHILD, CHILDREN, GROUP, LONGEST, SIZE, START, WAYS, CellTables
 from dmrhbe.methods.family import Request
-from dmrhbe.methods.kmeans import DEEPEST, framed
-from dmrhbe.methods.shard import frozen
+from dmrhbe.methods.precision import careful_origin, frame_of, narrow_form, too_coarse
+from dmrhbe.methods.shard import Shard, frozen
+from dmrhbe.methods.sums import EMPTY, SCALE, TOTAL, VARIANCE, Sums
 
-MODEL = Model()
-WARY = Model(caution=1.3, square=0.13, lone=5.3)  # wider and heavier tails, for queries that may lie off the data
-NEVER = -1e30  # a log2 rate or need
-SURE = MODEL.sure
-trailing_zeros: Any = numbers.trailing_zeros
+OPEN = 8  # draws owed, over which a cell's children are worth their boxes
+BATCH = 32  # draws that are summed together; S lags by as many
+CHECKING = 0.15  # of E, that sets the chance of checking a sketch's term
+NEIGHBOURS = 256  # terms that a group sums before a ceiling stops any member, so that its bound is of use
+FULL, SKETCHED = range(2)  # the two queues
 
 
-class Scorer(NamedTuple):
-    """A tile of `compute.routing`, and its arguments from `fans` to `constants`."""
+class Groups(NamedTuple):
+    """Query groups, each with a lane for every member."""
 
-    tile: int
-    fans: np.ndarray
-    queries: np.ndarray
-    states: np.ndarray
+    members: np.ndarray  # (groups, GROUP) int32: rows of the queries
+    sketches: np.ndarray  # (groups, width, GROUP)
+    states: np.ndarray  # (groups, STATE, GROUP)
+    seeds: np.ndarray  # (groups,) uint64
+
+
+class Thinning(NamedTuple):
+    """How a tree over a sample of several shards differs from a shard's own."""
+
+    every: int  # points that one sampled point stands for, at most
+    spans: np.ndarray  # (cells, 2): the shards of each cell, from and to
+    skipped: np.ndarray  # (groups, shards + 1) int32: a running count of the shards that the group leaves out
+
+
+WHOLE = Thinning(1, np.empty((0, 2), np.int32), np.empty((0, 1), np.int32))
+
+
+def states_of(sketches: np.ndarray, log_known: np.ndarray | float, request: Request) -> np.ndarray:
+    """For members that have no place and leave nothing out. Both arrays are in lanes."""
+    states, effort = np.empty((len(sketches), STATE, GROUP), np.float32), request.effort / request.rtol**2
+    rows = states.transpose(1, 0, 2)
+    rows[LOG_SUM] = rows[LOG_KNOWN] = np.clip(log_known, NOTHING, EVERYTHING)
+    rows[LOG_FLOOR], rows[LOG_CEILING] = (
+        max(request.log_floor, NOTHING),
+        np.clip(request.log_ceiling, NOTHING, EVERYTHING),
+    )
+    if request.log_ceiling < math.inf:
+        rows[LOG_FLOOR][rows[LOG_KNOWN] > rows[LOG_CEILING]] = 2 * EVERYTHING
+    factors = {LOG_GUARD: request.guard, LOG_EFFORT: effort, LOG_CHECK: max(CHECKING * effort, request.guard)}
+    for number, factor in factors.items():
+        rows[number] = math.log2(factor) if factor else -math.inf
+    rows[SQUARE] = np.einsum("gjl,gjl->gl", sketches, sketches)
+    states.view(np.int32)[:, PLACE:] = -1
+    return states
+
+
+def in_lanes(rows: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """rows[members], as (groups, columns, GROUP)."""
+    return np.ascontiguousarray(rows.take(members, axis=0).transpose(0, 2, 1))
+
+
+class Bounder(NamedTuple):
+    """`bounds.measure` with its constant arguments."""
+
+    measure: int
+    rate: int
     constants: np.ndarray
+    peaks: np.ndarray
 
     @classmethod
-    def of(
-        cls, tile: Callable[..., int], fans: np.ndarray, origin: np.ndarray, points: np.ndarray, request: Request
-    ) -> Scorer:
-        """For these queries, and fans whose centres are measured from `origin`."""
-        summand, states = request.summand, np.zeros((len(points), routing.STATE), np.float32)
-        queries, norms = framed(points, origin, summand.scale, reuse=True)
-        model = (WARY if request.wary else MODEL).at(request.effort)._replace(vector=summand.turn is not None)
-        states[:, NORM], states[:, routing.UNIT] = norms, summand.unit
-        entry = tile(summand.radial, summand.compact, summand.term.steps, model)
-        return cls(entry, frozen(fans), queries, states, summand.term.constants.astype(np.float32))
+    def of(cls, request: Request, has_rest: bool) -> Bounder:
+        summand = request.summand
+        with np.errstate(over="ignore"):
+            constants, peaks = summand.term.constants.astype(np.float32), summand.peaks.astype(np.float32)
+        return cls(bounds.measure(Shape.of(summand, has_rest)), bounds.rate(), constants, peaks)
 
 
-class Cursor(NamedTuple):
-    """A tree's links, and room for draws: twice what a call should fill, and all that one query can draw."""
+class _Sweeper(NamedTuple):
+    """The tiles of `sweep` and their arguments. Arrays go by address, so that the walk compiles once for all types."""
 
-    child: np.ndarray
-    first_key: np.ndarray
-    lanes: np.ndarray
-    draws: Draws
-    room: int
-    seed: int
-    sharing: int
-    party: np.ndarray  # one entry, kept between calls: how many queries walk together
+    pack: int
+    terms: int
+    tally: int
+    guesses: int  # 0 where sketches are not used
+    tally_guesses: int
+    d: int
+    queries: int
+    query_origins: int
+    query_scale: int
+    points: int
+    origins: int
+    scale: int
+    row_bytes: int
+    origin_bytes: int
+    query_origin_bytes: int
+    constants: int
+    turning: int
+    vectors: int
+
+
+class _Limits(NamedTuple):
+    narrow: tuple[float, float]  # the squared norms in a panel that its precision serves
+    sketched: float  # the longest point or query whose sketch predicts terms
+    unseen: float  # 1 / `Thinning.every`
+    sampling: bool  # else a cell whose rate is under 1 is dropped
+
+
+def walk(
+    shard: Shard, tables: CellTables, queries: np.ndarray, groups: Groups, request: Request, thinning: Thinning = WHOLE
+) -> Sums:
+    """The sum over this shard for every lane. A group that float32 does not serve walks again in float64."""
+    sums, left = Sums.zeros(groups.members.size, request.width), np.arange(len(groups.members))
+    form, reach = narrow_form(shard, request.summand, request.tolerance)
+    if reach[1] > 0:
+        served = _walk_groups(shard, tables, queries, groups, left, thinning, request, sums, form, reach)
+        scale = np.maximum(sums.table[:, SCALE], groups.states[:, LOG_KNOWN].ravel())
+        coarse = too_coarse(scale, request.tolerance) & (scale > NOTHING) | ~np.isfinite(sums.table[:, TOTAL])
+        coarse |= (scale <= NOTHING) & (groups.states.view(np.int32)[:, PLACE].ravel() >= 0)
+        left = np.flatnonzero(~served | coarse.reshape(-1, GROUP).any(axis=1))
+    if len(left):
+        form = tiles.DIFFERENCES if request.summand.radial else tiles.INNER
+        _walk_groups(shard, tables, queries, groups, left, thinning, request, sums, form, None)
+    return sums
+
+
+def _walk_groups(
+    shard: Shard,
+    tables: CellTables,
+    queries: np.ndarray,
+    everyone: Groups,
+    groups: np.ndarray,
+    thinning: Thinning,
+    request: Request,
+    sums: Sums,
+    form: int,
+    reach: tuple[float, float] | None,
+) -> np.ndarray:
+    """Walk everyone[groups], in float32 with a `reach`. Writes to `sums`, and returns which groups lay within it."""
+    summand, points, queries, d = request.summand, shard.points, frozen(queries), queries.shape[1]
+    dtype = np.dtype(np.float64 if reach is None else np.float32)
+    members, sketches, states, seeds = (each.take(groups, axis=0) for each in everyone)
+    states[:, LOG_GUARD : LOG_CHECK + 1] += math.log2(thinning.every)
+    skips = frozen(thinning.spans), frozen(thinning.skipped[groups] if len(thinning.spans) else thinning.skipped)
+    # About its own first member, a group's coordinates are small wherever it lies.
+    origins = queries[members[:, 0]].astype(np.float64) if summand.radial else np.zeros((len(groups), d))
+    if reach is None:
+        origins = careful_origin(origins, summand.scale)
+    elif np.float32 in (points.dtype, queries.dtype):
+        origins = np.clip(origins, -3e38, 3e38).astype(np.float32)
+    factor = -2 if form == tiles.EXPANDED else 1
+    query_origins, query_scale = (frame_of(a, queries.dtype, dtype) for a in (origins, factor * summand.scale))
+    point_origins, scale = (frame_of(a, points.dtype, dtype) for a in (origins, summand.scale))
+    constants, turning = (formula.constants.astype(dtype) for formula in (summand.term, summand.turn or summand.term))
+
+    # Rounding a sketch to whole steps moves a term that matters by about this share.
+    step, width = float(tables.step[0]), tables.axes.width
+    rounding = 4 * step * max(1 / summand.unit, math.sqrt(min(summand.steepness, 4 / summand.unit**2)))
+    sketched = reach is not None and 0 < rounding < 0.1 and summand.turn is None and request.guarantee == "audited"
+    turn, size = summand.turn and summand.turn.steps, dtype.itemsize
+    vectors = None if turn is None or summand.from_query else shard.vectors
+    framed = aligned((ROOM if summand.from_query else STEP, padded(d)), dtype)
+    sweeper = _Sweeper(
+        tiles.pack(queries.itemsize, size, GROUP),
+        sweep.terms(
+            points.itemsize, size, form, summand.term.steps, turn is not None and summand.from_query, turn is not None
+        ),
+        sweep.tally(size, sketched, turn, 0 if vectors is None else vectors.itemsize),
+        sweep.guesses(width, summand.term.steps) if sketched else 0,
+        sweep.tally(size, False, None, 0) if sketched else 0,
+        d,
+        *(a.ctypes.data for a in (queries, query_origins, query_scale, points, point_origins, scale)),
+        *(a.strides[0] if len(a) > 1 else a.nbytes for a in (points, point_origins, query_origins)),
+        *(a.ctypes.data for a in (constants, turning, framed if vectors is None else vectors)),
+    )
+    limits = _Limits(
+        (-math.inf, math.inf) if reach is None else (reach[0] * factor**2, reach[1] * factor**2),
+        LARGEST * step if sketched else -1.0,
+        1 / thinning.every,
+        request.guarantee != "certain",
+    )
+    tallies = np.zeros((len(groups), TALLY + request.width + STEP, GROUP))
+    tallies[:, sweep.UNIT] = EMPTY
+    work = np.zeros((len(groups), 3), np.int64)
+    room = (
+        aligned((padded(d) + 2, 2 * GROUP), np.float32),
+        framed.view(np.float32),
+        aligned((4, ROOM, 2 * GROUP), np.float32),
+    )
+    tree = (*map(frozen, (*tables[:4], shard.log_weights)), np.array([step, rounding], np.float32))
+    bounder = Bounder.of(request, tables.axes.has_rest)
+    _walk(bounder, sweeper, limits, tree, Groups(members, sketches, states, seeds), skips, room, tallies, work)
+
+    which = (
+        slice(None) if len(groups) == len(everyone.members) else (groups[:, None] * GROUP + np.arange(GROUP)).ravel()
+    )
+    unit, total, variance = (tallies[:, number].ravel() for number in (sweep.UNIT, sweep.TOTAL, sweep.VARIANCE))
+    for column, values in ((SCALE, unit), (TOTAL, total * (unit > EMPTY)), (VARIANCE, variance * (unit > EMPTY))):
+        sums.table[which, column] = values
+    sums.vectors[which] = tallies[:, TALLY : TALLY + request.width].transpose(0, 2, 1).reshape(len(unit), -1)
+    sums.evaluations[which] += np.ceil(work @ [1, width / d, width / d]).astype(np.int64).repeat(GROUP)
+    return work.sum(axis=1) > 0
 
 
 @compiled
-def rough_exp2(x: np.float32) -> np.float32:
-    """Within 7%, for x ≤ 0, and cheap enough to vectorise."""
-    clipped = x if x > np.float32(-120) else np.float32(-120)
-    return np.int32((clipped + np.float32(127)) * np.float32(1 << 23)).view(np.float32)
+def _walk(
+    bounder: Bounder,
+    sweeper: _Sweeper,
+    limits: _Limits,
+    tree: tuple[np.ndarray, ...],
+    groups: Groups,
+    skips: tuple[np.ndarray, np.ndarray],
+    room: tuple[np.ndarray, ...],
+    tallies: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """One function, as each call with these arrays would count references to them all.
 
-
-@compiled
-def first_block(seed: int, cell: int, blocks: int) -> int:
-    return ((mix(seed, cell) >> 31) * blocks) >> 32
-
-
-@compiled
-def walk(scorer: Scorer, cursor: Cursor, first: int, counts: np.ndarray) -> tuple[int, int]:
-    """Draw for the queries from `first` on, each at its own rate. Returns the next query and the number of draws.
-
-    A party of neighbouring queries walks together, depth first, so that each fan is read once for all who open it.
+    `work` counts each group's full terms, sketched terms and boxes.
     """
-    tile, fans, queries, states, constants = scorer
-    child, first_key, lanes, (queries_out, segments, keys, weights, chances), room, seed, sharing, party = cursor
-    d, most, positions = queries.shape[1], max(PAIRS, min(512, 65536 // queries.shape[1])), states.view(np.int32)
-    members = np.empty(((DEEPEST + 1) * BLOCK, most), np.int32)  # of the party, in a list for each depth and lane
-    waiting, sizes = np.empty((len(members), 2), np.int32), np.empty(len(members), np.int64)
-    owed, masks, shared = np.empty((PAIRS, BLOCK), np.float32), np.empty(PAIRS, np.uint32), np.empty(most, np.int64)
-    begin, drawn = first, 0
-    while begin < len(queries) and drawn < room:
-        size, before, spent = min(party[0], most, len(queries) - begin), drawn, np.zeros(most, np.int64)
-        for i in range(size):
-            members[0, i], shared[i] = begin + i, mix(seed, 2 * ((begin + i) // sharing) + 1)
-            positions[begin + i, POSITION] = mix(seed, 2 * (begin + i)) & (WHOLE - 1)
-        waiting[0, 0], waiting[0, 1], sizes[0], top = 0, 0, size, 1
-        while top and drawn >= 0:
-            top -= 1
-            fan, row = waiting[top, 0], waiting[top, 1]
-            below = (row // BLOCK + 1) * BLOCK
-            sizes[below : below + BLOCK] = 0
-            for at in range(0, sizes[row], PAIRS):
-                n, ids = min(PAIRS, sizes[row] - at), address(members, row * most + at)
-                invoke(tile, (d, n, address(waiting, 2 * top), ids, fans, queries, states, constants, owed, masks))
+    order, links, boxes, stored, log_weights, scales = tree
+    (members, sketches, states, seeds), (spans, skipped), (panel, framed, logs) = groups, skips, room
+    width, d, k = sketches.shape[1], sweeper.d, tallies.shape[1] - TALLY - STEP
+    terms, arguments, guesses, guessed = logs[0], logs[1], logs[2].reshape(-1, GROUP), logs[3].reshape(-1, GROUP)
+    queues, places = np.zeros((2, QUEUE, ROOM), np.float32), np.zeros((2, ROOM), np.int32)
+    rows, queued, doubled = np.zeros(ROOM, np.int32), np.zeros(2, np.int64), np.empty((width, GROUP), np.float32)
+    # The cells that wait, each with the slot of its claims. A tree is at most 500 cuts deep.
+    waiting, slots = np.empty(512 * WAYS, np.int32), np.empty(512 * WAYS, np.int32)
+    claims, homes = np.zeros((513 * WAYS, GROUP), np.float32), np.zeros(513 * WAYS, np.int32)
+    masses = np.zeros(ROOM)  # LOG_WEIGHT in float64
+    ceilings, unseen = np.empty(GROUP, np.float32), np.float32(limits.unseen)
+    needs, words, norms = np.empty(WAYS, np.float32), states.view(np.int32), panel.ravel()[((d + 15) & -16) * GROUP :]
+
+    for group in range(len(seeds)):
+        state, tally = address(states, group * STATE * GROUP), address(tallies, group * tallies.shape[1] * GROUP)
+        sketch, origin = address(sketches, group * width * GROUP), sweeper.origins + group * sweeper.origin_bytes
+        frame = (sweeper.query_origins + group * sweeper.query_origin_bytes, sweeper.query_scale, panel)
+        invoke(sweeper.pack, (sweeper.queries, d, address(members, group * GROUP), 1) + frame)
+        served, reach = True, limits.sketched
+        for lane in range(GROUP):
+            served &= limits.narrow[1] == np.inf or limits.narrow[0] <= norms[lane] <= limits.narrow[1]
+            reach = reach if states[group, SQUARE, lane] <= limits.sketched**2 else -1.0
+        if not served:
+            continue
+        for j in range(width if reach > 0 else 0):
+            for lane in range(GROUP):
+                doubled[j, lane] = -2 * sketches[group, j, lane]
+        random, ceilings[:] = seeds[group], states[group, LOG_CEILING]
+        states[group, LOG_CEILING] = EVERYTHING
+        lane, top, start, size, opened, count, slot = GROUP if len(spans) else 0, 0, 0, 0, 0, 1, -WAYS
+
+        while True:
+            # The members' own leaves come first and whole, which gives every S a start. Then the root is measured.
+            cell, rate, whole, urgent = -1, 1.0, True, False
+            if lane < GROUP:
+                place = words[group, PLACE, lane]
+                lane += 1
+                urgent = lane == GROUP
+                if place >= 0 and not start <= place < start + size:
+                    cell = 0
+                    while links[cell, CHILDREN]:
+                        cell = links[cell, CHILD]
+                        while not links[cell, START] <= place < links[cell, START] + links[cell, SIZE]:
+                            cell += 1
+            else:
+                if count:
+                    slot = (slot // WAYS + 1) * WAYS
+                    box = (width, address(boxes, opened * boxes.shape[1]), address(links, opened * 4), count, sketch)
+                    found = (address(claims, slot * GROUP), needs, address(homes, slot))
+                    invoke(bounder.measure, box + (state, bounder.constants, bounder.peaks) + found)
+                    for i in range(count):  # the neediest goes on top
+                        below = 0
+                        for other in range(count):
+                            below += (needs[other] < needs[i]) | ((needs[other] == needs[i]) & (other < i))
+                        waiting[top + below], slots[top + below] = opened + i, slot + i
+                    work[group, 2] += count
+                    top, count = top + count, 0
+                urgent = top == 0
+                if top:
+                    top -= 1
+                    cell, slot = waiting[top], slots[top]
+                    invoke(bounder.rate, (address(claims, slot * GROUP), state, needs))
+                    rate = needs[0] if limits.sampling or needs[0] == 1 else 0.0
+                    apart = homes[slot] != 0  # whether some of the cell's points are summed elsewhere
+                    if len(spans):
+                        apart = skipped[group, spans[cell, 1]] > skipped[group, spans[cell, 0]]
+                        rate = 0.0 if apart and spans[cell, 1] == spans[cell, 0] + 1 else rate
+                    if links[cell, CHILDREN] and rate > 0 and (apart or rate * links[cell, SIZE] > OPEN):
+                        opened, count = links[cell, CHILD], links[cell, CHILDREN]
+                        continue
+                    whole = boxes[cell, 3 * width + LONGEST] > reach
+                    cell = -1 if apart else cell
+                else:
+                    lane += 1
+
+            if cell >= 0:
+                start, size, into = links[cell, START], links[cell, SIZE], FULL if whole else SKETCHED
+                owed, at = rate * size, queued[into]
+                # One draw from each of some strata, or else one by chance.
+                draws, factor = size if owed > 0.7 * size else int(math.ceil(owed)), np.float32(1)
+                if 0 < owed < 1:
+                    random = random * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+                    draws, factor = int(np.int64(random >> np.uint64(11)) * 2.0**-53 < owed), np.float32(1 / owed)
+                stride, low = (size + 0.5) / max(draws, 1), 0
+                for i in range(draws):
+                    random = random * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+                    length = int((i + 1) * stride) - low
+                    place, low = start + low + (np.int64(random >> np.uint64(33)) * length >> 31), low + length
+                    prefetch(address(order, place) if whole else address(stored, place * width))
+                    weight, to = np.float32(length) * factor, np.uint64(at + i)
+                    places[into, to], queues[into, WEIGHT, to], queues[into, CORRECTS, to] = place, weight, 0
+                    queues[into, FOLLOWS, to], queues[into, DOUBT, to] = 1, weight * (weight - unseen) * np.float32(0.5)
+                queues[into, FOLLOWS, at], queues[into, DOUBT, at], queued[into] = (
+                    0,
+                    2 * queues[into, DOUBT, at],
+                    at + draws,
+                )
+
+            for source in (SKETCHED, FULL):
+                n = queued[source]
+                if n < (1 if urgent else BATCH if source == SKETCHED or reach < 0 else STEP):
+                    continue
+                queue, queued[source] = address(queues, source * QUEUE * ROOM), 0
+                work[group, source] += n
+                if work[group, FULL] - n < NEIGHBOURS <= work[group, FULL]:
+                    for j in range(GROUP):
+                        states[group, LOG_CEILING, j] = ceilings[j]
+                for i in range(n, n + 2 * STEP):
+                    places[source, i] = places[source, n - 1]
+                    queues[source, WEIGHT, i] = queues[source, DOUBT, i] = 0
+                if source == FULL or len(log_weights):
+                    for i in range(n + 2 * STEP):
+                        rows[i] = row = order[np.uint32(places[source, i])]
+                        prefetch(sweeper.points + (row * sweeper.row_bytes if source == FULL else 0))
+                        queues[source, LOG_WEIGHT, i] = masses[i] = log_weights[row] if len(log_weights) else 0
+                if source == FULL:
+                    points = (d, sweeper.points, origin, sweeper.scale, panel, state, rows, masses, n)
+                    invoke(sweeper.terms, points + (framed, sweeper.constants, terms, arguments))
+                    vectors = (k, sweeper.vectors, rows, panel, arguments, sweeper.turning)
+                    invoke(sweeper.tally, (n, terms, queue, guessed, tally, state) + vectors)
+                    continue
+                drawn = (stored, address(places, ROOM), queue, n)
+                invoke(sweeper.guesses, drawn + (doubled, state, sweeper.constants, scales, guesses))
                 for i in range(n):
-                    query, bits = members[row, at + i], np.int64(masks[i] >> BLOCK)
-                    spent[query - begin] += lanes[fan]
-                    while bits:
-                        into, bits = below + trailing_zeros(bits), bits & (bits - 1)
-                        members[into, sizes[into]] = query
-                        sizes[into] += 1
-                    bits = np.int64(masks[i] & 0xFFFF)
-                    while bits and drawn >= 0:
-                        lane, bits = trailing_zeros(bits), bits & (bits - 1)
-                        cell, due = fan * BLOCK + lane, owed[i, lane]
-                        blocks, take = first_key[cell + 1] - first_key[cell], max(1, int(due + 0.6))
-                        chance = due if due < np.float32(SURE) else np.float32(1)
-                        if drawn + take > len(keys):
-                            drawn = -1
-                            break
-                        block, weight = first_block(shared[query - begin], cell, blocks), blocks / (take * chance)
-                        for _ in range(take):
-                            queries_out[drawn], segments[drawn] = query - first, cell
-                            keys[drawn], weights[drawn], chances[drawn] = first_key[cell] + block, weight, chance
-                            block, drawn = block + 1 if block + 1 < blocks else 0, drawn + 1
-            for lane in range(BLOCK):
-                if sizes[below + lane]:
-                    waiting[top, 0], waiting[top, 1], top = child[fan * BLOCK + lane], below + lane, top + 1
-        if drawn < 0:  # out of room: the same draws again, for a smaller party
-            drawn, party[0] = before, max(1, size // 4)
-            if before:
+                    random = random * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+                    chance, at = queues[SKETCHED, CHANCE, i], queued[FULL]
+                    if np.int64(random >> np.uint64(11)) * 2.0**-53 < chance:
+                        prefetch(address(order, places[SKETCHED, i]))
+                        weight = queues[SKETCHED, WEIGHT, i] / chance
+                        places[FULL, at], queues[FULL, WEIGHT, at], queued[FULL] = places[SKETCHED, i], weight, at + 1
+                        queues[FULL, FOLLOWS, at], queues[FULL, CORRECTS, at] = 0, chance < 1
+                        queues[FULL, DOUBT, at] = weight * (weight * (1 - chance) if chance < 1 else weight - unseen)
+                        for j in range(GROUP):  # a guess that is sure to be checked is not added at all
+                            guessed[at, j] = guesses[i, j]
+                            guesses[i, j] = guesses[i, j] if chance < 1 else -np.inf
+                invoke(sweeper.tally_guesses, (n, guesses, queue, guessed, tally, state, 0, 0, 0, 0, 0, 0))
+            if lane > GROUP:
                 break
-        else:
-            for i in range(size):
-                counts[begin + i] += spent[i]
-            begin, party[0] = begin + size, max(1, min(4 * party[0], most, size * room // (2 * (drawn - before) + 1)))
-    return begin, drawn

@@ -1,0 +1,88 @@
+"""The first stage: beside each shard, build its tables and its digest."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from dmrhbe.errors import InputError
+from dmrhbe.graph.runner import Handle, T
+from dmrhbe.graph.shards import Built, ShardSet
+from dmrhbe.graph.sizes import sized
+from dmrhbe.methods.chance import derive
+from dmrhbe.methods.exact import Exact
+from dmrhbe.methods.family import Family, Site
+from dmrhbe.methods.shard import Shard
+
+
+@sized
+@dataclass(frozen=True, eq=False)
+class Replica:
+    """All shards and their tables, as one worker's own result. Dask would drop mere copies when they lie idle."""
+
+    shards: list[Shard]
+    tables: list[Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Tables:
+    """All that a family needs on the workers to answer queries."""
+
+    shards: ShardSet
+    family: Family
+    handles: list[Any]  # one a shard; None where the family has no tables
+    digest: Any  # a handle, or a small value
+
+    @classmethod
+    def of(cls, shards: ShardSet, family: Family, queries: int = 0, seed: int = 0) -> Tables:
+        """Tables are built when first needed, and kept. A digest with a sample serves one call of so many queries."""
+        if isinstance(family, Exact):
+            return cls(shards, family, [None] * len(shards.handles), shards.sizes)
+        kept = built(shards, family)
+        every = family.sample_step(shards.sizes, shards.d * shards.dtype.itemsize, queries)
+        if every or kept.digest is None:
+            seeds = [derive(seed, number) for number in range(len(kept.handles))]
+            parts = shards.across(family.digest, kept.handles, [every] * len(seeds), seeds)
+            digest = shards.runner.submit(_together, family.join, parts, home=shards.homes[0])
+            if every:
+                return cls(shards, family, kept.handles, digest)
+            kept.digest = digest
+        return cls(shards, family, kept.handles, kept.digest)
+
+    def beside(self, number: int | None) -> list[Any]:
+        """What a `Recipe` with this shard takes first."""
+        return [] if number is None else [self.shards.handles[number], self.handles[number]]
+
+    def replica(self, worker: int) -> Handle[Replica]:
+        shards, name = self.shards, self.shards.runner.names()[worker]
+        replicas = shards.built.setdefault(self.family.name, Built(self.family, self.handles)).replicas
+        if name not in replicas:
+            # Through one copy of the shards, which every family's replica then shares.
+            if name not in shards.copies:
+                shards.copies[name] = shards.runner.submit(list, shards.handles, home=worker)
+            replicas[name] = shards.runner.submit(Replica, shards.copies[name], self.handles, home=worker)
+        return replicas[name]
+
+
+def built(shards: ShardSet, family: Family) -> Built:
+    if family.name not in shards.built or shards.built[family.name].family != family:
+        if not shards.fits(family):
+            need, room = shards.table_bytes(family) / 1e9, shards.room() / 1e9
+            raise InputError(
+                f"{family.name} tables need {need:.3g} GB a worker, but {room:.3g} GB are free: "
+                "raise rtol, add workers or memory, or use method='cells'"
+            )
+        sizes = shards.sizes
+        sites = [Site(i, sizes, shards.radial, shards.scale, derive(shards.seed, i)) for i in range(len(sizes))]
+        samples = shards.across(family.sample, sites)
+        fitted = shards.runner.submit(_together, partial(family.fit, site=sites[0]), samples, home=shards.homes[0])
+        shards.built[family.name] = Built(family, shards.each(family.build, sites, [fitted] * len(sites)))
+    return shards.built[family.name]
+
+
+def _together(function: Callable[[list[Any]], T], parts: list[dict[int, Any]]) -> T:
+    """Of the results of `ShardSet.across`, in the order of the shards."""
+    found = {number: value for part in parts for number, value in part.items()}
+    return function([found[number] for number in sorted(found)])

@@ -1,0 +1,58 @@
+"""Make sure that a cluster has workers, and that they can run our tasks. One that cannot would hang the job."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+import time
+import uuid
+import warnings
+import weakref
+
+from distributed import Client
+
+from dmrhbe.errors import InputError
+
+PATIENCE = 5.0  # seconds without a worker, after which the user is told
+GLANCE = 0.1  # seconds between looks
+SCHEDULER = "the scheduler"  # which unpickles our tasks too
+
+_checked: weakref.WeakKeyDictionary[Client, set[str]] = weakref.WeakKeyDictionary()
+
+
+def wait_for_a_worker(client: Client) -> dict[str, int]:
+    """The workers' threads, once there are any."""
+    # An adaptive cluster grows only for a task that its scheduler holds.
+    task, began, told = client.submit(int, key=f"dmrhbe_wait-{uuid.uuid4().hex}"), time.monotonic(), False
+    while not (threads := client.nthreads()):
+        time.sleep(GLANCE)
+        if not told and time.monotonic() > began + PATIENCE:
+            told, address = True, client.scheduler.address
+            warnings.warn(f"the Dask cluster at {address} has no workers: waiting for one to start", stacklevel=2)
+    del task
+    return threads  # type: ignore[no-any-return]
+
+
+def check_workers(client: Client, addresses: list[str]) -> None:
+    """Asks each worker once."""
+
+    def version() -> str | Exception:  # nested, so that it travels by value to a process without this package
+        try:
+            return str(__import__("dmrhbe", fromlist=["build"]).__version__)
+        except Exception as error:
+            return ImportError(f"{type(error).__name__}: {error}")
+
+    checked, answers = _checked.setdefault(client, set()), {}
+    if SCHEDULER not in checked:
+        answers[SCHEDULER] = client.run_on_scheduler(version)
+    if new := [address for address in addresses if address not in checked]:
+        with contextlib.suppress(KeyError):  # one has gone already, and the next look will find the others
+            answers |= client.run(version, workers=new, on_error="ignore")
+    ours = sys.modules["dmrhbe"].__version__
+    for name, answer in answers.items():
+        who = name if name == SCHEDULER else f"the worker {name}"
+        if isinstance(answer, Exception):
+            raise InputError(f"{who} cannot import dmrhbe ({answer}): install dmrhbe {ours} in its environment")
+        if answer != ours:
+            raise InputError(f"{who} has dmrhbe {answer}, but this process has {ours}: install the same on both")
+        checked.add(name)

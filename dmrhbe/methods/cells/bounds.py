@@ -1,0 +1,169 @@
+"""The tiles that turn a cell's box into a rate for a query group: min(1, max(K U, E G) / S) for its neediest member.
+
+U is the largest term that the box allows, G a guess at a typical one, and S the sum so far. All are in log2.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from dmrhbe.compute.formula import Step
+from dmrhbe.compute.jit import tile
+from dmrhbe.compute.vectors import FLOAT, I32, Code, Memory, Module, Value, evaluate, fold, rough_exp2
+from dmrhbe.kernels.summand import Summand
+from dmrhbe.methods.cells.tree import (
+    FACTS,
+    GROUP,
+    LOG_HEAVIEST,
+    LOG_MASS,
+    LOG_MEAN_WEIGHT,
+    LONGEST,
+    SIZE,
+    SPREAD,
+    START,
+    WAYS,
+)
+
+OPTIMISM = 0.5  # G = U**OPTIMISM × w(the cell's mean)**(1 − OPTIMISM)
+NOTHING, EVERYTHING = -1e37, 1e37  # logarithms whose differences stay finite
+
+# A group's state has a lane for each member in each of these rows. The last two are int32.
+(
+    LOG_SUM,  # S: the sum so far, or a lower bound on the whole
+    LOG_KNOWN,  # the part of it that other shards gave
+    LOG_FLOOR,  # under which S does not raise a rate
+    LOG_CEILING,  # of the sum so far, past which the member wants no more
+    LOG_GUARD,  # K
+    LOG_EFFORT,  # E
+    LOG_CHECK,  # as E, for a sketch's error
+    SQUARE,  # the sketch's squared length
+    PLACE,  # in the tree's order: the member's own, or one in the leaf that it falls in; −1 in another shard
+    OWN,  # the position to leave out, or −1
+) = range(STATE := 10)
+
+
+class Shape(NamedTuple):
+    """What the tiles are compiled for."""
+
+    term: tuple[Step, ...]
+    peaks: int
+    radial: bool
+    compact: bool
+    convex: bool
+    has_rest: bool
+
+    @classmethod
+    def of(cls, summand: Summand, has_rest: bool) -> Shape:
+        return cls(summand.term.steps, len(summand.peaks), summand.radial, summand.compact, summand.convex, has_rest)
+
+
+def row(state: Memory, number: int) -> Value:
+    return (state.of(I32) if number >= PLACE else state).load(number * GROUP, GROUP)
+
+
+def _needs(claims: list[Value], state: Memory) -> Value:
+    level = row(state, LOG_SUM).maximum(row(state, LOG_FLOOR))
+    return fold([claim - level for claim in claims], Value.maximum)
+
+
+@tile
+def rate() -> Module:
+    """tile(claims, state, out): the rate that a cell's claims earn now. It need not be exact, only known."""
+    code = Code(3)
+    claims, state, out = (code.memory(word, FLOAT[4]) for word in code.words)
+    out.store(0, rough_exp2(_needs([claims.load(0, GROUP)], state).minimum(0)))
+    return code.finish()
+
+
+@tile
+def measure(shape: Shape) -> Module:
+    """tile(width, boxes, links, count, sketches, state, constants, peaks, claims, needs, homes), for some siblings.
+
+    Writes each cell's claims, max(K U, E G) for every member; the log of its rate, not yet cut off at 1; and whether it
+    holds a member's place. Raises S to any lower bound that the cells give. `sketches` is [width, GROUP].
+    """
+    code = Code(11)
+    width, count = code.words[0], code.words[3]
+    boxes, sketches, state, constants, peaks, claims, needs = (
+        code.memory(code.words[i], FLOAT[4]) for i in (1, 4, 5, 6, 7, 8, 9)
+    )
+    links, homes = (code.memory(code.words[i], I32) for i in (2, 10))
+    term = partial(evaluate, shape.term, constants)
+
+    def largest(low: Value, high: Value | None) -> Value:
+        """Of the terms from s = low to high. A radial kernel's fall, but for its gradient's peak."""
+        found = term(low) if high is None else term(low).maximum(term(high))
+        for i in range(shape.peaks):
+            within = low.compare("<=", peaks.load(2 * i))
+            within = within if high is None else within & high.compare(">=", peaks.load(2 * i))
+            found = found.unless(within, found.maximum(peaks.load(2 * i + 1)))
+        return found
+
+    with code.loop(count) as cell:
+        box = boxes + cell * (width * 3 + FACTS)
+        facts, start, place = box + width * 3, links.load(cell * 4 + START), row(state, PLACE)
+        home = place.compare(">=", start) & (place < start + links.load(cell * 4 + SIZE))
+        homes.store(cell, home.any().convert("zext", I32))
+        bound, typical, lower = (_radial if shape.radial else _inner)(shape, largest, width, box, sketches, state)
+        guess = bound if shape.compact else bound * OPTIMISM + typical * (1 - OPTIMISM)
+        claim = (bound + facts.load(LOG_HEAVIEST) + row(state, LOG_GUARD)).maximum(
+            guess + facts.load(LOG_MEAN_WEIGHT) + row(state, LOG_EFFORT)
+        )
+        claims.store(cell * GROUP, claim.like(EVERYTHING).minimum(claim))  # a bound that is NaN claims all
+        if lower is not None:  # Jensen's inequality, unless the cell may hold the point that is left out
+            lower = (term(lower) + facts.load(LOG_MASS)).unless(home, -math.inf)
+            state.store(LOG_SUM * GROUP, row(state, LOG_SUM).maximum(lower))
+    needs.store(0, _needs([claims.load(i * GROUP, GROUP) for i in range(WAYS)], state))
+    return code.finish()
+
+
+Largest = Callable[[Value, Value | None], Value]
+Terms = tuple[Value, Value, Value | None]  # the largest, a typical one, and an s at which one is under the mean
+
+
+def _gap(y: Value, box: Memory, width: Value, column: Value) -> Value:
+    return y - y.maximum(box.load(column)).minimum(box.load(width + column))
+
+
+def _shrunk(least: Value, shape: Shape) -> Value:
+    """For the rounding of a query that lies far beyond the box. The box is padded for a nearer one's."""
+    return least * (1 - (4e-3 if shape.has_rest else 2e-5))
+
+
+def _radial(shape: Shape, largest: Largest, width: Value, box: Memory, sketches: Memory, state: Memory) -> Terms:
+    zero = box.code.constant(0, FLOAT[4], GROUP)
+    with box.code.loop(width, carried=(sums := [zero, zero])) as column:
+        y = sketches.load(column * GROUP, GROUP)
+        gap, offset = _gap(y, box, width, column), y - box.load(width * 2 + column)
+        sums[:] = gap * gap + sums[0], offset * offset + sums[1]
+    least, centre = sums
+    farthest = centre + box.load(width * 3 + SPREAD)
+    if shape.has_rest:  # the two rests are typically at right angles, and at worst opposed
+        across = sketches.load((width - 1) * GROUP, GROUP) * (box.load(width * 3 - 1) * 2)
+        centre, farthest = centre + across, across * 2 + farthest
+    lower = farthest * 1.005 if shape.convex else None
+    return largest(_shrunk(least, shape), None), largest(centre, None), lower
+
+
+def _inner(shape: Shape, largest: Largest, width: Value, box: Memory, sketches: Memory, state: Memory) -> Terms:
+    zero, last = box.code.constant(0, FLOAT[4], GROUP), width - int(shape.has_rest)
+    with box.code.loop(last, carried=(sums := [zero] * 4)) as column:
+        y = sketches.load(column * GROUP, GROUP)
+        ends, gap = (y * box.load(column), y * box.load(width + column)), _gap(y, box, width, column)
+        sums[:2] = sums[0] + ends[0].minimum(ends[1]), sums[1] + ends[0].maximum(ends[1])
+        sums[2:] = y * box.load(width * 2 + column) + sums[2], gap * gap + sums[3]
+    low, high, centre, least = sums
+    square, longest = row(state, SQUARE), box.load(width * 3 + LONGEST).splat(GROUP)
+    norm = square.apply("sqrt")
+    limit = norm * longest * (1 + 1e-5)
+    if shape.has_rest:
+        across = (sketches.load(last * GROUP, GROUP) + norm * 2e-3) * box.load(width + last)
+        low, high = low - across, high + across
+    # On an annulus the distance to the box bounds the product better than the box's corner does.
+    high = high.minimum(((square + longest * longest) * (1 + 1e-5) - _shrunk(least, shape)) * 0.5).minimum(limit)
+    bound = largest(low.maximum(limit * -1), high)
+    ordinary = (norm.minimum(longest) > 1e-15) & (norm.maximum(longest) < 1e15)  # else float32 has lost them
+    return bound.like(math.nan).unless(ordinary, bound), largest(centre, centre), None

@@ -1,0 +1,113 @@
+"""Sketches: a point's leading principal coordinates, and then the length of the rest.
+
+Two sketches are never farther apart than their points, so a box over sketches bounds true distances.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dmrhbe.compute.jit import address, compiled, invoke, tile
+from dmrhbe.compute.tiles import BLOCK, INNER, SLACK, padded, products, queries_per_tile
+from dmrhbe.compute.vectors import FLOAT, Code, Module
+from dmrhbe.methods.kmeans import framed
+from dmrhbe.methods.precision import middle_of
+
+SAMPLE = 2048  # points of the whole index that place the axes
+WIDTHS = (16, 32, 64)  # columns that a sketch may have
+SHARE = (
+    0.8,
+    0.95,
+)  # of the variance: a sketch that holds less predicts no term, and one that holds more is wide enough
+LARGEST = 32767  # a stored coordinate, in steps
+
+
+class Axes(NamedTuple):
+    """The same for every shard of an index, so that a query is sketched once."""
+
+    origin: np.ndarray  # (d,) float64
+    scale: np.ndarray  # (d,) float64: `Summand.scale`
+    directions: np.ndarray  # (k, d) float32, orthonormal
+    step: np.ndarray  # (1,) of the int16 sketches that the tables keep; 0 if they keep none
+
+    @property
+    def has_rest(self) -> bool:
+        return len(self.directions) < len(self.origin)
+
+    @property
+    def width(self) -> int:
+        return len(self.directions) + self.has_rest
+
+    @classmethod
+    def fit(cls, sample: np.ndarray, scale: np.ndarray, radial: bool) -> Axes:
+        d = len(scale)
+        origin = middle_of(sample) if radial else np.zeros(d)
+        rows, norms = framed(sample, origin, scale)
+        # A few wild rows would take the axes for themselves.
+        usual = np.nan_to_num(np.quantile(norms, 0.99), posinf=0)
+        rows = rows[norms <= usual].astype(np.float64) if usual else np.zeros((1, d))
+        if radial:
+            origin = (origin + rows.mean(axis=0) / scale).astype(sample.dtype).astype(np.float64)
+            rows -= rows.mean(axis=0)
+        variances, directions = _principal(rows, WIDTHS[-1])
+        held = np.cumsum(variances) / (np.square(rows).sum() or 1.0)
+        widths = [width for width in WIDTHS if 2 * width <= d and held[width - 2] >= SHARE[0] and radial]
+        width = next((width for width in widths if held[width - 2] >= SHARE[1]), max(widths or WIDTHS))
+        directions = directions if d <= width else directions[: width - 1]
+        step = 4 * float(usual) / LARGEST if widths else 0.0
+        return cls(origin, scale, np.ascontiguousarray(directions, np.float32), np.array([step]))
+
+    def sketches(self, points: np.ndarray) -> np.ndarray:
+        """As (len(points), width) float32."""
+        k, d = self.directions.shape
+        panels = np.zeros((padded(k), d), np.float32)
+        panels[:k] = self.directions
+        panels = np.ascontiguousarray(panels.reshape(-1, BLOCK, d).transpose(0, 2, 1))
+        out, step = np.empty((len(points), self.width), np.float32), max(96, (1 << 17) // d)
+        for first in range(0, len(points), step):
+            rows, norms = framed(points[first : first + step], self.origin, self.scale, reuse=True)
+            _project(_projection(), panels, rows, norms, k, out[first : first + step])
+        return out
+
+
+def _principal(rows: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The sums of squares along the leading axes, and those axes."""
+    if (d := rows.shape[1]) <= 2 * count:
+        basis = np.eye(d)
+    else:  # subspace iteration: rough axes serve as well as exact ones
+        basis = np.random.default_rng(0).standard_normal((d, count + BLOCK))
+        for _ in range(2):
+            basis = np.linalg.qr(rows.T @ (rows @ basis))[0]
+    within = rows @ basis
+    squares, turns = np.linalg.eigh(within.T @ within)
+    return squares[::-1][:count], (basis @ turns).T[::-1][:count]
+
+
+@tile
+def _projection() -> Module:
+    """tile(d, panel, rows, n, out, stride): each row's products with the panel's BLOCK axes, `stride` apart."""
+    code, together = Code(6), queries_per_tile(4, BLOCK)
+    d, n, stride = (code.words[i] for i in (0, 3, 5))
+    panel, rows, out = (code.memory(code.words[i], FLOAT[4]) for i in (1, 2, 4))
+    with code.loop(n, together) as at:
+        starts = [rows + (at + i).minimum(n - 1) * d for i in range(together)]
+        for i, found in enumerate(products(INNER, panel, BLOCK, d, starts)):
+            out.store((at + i) * stride, found)
+    return code.finish()
+
+
+@compiled
+def _project(tile: int, panels: np.ndarray, rows: np.ndarray, norms: np.ndarray, k: int, out: np.ndarray) -> None:
+    found = np.empty((len(rows) + SLACK, len(panels) * BLOCK), np.float32)
+    for i in range(len(panels)):
+        panel = address(panels, i * rows.shape[1] * BLOCK)
+        invoke(tile, (rows.shape[1], panel, rows, len(rows), address(found, i * BLOCK), found.shape[1]))
+    for i in range(len(rows)):
+        square = np.float32(0)
+        for j in range(k):
+            out[i, j] = found[i, j]
+            square += found[i, j] * found[i, j]
+        if k < out.shape[1]:
+            out[i, k] = np.sqrt(max(norms[i] * norms[i] - square, 0))

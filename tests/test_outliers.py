@@ -1,0 +1,48 @@
+import numpy as np
+import oracle
+import pytest
+
+import dmrhbe
+from dmrhbe import kernels, outliers
+
+RNG = np.random.default_rng(0)
+POINTS, WEIGHTS = RNG.standard_t(3, (3000, 3)).astype(np.float32), RNG.lognormal(0, 2, 3000)
+
+
+def assert_lowest(found, kernel, points, weights=None):
+    truth = oracle.log_density(kernel, points, points, weights, range(len(points)))
+    np.testing.assert_array_equal(found.rows, np.argsort(truth.round(9), kind="stable")[: len(found)])
+    np.testing.assert_allclose(found.log_value, truth[found.rows], atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("weights", [None, WEIGHTS], ids=["plain", "weighted"])
+@pytest.mark.parametrize(
+    "kernel", [kernels.Gaussian(0.2), kernels.StudentT(0.5), kernels.Tophat(1.0), kernels.ExpDot(0.05)]
+)
+def test_they_are_the_oracles_lowest_in_its_order(kernel, weights):
+    found = dmrhbe.build(POINTS, kernel, weights, shard_rows=700).outliers(40)
+    assert len(found) == 40
+    assert_lowest(found, kernel, POINTS, weights)
+
+
+def test_few_rows_are_finished_where_bounds_are_good():
+    found = dmrhbe.build(POINTS, kernels.Gaussian(0.2)).outliers(20)
+    assert 20 <= found.report["work"]["finished"] < 300
+
+
+def test_blocks_are_asked_again_where_bounds_are_poor(monkeypatch):
+    monkeypatch.setattr(outliers, "CANDIDATES", 8)
+    points, kernel = np.random.default_rng(1).normal(size=(2000, 12)), kernels.Gaussian(2.0)
+    assert_lowest(dmrhbe.build(points, kernel, shard_rows=900).outliers(5), kernel, points)
+
+
+@pytest.mark.parametrize("k", [1, 7, 600])
+def test_copies_come_by_row_and_k_may_be_every_row(k):
+    points, kernel = np.tile(POINTS[:200], (3, 1)), kernels.Gaussian(0.5)
+    assert_lowest(dmrhbe.build(points, kernel, shard_rows=250).outliers(k), kernel, points)
+
+
+@pytest.mark.parametrize("k", [0, -1, 3001, 2.5, "3", True])
+def test_a_k_that_is_not_from_1_to_n_is_refused(k):
+    with pytest.raises(dmrhbe.InputError, match="k must be"):
+        dmrhbe.build(POINTS, kernels.Gaussian(1.0)).outliers(k)
