@@ -11,16 +11,20 @@ import numpy as np
 from dmrhbe.accuracy import worst_case
 from dmrhbe.accuracy.calibration import calibrate
 from dmrhbe.accuracy.choice import choose, worth_planning
-from dmrhbe.accuracy.plan import PROBES, TRIVIAL, Job, Plan
+from dmrhbe.accuracy.plan import PROBES, TRIVIAL, Job, Plan, certain
 from dmrhbe.accuracy.promise import Shortfall, audit, lowest, shortfall
 from dmrhbe.accuracy.readout import LN2, Readout
+from dmrhbe.errors import InputError
 from dmrhbe.estimate import Estimate
 from dmrhbe.families import FAMILIES
+from dmrhbe.graph.grid import GridTables, grid_tables
 from dmrhbe.graph.output import InMemory, InStore, OnWorkers, Outcome, Output, Rows
 from dmrhbe.graph.probes import Probes
 from dmrhbe.graph.progress import progress
 from dmrhbe.graph.queries import Own, Queries
+from dmrhbe.kernels import Kernel
 from dmrhbe.kernels.summand import Summand
+from dmrhbe.methods import grid
 from dmrhbe.methods.cells import Cells
 from dmrhbe.methods.chance import derive
 from dmrhbe.methods.family import Family, Request
@@ -49,6 +53,7 @@ class Call:
     summand: Summand
     readout: Readout
     options: Options
+    kernel: Kernel
     experience: Experience = field(default_factory=Experience)
 
     def __post_init__(self) -> None:
@@ -61,6 +66,10 @@ class Call:
         width = 0 if self.readout.columns is None else len(self.readout.columns)
         self.request = Request(self.summand, options.rtol, log_floor, self._tolerance(), 0.0, options.seed, width=width)
         self.probes = Probes(self.queries, self.job.probes, self.request, self.readout)
+        self.obstacle = grid.obstacle(self.kernel, shards.d, width > 0)
+        if options.method == "grid" and self.obstacle:
+            raise InputError(f"the method 'grid' {self.obstacle}")
+        self.grid: GridTables | None = None
 
     def run(self) -> Estimate:
         began, options, output = time.perf_counter(), self.options, self._output()
@@ -85,7 +94,7 @@ class Call:
             plan = self.job.exact  # it gave up on every query
         ended = time.perf_counter()
         report = {
-            "method": plan.family.name,
+            "method": "grid" if self.grid else plan.family.name,
             **{name: getattr(options, name) for name in ("guarantee", "rtol", "confidence", "floor", "seed")},
             "plan": {"origin": origin, "attempts": attempts, **_described(plan, options.rtol)},
             "audit": audited,
@@ -128,6 +137,8 @@ class Call:
         options, job = self.options, self.job
         if options.exact:
             return job.exact, "exact"
+        if options.method in ("auto", "grid") and not self.obstacle and (plan := self._grid_plan()):
+            return plan, "bounded"
         if options.guarantee == "worst_case":
             return worst_case.plan(job, options.method, self.request, self.probes), "bounded"
         if options.method != "auto":
@@ -137,6 +148,15 @@ class Call:
         # Only cells can tell a query with no point in reach from one whose few neighbours were not drawn.
         names = ["cells"] if self.summand.compact else [name for name in FAMILIES if name != "exact"]
         return choose(job, list(filter(self.shards.fits, map(self._family, names))), self.probes), "calibrated"
+
+    def _grid_plan(self) -> Plan | None:
+        """For the queries that the grid leaves, unless `auto` does better without one."""
+        self.grid = grid_tables(self.queries, self.kernel, self.options.rtol, named=self.options.method == "grid")
+        if self.grid is None:
+            return None
+        error = min(self.options.rtol, grid.SMOOTH)
+        self.request = replace(self.request, rtol=error, log_floor=-np.inf, tolerance=error / 4)
+        return replace(certain(self.job.n, error / 2), family=self.grid.family)
 
     def _small_plan(self) -> tuple[Plan, str]:
         """For a call too small to pay for probes. A stored job ignores earlier calls, or it could not resume."""
@@ -162,18 +182,19 @@ class Call:
         return job.exact if auto and plan.cost > job.exact.cost else plan
 
     def _answer(self, plan: Plan, attempt: int, output: Output, checked: bool) -> Outcome:
-        tables, outcomes = self.probes.tables(plan.family, attempt), list[Outcome]()
+        tables, outcomes = self.grid or self.probes.tables(plan.family, attempt), list[Outcome]()
         sharing, seed = int(np.clip(self.job.m // GROUPS, 1, MOST_SHARING)), derive(self.request.seed, 2, attempt)
         request = replace(plan.applied(self.request), sharing=sharing, seed=seed)
         audited = self.probes.audited.rows if checked else np.empty(0, np.int64)
-        with progress(self.options.progress, self.job.m, plan.family.name) as advance:
+        name = f"grid and {plan.family.name}" if self.grid else plan.family.name
+        with progress(self.options.progress, self.job.m, name) as advance:
 
             def done(outcome: Outcome) -> None:
                 outcomes.append(outcome)
                 advance(outcome.count)
 
             output.readout = replace(self.readout, unseen=plan.unseen(self.options.rtol))
-            output.fill(f"{plan.family.name}-{attempt}", tables, request, audited, done)
+            output.fill(f"{name.replace(' ', '-')}-{attempt}", tables, request, audited, done)
         return Outcome.join(outcomes)
 
     def _audit(self, watched: Rows, checked: bool) -> dict[str, Any]:

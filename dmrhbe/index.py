@@ -125,8 +125,9 @@ class Index:
             The share of queries that must be within it.
         floor : float
             Under this density the error allowed stops shrinking, which saves work on outliers.
-        method : {"auto", "exact", "uniform", "cells", "caps"}
-            "auto" takes the one that needs the least work.
+        method : {"auto", "exact", "uniform", "cells", "caps", "grid"}
+            "auto" takes the one that needs the least work. "grid" serves the Gaussian kernel in one to three columns;
+            it draws nothing at random, and every query is within `rtol`.
         seed : int
             Of the random draws.
         values : array, path or URL of shape (points,) or (points, k), optional
@@ -291,7 +292,7 @@ class Index:
             queries = Own(shards, leave_one_out) if rows is None else Chosen(shards, leave_one_out, rows)
         limit = 0.0 if plain.radial else plain.largest_norm() * queries.largest_norm()
         summand = summand_of(self.kernel, plain.scale, limit, values is not None, gradient)
-        return Call(queries, summand, readout, options, experience).run()
+        return Call(queries, summand, readout, options, self.kernel, experience).run()
 
 
 def _size(shard: object, tables: object) -> int:

@@ -49,7 +49,7 @@ class Options:
             raise InputError(f"confidence must lie between 0 and 1, not {self.confidence:g}; for certainty use rtol=0")
         if self.floor < 0:
             raise InputError(f"floor must not be negative, not {self.floor:g}")
-        for name, choices in (("method", ("auto", *FAMILIES)), ("guarantee", GUARANTEES)):
+        for name, choices in (("method", ("auto", *FAMILIES, "grid")), ("guarantee", GUARANTEES)):
             if not isinstance(getattr(self, name), str) or getattr(self, name) not in choices:
                 raise InputError(f"{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}")
 

@@ -32,6 +32,10 @@ class Block:
     def __getitem__(self, which: np.ndarray | slice) -> Block:
         return Block(self.batch[which], self.rows[which], self.log_weight[which])
 
+    def completed(self, sums: Sums) -> tuple[Block, Sums]:
+        """With the queries that were answered before the block was sent on, if there were any."""
+        return self, sums
+
     def only(self, wanted: np.ndarray) -> Block:
         return self[np.flatnonzero(wanted[self.batch.shard])]
 

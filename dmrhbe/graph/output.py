@@ -17,7 +17,7 @@ import numpy as np
 from dmrhbe.accuracy.promise import lowest
 from dmrhbe.accuracy.readout import Fields, Readout, joined
 from dmrhbe.graph.answers import answer, submit_blocks
-from dmrhbe.graph.blocks import Block
+from dmrhbe.graph.blocks import Block, Recipe
 from dmrhbe.graph.exchange import exchange
 from dmrhbe.graph.queries import Given, Queries
 from dmrhbe.graph.sizes import sized
@@ -88,6 +88,9 @@ class Output(ABC):
     def fields(self, like: Fields, report: dict[str, Any]) -> dict[str, Any]:
         """The finished arrays, typed and shaped as `like`."""
 
+    def _recipes(self, tables: Tables) -> list[Recipe]:
+        return tables.narrowed(self.queries.recipes(tables))
+
 
 class InMemory(Output):
     def fill(self, attempt: str, tables: Tables, request: Request, audited: np.ndarray, done: Done) -> None:
@@ -100,7 +103,7 @@ class InMemory(Output):
                 self.arrays[name][result[0].rows] = field
             done(result[1])
 
-        answer(tables, partial(self.queries.recipes, tables), request, partial(_both, self.readout, audited), receive)
+        answer(tables, partial(self._recipes, tables), request, partial(_both, self.readout, audited), receive)
 
     def fields(self, like: Fields, report: dict[str, Any]) -> dict[str, Any]:
         return self.arrays
@@ -112,7 +115,7 @@ class OnWorkers(Output):
     queries: Given
 
     def fill(self, attempt: str, tables: Tables, request: Request, audited: np.ndarray, done: Done) -> None:
-        submit, bounds, recipes = self.runner.submit, np.array(self.queries.bounds), self.queries.recipes(tables)
+        submit, bounds, recipes = self.runner.submit, np.array(self.queries.bounds), self._recipes(tables)
         results = submit_blocks(tables, dict(enumerate(recipes)), request, partial(_rows, self.readout), pinned=False)
         self.parcels = [(submit(_parcel, handle, bounds, home=worker), worker) for handle, worker in results]
         del recipes, results
@@ -153,7 +156,7 @@ class InStore(Output):
             done(result[1])
 
         write = partial(_write, self.readout, audited, store, attempt)
-        answer(tables, partial(self.queries.recipes, tables), request, write, receive, finished)
+        answer(tables, partial(self._recipes, tables), request, write, receive, finished)
 
     def fields(self, like: Fields, report: dict[str, Any]) -> dict[str, Any]:
         names = tuple(self.names)
@@ -162,6 +165,7 @@ class InStore(Output):
 
 
 def _rows(readout: Readout, number: int, block: Block, sums: Sums) -> Rows:
+    block, sums = block.completed(sums)
     return Rows(block.rows, readout.fields(sums, block.log_weight))
 
 

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 from dmrhbe.errors import InputError
+from dmrhbe.graph.blocks import Recipe
 from dmrhbe.graph.runner import Handle, T
 from dmrhbe.graph.shards import Built, ShardSet
 from dmrhbe.graph.sizes import sized
@@ -50,6 +51,10 @@ class Tables:
                 return cls(shards, family, kept.handles, digest)
             kept.digest = digest
         return cls(shards, family, kept.handles, kept.digest)
+
+    def narrowed(self, recipes: list[Recipe]) -> list[Recipe]:
+        """Without the queries that need no shard. `Block.completed` puts them back."""
+        return recipes
 
     def beside(self, number: int | None) -> list[Any]:
         """What a `Recipe` with this shard takes first."""

@@ -95,7 +95,7 @@ def test_a_weight_of_two_is_as_if_the_point_stood_twice(bandwidth):
 
 def test_a_weighted_estimator_gives_the_same_scores_in_a_new_process(tmp_path):
     rng = np.random.default_rng(2)
-    points, queries = rng.normal(size=(30_000, 3)), rng.normal(size=(6000, 3))
+    points, queries = rng.normal(size=(30_000, 4)), rng.normal(size=(6000, 4))
     model = KernelDensity(bandwidth=1.0, rtol=0.2).fit(points, sample_weight=rng.random(30_000))
     model.score_samples(queries[::-1] + 1)  # earlier calls must leave no trace
     scores = model.score_samples(queries)
