@@ -1,28 +1,34 @@
-"""Sums in which each point has a bandwidth of its own, which the index's tiles cannot give.
+"""Sums in which each point has a bandwidth of its own, which the index's tables cannot give.
 
 Nothing is random: neighbouring points form a leaf, and a query skips the leaves that together cannot matter.
 """
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from dmrhbe.compute.formula import Formula
 from dmrhbe.kernels import RadialKernel
+from dmrhbe.kernels.summand import Summand
+from dmrhbe.methods.evaluate import sum_all
+from dmrhbe.methods.shard import Shard
 
 LEAF = 512  # points at most; with QUERIES, terms that stay in the second-level cache
 QUERIES = 96
 NEAR = 3.0  # the leaves whose bounds are within this of the largest, in the log, give the first lower bound
 OCTAVE = 4.0  # bandwidths of distance that part two points as much as a factor of two in their scales does
-NARROW = 1e-5  # the least tolerance at which exponentials are taken in float32
+NARROW = 1e-5  # the least tolerance at which a squared distance may be expanded into products
+SMALL_LEAF = 100.0  # of its narrowest bandwidths across: rounding in those products then stays far under NARROW
 
 
 class Leaf(NamedTuple):
     points: np.ndarray  # (n, d)
-    rows: np.ndarray  # (n,)
+    rows: np.ndarray  # (n,) rising
     log_heights: np.ndarray  # (n,) log(a / scale^d)
     sharpness: np.ndarray  # (n,) 1 / scale²
     low: np.ndarray  # (d,) the box around the points
@@ -42,6 +48,7 @@ def leaves_of(
             some = keys[part]
             waiting += np.array_split(part[np.argsort(some[:, np.ptp(some, axis=0).argmax()])], 2)
         elif len(part):
+            part = np.sort(part)
             some, log_heights = points[part], np.log(weights[part]) - points.shape[1] * np.log(scales[part])
             box = some.min(axis=0), some.max(axis=0)
             leaves.append(
@@ -65,9 +72,12 @@ def log_sums(
         def add(wanted: np.ndarray) -> None:
             for leaf, column in zip(leaves, wanted, strict=True):
                 chosen = np.flatnonzero(column)
-                for start in range(0, len(chosen), QUERIES):
-                    which = chosen[start : start + QUERIES]
-                    found = _log_sum(leaf, kernel, (queries[which] - leaf.low) / widths, own[which], widths, tolerance)
+                across = np.linalg.norm((leaf.high - leaf.low) / widths) * math.sqrt(leaf.sharpness.max())
+                tiled = tolerance >= NARROW and across < SMALL_LEAF and not kernel.compact and len(chosen) >= QUERIES
+                log_sum, step = (_tiled_log_sum, len(chosen)) if tiled else (_log_sum, QUERIES)
+                for start in range(0, len(chosen), step):
+                    which = chosen[start : start + step]
+                    found = log_sum(leaf, kernel, (queries[which] - leaf.low) / widths, own[which], widths)
                     logs[which] = np.logaddexp(logs[which], found)
                 evaluations[chosen] += len(leaf.rows)
 
@@ -82,9 +92,7 @@ def _log_bound(leaf: Leaf, kernel: RadialKernel, queries: np.ndarray, widths: np
     return leaf.log_total + kernel.log_profile(np.einsum("ij,ij->i", gaps, gaps) * leaf.sharpness.min())
 
 
-def _log_sum(
-    leaf: Leaf, kernel: RadialKernel, offsets: np.ndarray, own: np.ndarray, widths: np.ndarray, tolerance: float
-) -> np.ndarray:
+def _log_sum(leaf: Leaf, kernel: RadialKernel, offsets: np.ndarray, own: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """`offsets` are the queries less the leaf's corner, in bandwidths."""
     squares = cdist(offsets, (leaf.points - leaf.low) / widths, "sqeuclidean")
     squares *= leaf.sharpness
@@ -95,5 +103,24 @@ def _log_sum(
     top = logs.max(axis=1, initial=np.finfo(float).min)
     logs -= top[:, None]
     # Denormals are slow. What is raised to e^−80 is lost beside the largest term, and an empty sum keeps its scale.
-    terms = np.maximum(logs, -80.0, dtype=np.float32 if tolerance >= NARROW else np.float64)
+    terms = np.maximum(logs, -80.0)
     return np.where(top > np.finfo(float).min, top + np.log(np.exp(terms, out=terms).sum(axis=1)), -np.inf)
+
+
+def _tiled_log_sum(
+    leaf: Leaf, kernel: RadialKernel, offsets: np.ndarray, own: np.ndarray, widths: np.ndarray
+) -> np.ndarray:
+    """As `_log_sum`, by the compiled tile: ‖y − x‖² / scale² is an inner product in two more columns."""
+    x, top = (leaf.points - leaf.low) / widths, leaf.log_heights.max()
+    points = np.column_stack([-2 * x, np.square(x).sum(axis=1), np.ones(len(x))]) * leaf.sharpness[:, None]
+    queries = np.column_stack([offsets, np.ones(len(offsets)), np.square(offsets).sum(axis=1)])
+    places = np.searchsorted(leaf.rows, own).clip(max=len(x) - 1).astype(np.int32)
+    places[leaf.rows[places] != own] = -1
+    shard = Shard(points, leaf.rows, np.exp(leaf.log_heights - top))
+    return top + math.log(2) * sum_all(shard, _of_products(kernel, points.shape[1]), queries, places, 0.0).log2()
+
+
+@functools.lru_cache(8)
+def _of_products(kernel: RadialKernel, columns: int) -> Summand:
+    term = Formula.trace(lambda s: kernel.log_profile(np.maximum(s, 0.0)) * (1 / math.log(2)))
+    return Summand(False, np.ones(columns), term, None, False, math.inf, 1.0, math.inf)
