@@ -9,8 +9,11 @@ from dmrhbe.errors import InputError, StoreError
 
 if TYPE_CHECKING:
     from dmrhbe import kernels
-    from dmrhbe.estimate import Estimate
+    from dmrhbe.estimate import Estimate, Outliers
     from dmrhbe.estimators.density import KernelDensity
+    from dmrhbe.estimators.outliers import KernelOutlierDetector
+    from dmrhbe.estimators.regression import KernelRegression
+    from dmrhbe.estimators.scipy_kde import gaussian_kde
     from dmrhbe.index import Index, build, load
     from dmrhbe.partitioning import partition
 
@@ -20,8 +23,12 @@ __all__ = [
     "Index",
     "InputError",
     "KernelDensity",
+    "KernelOutlierDetector",
+    "KernelRegression",
+    "Outliers",
     "StoreError",
     "build",
+    "gaussian_kde",
     "kernels",
     "load",
     "partition",
@@ -32,7 +39,11 @@ _HOMES = {
     "Estimate": "estimate",
     "Index": "index",
     "KernelDensity": "estimators.density",
+    "KernelOutlierDetector": "estimators.outliers",
+    "KernelRegression": "estimators.regression",
+    "Outliers": "estimate",
     "build": "index",
+    "gaussian_kde": "estimators.scipy_kde",
     "load": "index",
     "partition": "partitioning",
 }

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,88 @@ try:
 except ImportError as error:
     raise ImportError("dmrhbe.plots needs matplotlib: pip install matplotlib") from error
 
-__all__ = ["audit", "density_map", "work"]
+__all__ = ["audit", "contours", "curve", "density_map", "scatter", "work"]
 
 SHOWN = 200_000  # rows, taken evenly from larger data
 BLOCK_VALUES = 8 << 20
+STEPS = 1000  # along a curve
+MESH = 256  # nodes along each side of the contours' mesh
+FADED = 0.01  # of its peak, to which a curve is followed outwards
+WIDENINGS = 6  # doublings of the margin, from a twentieth of the points' range
+
+
+def curve(points: Any, model: Any, ax: Any = None, **style: Any) -> Any:
+    """The density of one column, over the range of the points and as far beyond as it shows.
+
+    `model` is a fitted `KernelDensity` or a `gaussian_kde`. `style` goes to matplotlib's `plot`.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).normal(size=500)
+    >>> curve(x, dmrhbe.gaussian_kde(x)).get_ylabel()
+    'density'
+    """
+    rows, _, names = _shown(points, "curve", 1)
+    # Quantiles keep the detail of the bulk where a far outlier stretches the range.
+    inner = np.quantile(rows, np.linspace(0, 1, STEPS // 4))
+    for (low,), (high,) in _widening(rows, model):
+        places = np.union1d(np.linspace(low, high, STEPS), inner)
+        heights = np.exp(_log_density(model, places[:, None], names))
+        if heights[[0, -1]].max() <= FADED * heights.max():
+            break
+    ax = _axes(ax)
+    ax.plot(places, heights, **style)
+    ax.update_datalim([(low, 0)])
+    return _labelled(ax, names[0], "density")
+
+
+def scatter(points: Any, density: Any, ax: Any = None, **style: Any) -> Any:
+    """Points of two columns, coloured by their density, with the densest on top.
+
+    `density` is a fitted `KernelDensity`, a `gaussian_kde`, an `Estimate`, or one natural logarithm a point. `style`
+    goes to matplotlib's `scatter`.
+
+    Examples
+    --------
+    >>> xy = np.random.default_rng(0).normal(size=(500, 2))
+    >>> scatter(xy, dmrhbe.gaussian_kde(xy.T)).get_xlabel()
+    'column 0'
+    """
+    rows, logs, names = _shown(points, "scatter", 2, None if _is_model(density) else density)
+    logs = _log_density(density, rows, names) if logs is None else logs
+    order, ax = np.argsort(logs), _axes(ax)
+    style = {"s": float(np.clip(20_000 / len(rows), 1, 20)), "linewidths": 0, "rasterized": True} | style
+    ax.figure.colorbar(ax.scatter(*rows[order].T, c=np.exp(logs[order]), **style), ax=ax, label="density")
+    return _labelled(ax, *names)
+
+
+def contours(points: Any, model: Any, shares: Sequence[float] = (0.5, 0.8, 0.95), ax: Any = None, **style: Any) -> Any:
+    """Lines of equal density in two columns, which enclose these shares of the points.
+
+    `model` is a fitted `KernelDensity` or a `gaussian_kde`. `style` goes to matplotlib's `contour`.
+
+    Examples
+    --------
+    >>> xy = np.random.default_rng(0).normal(size=(500, 2))
+    >>> len(contours(xy, dmrhbe.gaussian_kde(xy.T)).collections[0].levels)
+    3
+    """
+    wanted = np.atleast_1d(np.asarray(shares, np.float64))
+    if not len(wanted) or not ((wanted > 0) & (wanted < 1)).all():
+        raise InputError(f"shares must lie between 0 and 1, such as 0.95 for 95% of the points; got {shares!r}")
+    rows, _, names = _shown(points, "contours", 2)
+    heights = np.exp(_log_density(model, rows, names))
+    labels = {level: f"{100 * share:g}%" for share in wanted for level in [np.quantile(heights, 1 - share)]}
+    for low, high in _widening(rows[heights >= min(labels)], model):
+        mesh = np.stack(np.meshgrid(*np.linspace(low, high, MESH).T), axis=-1)
+        surface = np.exp(_log_density(model, mesh.reshape(-1, 2), names)).reshape(MESH, MESH)
+        if max(surface[[0, -1]].max(), surface[:, [0, -1]].max()) < min(labels):
+            break
+    ax = _axes(ax)
+    style = style if "cmap" in style else {"colors": "C0"} | style  # a colour map's light end would not show
+    lines = ax.contour(mesh[..., 0], mesh[..., 1], surface, sorted(labels), **style)
+    ax.clabel(lines, fmt=labels, fontsize="small")
+    return _labelled(ax, *names)
 
 
 def density_map(points: Any, log_density: Any, columns: Sequence[int | str] | None = None, ax: Any = None) -> Any:
@@ -29,23 +108,12 @@ def density_map(points: Any, log_density: Any, columns: Sequence[int | str] | No
     `log_density` is one natural logarithm a point, or an `Estimate`. The plane is that of two `columns`, by name or by
     number from 0; by default, of the first two principal components if the points have more than two.
     """
-    source = open_source(points)
-    count, d = source.shape
-    logs = log_density.log_value if isinstance(log_density, Estimate) else log_density
-    if np.shape(logs) != (count,):
-        raise InputError(f"log_density must be one number for each of {count:,} points, not of shape {np.shape(logs)}")
-    if source.row_numbers is not None:
-        raise InputError("density_map needs the points in their original order, not a partitioned store")
-    step, bounds = math.ceil(count / SHOWN), source.bounds(BLOCK_VALUES // d)
-    blocks = zip(bounds, bounds[1:], strict=False)
-    rows = np.concatenate([source.read(start, stop)[-start % step :: step].copy() for start, stop in blocks])
-    logs = np.asarray(logs[::step], np.float64)
+    rows, logs, names = _shown(points, "density_map", None, np.nan if log_density is None else log_density)
     rows, logs = rows[np.isfinite(logs)], logs[np.isfinite(logs)]
     if not len(logs):
         raise InputError("no point has a finite log density")
-    names = source.columns or tuple(f"column {number}" for number in range(d))
-    ax = ax or pyplot.figure(layout="constrained").subplots()
-    if d == 1:
+    ax = _axes(ax)
+    if len(names) == 1:
         ax.plot(rows[:, 0], logs, ".", markersize=2)
         return _labelled(ax, names[0], "log density")
     plane, labels = _plane(rows, names, columns)
@@ -65,7 +133,7 @@ def audit(estimate: Estimate, ax: Any = None) -> Any:
         )
     errors, rtol = np.array(report["audit"]["errors"], np.float64), report["rtol"]
     logs = np.array(report["audit"]["log_truth"], np.float64)
-    ax = ax or pyplot.figure(layout="constrained").subplots()
+    ax = _axes(ax)
     ax.scatter(logs, errors, s=12, c=np.where(errors <= rtol, "C0", "C3"), linewidths=0)
     ax.axhline(rtol, color="black", linestyle="--", linewidth=1, label="tolerance")
     if report["floor"]:
@@ -83,7 +151,7 @@ def work(estimate: Estimate, ax: Any = None) -> Any:
     logs, evaluations = np.asarray(estimate.log_value[::step]), np.asarray(estimate.evaluations[::step])
     if logs.ndim > 1:
         logs = np.logaddexp.reduce(2 * logs, axis=1) / 2  # of a vector's norm
-    ax = ax or pyplot.figure(layout="constrained").subplots()
+    ax = _axes(ax)
     ax.scatter(logs, evaluations, s=5, alpha=0.4, linewidths=0, label=estimate.report["method"])
     ax.axhline(estimate.report["work"]["points"], color="black", linestyle="--", linewidth=1, label="exact sum")
     ax.set_yscale("log")
@@ -92,6 +160,53 @@ def work(estimate: Estimate, ax: Any = None) -> Any:
         ax.set_xlim(finite.max() - 1.3 * spread, finite.max() + 0.05 * spread)
     ax.legend(loc="center right", markerscale=3)
     return _labelled(ax, "log Z, estimated", "evaluations a query")
+
+
+def _shown(points: Any, plot: str, columns: int | None, log_density: Any = None) -> tuple[np.ndarray, Any, list[str]]:
+    """At most SHOWN rows, their log densities if there are any, and the columns' names."""
+    source = open_source(points)
+    (count, d), step = source.shape, math.ceil(source.shape[0] / SHOWN)
+    if columns not in (None, d):
+        hint = "; one point is one row, so transpose them" if count == columns else ""
+        raise InputError(f"{plot} draws points of {columns} column{'s' * (columns != 1)}, and these have {d:,}{hint}")
+    logs = log_density.log_value if isinstance(log_density, Estimate) else log_density
+    if logs is not None:
+        if np.shape(logs) != (count,):
+            raise InputError(
+                f"the log density must be one number for each of {count:,} points, not of shape {np.shape(logs)}"
+            )
+        if source.row_numbers is not None:
+            raise InputError(f"{plot} needs the points in their original order, not a partitioned store")
+        logs = np.asarray(logs[::step], np.float64)
+    blocks = itertools.pairwise(source.bounds(BLOCK_VALUES // d))
+    rows = np.concatenate([source.read(start, stop)[-start % step :: step].copy() for start, stop in blocks])
+    return rows, logs, list(source.columns or (f"column {number}" for number in range(d)))
+
+
+def _is_model(density: Any) -> bool:
+    return hasattr(density, "score_samples") or hasattr(density, "logpdf")
+
+
+def _log_density(model: Any, rows: np.ndarray, names: list[str]) -> np.ndarray:
+    if not _is_model(model):
+        raise InputError(f"model must be a fitted KernelDensity or a gaussian_kde, not {type(model).__name__}")
+    if hasattr(model, "logpdf"):
+        return model.logpdf(rows.T)
+    fitted = list(getattr(model, "feature_names_in_", names))  # the plot's columns may stand in another order
+    return model.score_samples(rows[:, [names.index(name) for name in fitted]] if set(fitted) == set(names) else rows)
+
+
+def _widening(rows: np.ndarray, model: Any) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The corners of ever larger boxes around the rows."""
+    low, high = rows.min(axis=0).astype(np.float64), rows.max(axis=0).astype(np.float64)
+    margin = np.where(high > low, high - low, 1.0) / 20
+    limit = np.array([math.pi / 2, 2 * math.pi]) if getattr(model, "metric", None) == "haversine" else math.inf
+    for doubling in range(WIDENINGS + 1):
+        yield np.maximum(low - margin * 2**doubling, -limit), np.minimum(high + margin * 2**doubling, limit)
+
+
+def _axes(ax: Any) -> Any:
+    return ax or pyplot.figure(layout="constrained").subplots()
 
 
 def _plane(rows: np.ndarray, names: Sequence[str], columns: Sequence[int | str] | None) -> tuple[np.ndarray, list[str]]:

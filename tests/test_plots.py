@@ -61,3 +61,44 @@ def test_refusals(ax, index):
         plots.density_map(X, X[:5, 0], ax=ax)
     with pytest.raises(InputError, match="two of the points' columns"):
         plots.density_map(X, X[:, 0], ["a", 1], ax)
+
+
+@pytest.mark.parametrize("fit", [dmrhbe.gaussian_kde, lambda x: dmrhbe.KernelDensity(bandwidth=3).fit(x[:, None])])
+def test_a_curve_covers_all_of_the_density(ax, fit):
+    places, heights = plots.curve(X[:50, 0], fit(X[:50, 0]), ax, color="red").lines[0].get_xydata().T
+    assert np.trapezoid(heights, places) == pytest.approx(1, abs=0.01)
+
+
+def test_a_scatter_has_the_densest_points_on_top(ax):
+    frame = pd.DataFrame(X[:, [0, 2]], columns=["a", "b"])
+    model = dmrhbe.KernelDensity(bandwidth=[0.3, 1.5], rtol=0).fit(frame)
+    logs = model.score_samples(frame)
+    for density in (model, logs):
+        dots = plots.scatter(frame[["b", "a"]], density, ax).collections[-1]
+        assert np.asarray(dots.get_array()) == pytest.approx(np.exp(np.sort(logs)))
+        assert (dots.get_offsets()[-1] == X[logs.argmax(), [2, 0]]).all()
+
+
+def test_contours_enclose_their_shares_of_the_points(ax, monkeypatch):
+    monkeypatch.setattr(plots, "MESH", 64)
+    monkeypatch.setattr(type(ax), "clabel", lambda *_, **__: None)  # a label cuts its line open
+    points = X[:, [0, 2]]
+    lines = plots.contours(points, dmrhbe.gaussian_kde(points.T), [0.5, 0.9], ax).collections[0]
+    assert [path.contains_points(points).mean() for path in lines.get_paths()] == pytest.approx([0.9, 0.5], abs=0.02)
+
+
+def test_contours_are_labelled_and_stop_at_the_pole(ax, monkeypatch):
+    monkeypatch.setattr(plots, "MESH", 32)
+    places = np.column_stack([np.pi / 2 - np.abs(X[:200, 1]), X[:200, 0] / 9])
+    plots.contours(places, dmrhbe.KernelDensity(bandwidth=0.005, metric="haversine").fit(places), [0.8], ax)
+    assert {text.get_text() for text in ax.texts} == {"80%"}
+
+
+def test_a_plot_of_a_density_names_what_it_cannot_draw(ax):
+    model = dmrhbe.gaussian_kde(X.T[:2])
+    with pytest.raises(InputError, match="2 columns, and these have 2,000; .* transpose"):
+        plots.scatter(X.T[:2], model, ax)
+    with pytest.raises(InputError, match="fitted KernelDensity or a gaussian_kde"):
+        plots.curve(X[:, 0], X[:, 1], ax)
+    with pytest.raises(InputError, match="shares must lie between 0 and 1"):
+        plots.contours(X[:, :2], model, [95], ax)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,20 +21,9 @@ RULES = ("scott", "silverman", "robust", "isj", "cv", "cv_columns")
 FOR_A_RULE = 1 << 22  # values of the sample from which "robust" and "isj" are taken
 FOR_A_WARNING = 1 << 15  # values of the sample that looks for wild ones
 FEWEST_ROWS = 512  # of either sample
-WILD = (
-    10.0  # times the spread of a column's middle nine tenths, from which its standard deviation is a few values' work
-)
+WILD = 10.0  # times the spread of a column's middle nine tenths, from which a standard deviation is a few values' work
 NOISE = {4: 2.0, 8: 64.0}  # by a number's bytes: roundings of a column's size, within which it counts as constant
 FEW = 5.0  # effective points, under which the weights are named
-
-
-def with_bandwidth(unit: RadialKernel, bandwidth: Any, survey: Survey, seed: int = 0) -> RadialKernel:
-    """The kernel `unit` at this bandwidth, or at the one that this rule gives."""
-    if isinstance(bandwidth, str):
-        return by_rule(bandwidth, Smoothing(unit, survey.points.shape[1]), survey, seed).kernel
-    kernel = replace(unit, bandwidth=bandwidth)
-    kernel.bandwidths(survey.points.shape[1])
-    return kernel
 
 
 def by_rule(rule: str, unit: Smoothing, survey: Survey, seed: int) -> Smoothing:
@@ -44,6 +32,8 @@ def by_rule(rule: str, unit: Smoothing, survey: Survey, seed: int) -> Smoothing:
         raise InputError(
             f"bandwidth must be a number, one number a column, a covariance, or one of {', '.join(RULES)}; got {rule!r}"
         )
+    if survey.points.shape[0] == 1:
+        raise InputError(f"1 sample gives the rule {rule!r} no scale to go by: give a numeric bandwidth")
     d, count, varies = unit.metric.dimensions(unit.d), _sample_size(survey.weights, rule), None
     if isinstance(unit.metric, Cosine):
         spread: Any = _spread_on_sphere(survey.of(unit.metric.embedded(survey.points)), rule, d, count)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import math
 import os
 from dataclasses import replace
@@ -9,18 +10,19 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import zarr
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from dmrhbe.errors import InputError
 from dmrhbe.estimators.fitting import fit_density
-from dmrhbe.estimators.model import Density
+from dmrhbe.estimators.model import SMALL_JOB, Density
 from dmrhbe.estimators.smoothing import Smoothing
-from dmrhbe.formats.sources import Source, open_source, open_weights
+from dmrhbe.formats.sources import Source, open_source, open_weights, stays_in_place
 from dmrhbe.index import Index
 from dmrhbe.stores.location import Location
+
+TIMES = np.datetime64 | np.timedelta64 | datetime.date | datetime.time | datetime.timedelta
 
 
 class KernelEstimator(BaseEstimator):
@@ -56,7 +58,7 @@ class KernelEstimator(BaseEstimator):
         self.n_features_in_ = source.shape[1]
         if source.columns is not None:
             self.feature_names_in_ = np.array(source.columns, object)
-        if _stays_in_place(X, source):
+        if stays_in_place(X):
             self._points = X
             return source
         self._points = source.read().copy()
@@ -104,7 +106,7 @@ class KernelEstimator(BaseEstimator):
                 "features as input"
             )
         comparable = isinstance(self._points, np.ndarray) and source.shape == self._points.shape
-        if comparable and not _stays_in_place(X, source) and np.array_equal(source.read(), self._points):
+        if comparable and not stays_in_place(X) and np.array_equal(source.read(), self._points):
             return None
         return source
 
@@ -112,19 +114,30 @@ class KernelEstimator(BaseEstimator):
         # scikit-learn takes any rtol, and a tighter one keeps the promise of a looser.
         return {"rtol": min(self.rtol, 0.5), "seed": self._seed}
 
+    def _options_for(self, queries: Source | None) -> dict[str, Any]:
+        """Exact for a small job, so that a query's result does not depend on the others in its call."""
+        count = self._density.points.shape[0]
+        small = count * (count if queries is None else queries.shape[0]) <= SMALL_JOB
+        return self._options() | ({"rtol": 0} if small else {})
 
-def open_rows(X: Any, name: str, match: tuple[str, ...] | None = None) -> Source:
-    """`open_source`, with the manners that scikit-learn asks for: a matrix only, and objects that are numbers."""
+
+def open_numbers(X: Any, name: str, match: tuple[str, ...] | None = None) -> Source:
+    """`open_source`, which also takes objects that are numbers, as scikit-learn asks."""
     try:
-        source = open_source(X, name=name, match=match)
+        return open_source(X, name=name, match=match)
     except InputError:
         if not _is_scikit_learns_to_judge(X):
             raise
         try:
-            source = open_source(check_array(X, dtype=np.float64, ensure_all_finite=False), name=name)
+            return open_source(check_array(X, dtype=np.float64, ensure_all_finite=False, ensure_2d=False), name=name)
         except ValueError as error:
             raise InputError(str(error)) from error
-    if source.flat and not _stays_in_place(X, source):
+
+
+def open_rows(X: Any, name: str, match: tuple[str, ...] | None = None) -> Source:
+    """`open_numbers`, of a matrix only."""
+    source = open_numbers(X, name, match)
+    if source.flat and not stays_in_place(X):
         raise InputError(
             f"{name} must have the shape (rows, columns), not ({source.shape[0]},). Reshape your data with "
             "reshape(-1, 1) if it is one column, or with reshape(1, -1) if it is one row"
@@ -136,8 +149,4 @@ def _is_scikit_learns_to_judge(X: Any) -> bool:
     """Arrays that are empty, complex or of objects. It would turn a masked cell or a date into a number."""
     if not isinstance(X, np.ndarray) or np.ma.is_masked(X) or not (X.dtype.kind in "Oc" or X.size == 0):
         return False
-    return not any(isinstance(cell, np.datetime64 | np.timedelta64) for cell in X.flat)
-
-
-def _stays_in_place(X: Any, source: Source) -> bool:
-    return source.lazy or isinstance(X, str | os.PathLike | zarr.Array)
+    return not any(isinstance(cell, TIMES) for cell in X.flat)

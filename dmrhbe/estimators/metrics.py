@@ -71,7 +71,7 @@ class Mahalanobis(Metric):
         return cls(deviations[:, None] * lower, origin)
 
     def embedded(self, source: Source) -> Source:
-        return transformed(source, self._whitened, source.shape[1])
+        return transformed(source, self.whitened, source.shape[1])
 
     def log_normaliser(self, kernel: RadialKernel, d: int) -> float:
         return kernel.log_normaliser(d) + float(np.log(np.diag(self.lower)).sum())
@@ -79,7 +79,7 @@ class Mahalanobis(Metric):
     def draws(self, kernel: RadialKernel, centres: np.ndarray, scales: Any, rng: np.random.Generator) -> np.ndarray:
         return centres + scales * kernel.sample(rng, *centres.shape) @ self.lower.T
 
-    def _whitened(self, rows: np.ndarray, start: int, name: str) -> np.ndarray:
+    def whitened(self, rows: np.ndarray, *_: Any) -> np.ndarray:
         inverse = linalg.solve_triangular(self.lower, np.eye(len(self.lower)), lower=True)
         return (rows - self.origin) @ inverse.T
 

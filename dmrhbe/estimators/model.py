@@ -22,6 +22,7 @@ from dmrhbe.graph.survey import Survey, in_original_order
 from dmrhbe.index import Index, build
 from dmrhbe.options import Options
 
+SMALL_JOB = 1 << 25  # pairs that the estimators sum exactly in float64, which takes under a tenth of a second
 SKIPPED = 1e-6  # the most that skipped mirror images add to a density, so that its curve shows no steps
 OWN_SHARE = 0.25  # of a leave-one-out sum, up to which the row's own images are subtracted from estimates
 CALL_SHARE = 0.75  # of rtol, for each sum of a bounded density: with OWN_SHARE and the skipped images, under 1

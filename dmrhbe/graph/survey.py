@@ -57,7 +57,8 @@ class Survey:
             raise InputError(f"weights must be one number a row, not {self._weights.shape[1]}")
         weights = self._weights.read()[:, 0].astype(np.float64)
         if weights.min() < 0:
-            raise InputError(f"weights must not be negative, but row {np.argmax(weights < 0)} (counting from 0) is")
+            row = np.argmax(weights < 0)
+            raise InputError(f"weights must not be negative, but row {row} (counting from 0) is {weights[row]}")
         if not weights.any():
             raise InputError("weights are all zero")
         return weights

@@ -48,7 +48,9 @@ def test_a_masked_cell_is_refused(use):
         use()
 
 
-@pytest.mark.parametrize("dates", [DAYS, DAYS - DAYS[0, 0], pd.DataFrame(DAYS), DAYS.tolist()], ids=type)
+@pytest.mark.parametrize(
+    "dates", [DAYS, DAYS - DAYS[0, 0], pd.DataFrame(DAYS), DAYS.tolist(), DAYS.astype(object)], ids=type
+)
 def test_dates_are_not_read_as_counts_of_their_unit(dates):
     with pytest.raises(InputError):
         KernelDensity().fit(dates)
