@@ -14,7 +14,7 @@ import dask
 import datasets
 import numpy as np
 from harness import cpu, warm_up
-from rivals import FLOOR, PEERS, SLOW, H
+from rivals import FLOOR, ON_A_GRID, PEERS, SLOW, H
 from threadpoolctl import threadpool_limits
 
 import dmrhbe
@@ -123,6 +123,15 @@ def run_peer(peer, variants, points, probes, truth):
         }
 
 
+def run_on_a_grid(peer, points, probes, truth):
+    """As `run_peer`, but in full: a grid's cost does not go by the queries."""
+    for setting, estimate in peer(points) if points.shape[1] <= 2 else ():
+        values, few = timed(estimate, probes)
+        seconds = np.median([timed(estimate, points)[1] for _ in range(3)])
+        times = {"seconds": seconds / THREADS, "few": few / THREADS}
+        yield {"setting": setting, "error": error(values, truth), "queries": len(points), **times}
+
+
 def measure(name, rows):
     load, bandwidth = DATA[name]
     data = load()
@@ -135,6 +144,8 @@ def measure(name, rows):
     for label in ("dmrhbe", *PEERS):
         if label == "dmrhbe":
             runs[label] = list(run_dmrhbe(points, probes, truth))
+        elif PEERS[label][0] in ON_A_GRID:
+            runs[label] = list(run_on_a_grid(PEERS[label][0], points, probes, truth))
         else:
             with threadpool_limits(1):
                 runs[label] = list(run_peer(*PEERS[label], points, probes, truth))
@@ -159,7 +170,8 @@ def table(results):
             ours = next(run for run in results[name]["dmrhbe"] if run["setting"] == f"rtol {ACCURACY}")
             run = quickest([ours] if label == "dmrhbe" else results[name][label], job)
             ratio = "" if run is None or run is ours else f" ({rounded(run[job] / ours[job])}×)"
-            cells.append("not accurate enough" if run is None else rounded(run[job]) + ratio)
+            missing = "not accurate enough" if results[name][label] else "too many columns"
+            cells.append(missing if run is None else rounded(run[job]) + ratio)
         lines.append(cells)
     return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
 

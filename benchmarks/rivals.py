@@ -128,11 +128,27 @@ def mlpack_kde(points, **tree):
         yield f"rel_error {error}", lambda queries, error=error: estimate(queries, error)
 
 
+def fft_density(points, bandwidth, nodes):
+    """KDEpy's density on a grid with so many nodes a side, as a function that interpolates it linearly."""
+    from KDEpy import FFTKDE
+    from scipy.ndimage import map_coordinates  # quicker than RegularGridInterpolator
+
+    grid, values = FFTKDE(bw=bandwidth).fit(points).evaluate(nodes)
+    low, steps, values = grid[0], (grid[-1] - grid[0]) / (nodes - 1), values.reshape([nodes] * points.shape[1])
+    return lambda queries: map_coordinates(values, ((queries - low) / steps).T, order=1)
+
+
+def kdepy(points):
+    for nodes in (128, 181, 256, 362, 512, 724, 1024):
+        yield f"{nodes}² nodes", lambda queries, nodes=nodes: fft_density(points, H, nodes)(queries)
+
+
 def _grid(**choices):
     return [dict(zip(choices, values, strict=True)) for values in itertools.product(*choices.values())]
 
 
 SLOW = (keops, scipy_kde, scikit_learn, mlpack_kde)  # timed on part of the probes
+ON_A_GRID = (kdepy,)  # timed in full, and only in two columns
 
 # Each peer, with the variants from which a trial on part of the points picks one.
 PEERS = {
@@ -147,4 +163,5 @@ PEERS = {
     ),
     # Its ball tree crashes on the patches.
     "mlpack": (mlpack_kde, _grid(algorithm=["dual-tree", "single-tree"], monte_carlo=[False, True])),
+    "KDEpy": (kdepy, [{}]),
 }
