@@ -17,7 +17,7 @@ from dmrhbe.cli.cluster import cluster
 from dmrhbe.cli.inputs import Rows, names_a_file, open_points, open_queries
 from dmrhbe.cli.results import Destination, every_row, some_rows
 from dmrhbe.cli.smoothing import bandwidth_of, shape_of, smoothing_record, smoothing_text
-from dmrhbe.cli.status import STANDARD_OUTPUT, say, say_points
+from dmrhbe.cli.status import STANDARD_OUTPUT, note, say, say_points
 from dmrhbe.errors import InputError
 from dmrhbe.estimate import Estimate
 from dmrhbe.estimators.fitting import fit_density
@@ -148,6 +148,10 @@ def _lowest(
     density: Density | SavedDensity, queries: Source | None, k: int, call: Options
 ) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
     """The k rows of least Z, their log Z, and the report."""
+    if queries is None and density.one_sum:
+        found = density.index.outliers(k, progress=call.progress)
+        return found.rows, found.log_value, found.report
+    note("with --queries, --bounds or --scales, --top sums every row exactly")
     exact = density.estimate(queries, queries is None, rtol=0, progress=call.progress)
     rows = np.argsort(exact.log_value, kind="stable")[:k]
     return rows, exact.log_value[rows], exact.report

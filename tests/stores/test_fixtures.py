@@ -57,6 +57,19 @@ def test_result(version):
     assert report["method"] == "exact"
 
 
+def test_a_job_that_version_0_1_left_unfinished_is_computed_again(tmp_path):
+    """Version 0.1.0 was stopped in this same call, after one part."""
+    out = shutil.copytree(STORES / "v1/unfinished.zarr", tmp_path / "out.zarr")
+    assert len(list(out.glob("parts-*/*"))) == 1
+    index = dmrhbe.build(POINTS[:400], KERNEL, shard_rows=200)
+    with pytest.warns(UserWarning, match="another sampler.*computed again"):
+        again = index.all_pairs(True, method="cells", out=out)
+    fresh = index.all_pairs(True, method="cells", out=tmp_path / "fresh.zarr")
+    for field in ("log_value", "evaluations"):
+        np.testing.assert_array_equal(getattr(again, field)[:], getattr(fresh, field)[:])
+    assert not list(out.glob("parts-*"))
+
+
 def test_what_the_command_of_version_0_1_wrote_is_replaced_whole(tmp_path):
     """It lists no arrays, and holds an id, which the new output lacks."""
     out = shutil.copytree(STORES / "v1/command.zarr", tmp_path / "out.zarr")
