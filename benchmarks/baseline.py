@@ -48,3 +48,10 @@ def blas_seconds_per_query(points, queries, bandwidth):
             np.clip(logs, -60, 0, out=logs)  # denormals would slow it
             sums += np.exp(logs, out=logs) @ ones[: logs.shape[1]]
         return (time.perf_counter() - began) / len(y)
+
+
+def blas_seconds_for_all_pairs(points, bandwidth):
+    """On two threads, from the median of three runs on one."""
+    some, queries = points[: min(150_000, 20_000_000 // points.shape[1])], points[:: len(points) // 512][:512]
+    each = np.median([blas_seconds_per_query(some, queries, bandwidth) for _ in range(3)])
+    return each * len(points) / len(some) * len(points) / 2

@@ -1,6 +1,7 @@
 """Data sets that packages ship, a synthetic one, and Gaussian bandwidths that give each a set median density."""
 
 import gzip
+import os
 import subprocess
 import sys
 import tempfile
@@ -22,6 +23,15 @@ BANDWIDTHS = {
 }
 PHOTOGRAPHS = ("astronaut", "chelsea", "coffee", "rocket", "immunohistochemistry")
 FLIGHT_COLUMNS = "month day dep_time sched_dep_time dep_delay arr_time sched_arr_time arr_delay air_time distance"
+
+
+def load(name):
+    """By name. DMRHBE_DATA may name a folder in which to keep the arrays between runs."""
+    if "DMRHBE_DATA" not in os.environ:
+        return globals()[name]()
+    if not (path := Path(os.environ["DMRHBE_DATA"], f"{name}.npy")).exists():
+        np.save(path, globals()[name]())
+    return np.load(path)
 
 
 def standardised(table):

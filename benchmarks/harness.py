@@ -18,7 +18,7 @@ from dmrhbe.methods.evaluate import sum_all
 from dmrhbe.methods.shard import Shard
 from dmrhbe.methods.sums import Sums
 
-WARMING = 140_000  # rows: enough for all pairs to go in crews
+WARMING = 40_000  # rows: enough for a digest with a sample
 
 
 def cpu():

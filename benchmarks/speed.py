@@ -12,7 +12,7 @@ from functools import cache, partial
 
 import datasets
 import numpy as np
-from baseline import blas_seconds_per_query
+from baseline import blas_seconds_for_all_pairs, blas_seconds_per_query
 from harness import cpu, exact, shares_within, stored, two_workers, warm_up
 from scipy.optimize import brentq
 from threadpoolctl import threadpool_limits
@@ -62,15 +62,11 @@ class Bench:
             centred = self.data("patches")[0] - self.data("patches")[0].mean(axis=0)
             points = centred @ np.linalg.eigh(centred.T @ centred)[1][:, :-3:-1]
         else:
-            points = getattr(datasets, name)()
+            points = datasets.load(name)
         return points, stored(points, self.folder, name)
 
     def blas(self, name, bandwidth):
-        """Seconds for all pairs on two threads, from the median of three runs on one."""
-        points = self.data(name)[0]
-        some, queries = points[:150_000], points[:: len(points) // 512][:512]
-        each = np.median([blas_seconds_per_query(some, queries, bandwidth) for _ in range(3)])
-        return each * len(points) / len(some) * len(points) / 2
+        return blas_seconds_for_all_pairs(self.data(name)[0], bandwidth)
 
     def all_pairs(self, name, kernel, density, rtol=0.1, gradient=False, label=""):
         points, path = self.data(name)
@@ -78,11 +74,11 @@ class Bench:
         def job(seed, source=path):
             with dmrhbe.build(source, kernel, seed=seed) as index:
                 call = index.gradient if gradient else index.all_pairs
-                return call(leave_one_out=True, rtol=rtol, floor=density / 100, seed=seed, progress=False)
+                return call(leave_one_out=True, rtol=rtol, seed=seed, progress=False)
 
         warm_up(points, kernel, gradient)
         rows = np.random.default_rng(1).choice(len(points), self.checked, replace=False)
-        truth = exact(points, kernel, points[rows], rows, density / 100, gradient)
+        truth = exact(points, kernel, points[rows], rows, 0.0, gradient)
         bandwidth, runs = kernel.bandwidth if isinstance(kernel, kernels.Gaussian) else PATCHES.bandwidth, []
         for seed in range(self.repeats):
             seconds, estimate = timed(partial(job, seed))
@@ -116,7 +112,7 @@ class Bench:
     def warm(self):
         points, path = self.data("patches")
         rng, index = np.random.default_rng(2), dmrhbe.build(path, PATCHES)
-        index.query(points[rng.choice(len(points), 10_000)], floor=1e-5)
+        index.query(points[rng.choice(len(points), 10_000)])
         unlike = {
             "like the points": lambda some: some,
             "with noise": lambda some: some + rng.normal(0, 0.05, some.shape).astype(np.float32),
@@ -127,9 +123,9 @@ class Bench:
             runs = []
             for seed in range(15):
                 queries = change(points[rng.choice(len(points), 100)])
-                fast, estimate = timed(partial(index.query, queries, floor=1e-5, seed=seed))
+                fast, estimate = timed(partial(index.query, queries, seed=seed))
                 slow, truth = timed(partial(index.query, queries, method="exact"))
-                within = np.abs(estimate.value - truth.value) <= 0.1 * np.maximum(truth.value, 1e-5)
+                within = np.abs(estimate.value - truth.value) <= 0.1 * truth.value
                 runs.append((fast, slow, within.mean()))
             fast, slow, _ = np.median(runs, axis=0)
             print(
