@@ -86,7 +86,9 @@ def main():
             path = stored(points, folder, name)
             for density, bandwidth in list(datasets.BANDWIDTHS[name].items())[: 1 if part in CALLS else None]:
                 for side in sides:  # compiles what the job runs
-                    side.submit(job, call, path, 2 * bandwidth, 0, min(140_000, 8_000_000 // points.shape[1] * 2)).result()
+                    side.submit(
+                        job, call, path, 2 * bandwidth, 0, min(140_000, 8_000_000 // points.shape[1] * 2)
+                    ).result()
                 seeds = range(options.repeats)
                 runs = [[side.submit(job, call, path, bandwidth, seed).result() for side in sides] for seed in seeds]
                 seconds, peak, tables, work = np.median(runs, axis=0).T

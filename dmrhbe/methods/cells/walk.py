@@ -49,8 +49,8 @@ from dmrhbe.methods.precision import careful_origin, frame_of, narrow_form, too_
 from dmrhbe.methods.shard import Shard, frozen
 from dmrhbe.methods.sums import EMPTY, SCALE, TOTAL, VARIANCE, Sums
 
-OPEN = 8  # draws owed, over which a cell's children are worth their boxes
-BATCH = 32  # draws that are summed together; S lags by as many
+OPEN = 16  # draws owed, over which a cell's children are worth their boxes
+BATCH = 48  # draws that are summed together; S lags by as many
 CHECKING = 0.15  # of E, that sets the chance of checking a sketch's term
 NEIGHBOURS = 256  # terms that a group sums before a ceiling stops any member, so that its bound is of use
 FULL, SKETCHED = range(2)  # the two queues
