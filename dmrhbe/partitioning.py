@@ -19,6 +19,7 @@ from dmrhbe.graph.runner import Runner
 from dmrhbe.methods.coarse import Coarse, sample_by_piece
 from dmrhbe.options import whole_number
 from dmrhbe.stores.location import PathLike
+from dmrhbe.stores.records import check_shared
 from dmrhbe.stores.shards import ShardWriter
 
 if TYPE_CHECKING:
@@ -145,7 +146,7 @@ def _coarse_cells(samples: list[np.ndarray], shards: int, seed: int) -> Coarse:
 def _write_parcel(
     parts: list[Any], start: int, record: np.dtype, coarse: Coarse, writer: ShardWriter, number: int
 ) -> np.ndarray:
-    writer.check_shared()
+    check_shared(writer.root)
     fields = _fields(parts, start, record)
     records = np.empty(len(fields["rows"]), record)
     for name, values in fields.items():

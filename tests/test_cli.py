@@ -218,6 +218,13 @@ def test_scales_from_a_column_or_a_file_follow_dropped_rows(run, scales):
     np.testing.assert_allclose(result("out.csv")["log_density"], np.log(terms.mean(axis=1)), atol=1e-6)
 
 
+def test_the_grid_serves_up_to_three_columns(run):
+    assert "method  grid" in run("kde x.npy --bandwidth 0.5 --method grid --rtol 1e-4 --out out.csv").out
+    check("out.csv", X)
+    np.save("x.npy", np.tile(X, 2))
+    assert "three columns" in run("kde x.npy --method grid --out wide.csv", 2).err
+
+
 def test_a_bandwidth_for_each_of_many_columns(run):
     np.save("x.npy", np.tile(X, 50))
     run(f"kde x.npy --bandwidth {','.join(['5.00'] * 100)} --out out.csv")

@@ -24,7 +24,7 @@ def parse():
     parser.add_argument("--queue", help="SLURM partition")
     parser.add_argument("--account", help="SLURM account")
     parser.add_argument("--interface", help="network interface that all nodes have, such as ib0")
-    parser.add_argument("--scratch", help="folder on each node's own disk, for shuffled and spilled data")
+    parser.add_argument("--scratch", help="folder on each node's own disk, for mapped shards and spilled data")
     parser.add_argument("--logs", type=Path, default=Path("dask-logs"), help="shared folder (default: dask-logs)")
     parser.add_argument("command", nargs="+", help="after --, the arguments of dmrhbe")
     return parser.parse_args()

@@ -26,6 +26,7 @@ from dmrhbe.formats.columns import (
     quoted,
     select,
 )
+from dmrhbe.formats.lazy import computed
 
 Cells: TypeAlias = pa.Array | pa.ChunkedArray
 # Runs of one column, for as long as they are asked for. The first may be empty, and show only the type.
@@ -102,9 +103,9 @@ def gathered(
 ) -> Table:
     """Have the workers read every piece. Points that take more than `memory_bytes` are read again when needed."""
     if rows * selection.width * selection.dtype.itemsize <= memory_bytes or not rows:
-        found = dask.compute(*pieces)
+        found = computed(pieces)
         return selection.table(where, Piece.joined(found).points if rows else None, found, notes)
-    found = dask.compute(*map(dask.delayed(_without_points), pieces))
+    found = computed(map(dask.delayed(_without_points), pieces))
     shapes = [(int(piece.complete.sum()), selection.width) for piece in found]
     chunks = [
         da.from_delayed(piece.points, shape, selection.dtype)

@@ -13,6 +13,7 @@ import pyarrow as pa
 from dmrhbe.errors import InputError
 from dmrhbe.formats.cells import Cells, gathered, piece_of, resolve
 from dmrhbe.formats.columns import Piece, Request, Selection, Table
+from dmrhbe.formats.lazy import computed
 
 WHERE = "the data frame"
 _HEAD_ROWS = 100  # enough, as a rule, to show what a column holds
@@ -45,11 +46,11 @@ def _from_dask(frame: Any, request: Request, memory_bytes: int) -> Table:
     def peek(column: int) -> Iterator[Cells]:
         yield _as_arrow(pd.Series([], dtype=types[column]))
         for part in frame[labels[column]].to_delayed():
-            yield _as_arrow(part.compute())
+            yield _as_arrow(computed([part])[0])
 
     selection, notes = resolve(labels, request, WHERE, peek)
     parts = frame[[labels[column] for column in selection.used]].to_delayed()
-    starts = np.cumsum([0, *dask.compute(*map(dask.delayed(len), parts))]).tolist()
+    starts = np.cumsum([0, *computed(map(dask.delayed(len), parts))]).tolist()
     # Dask would take a dataclass apart, and look for tasks in it.
     whole = dask.delayed(selection, traverse=False)
     pieces = [dask.delayed(_piece)(part, whole, start) for part, start in zip(parts, starts[:-1], strict=True)]

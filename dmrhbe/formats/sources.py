@@ -18,6 +18,7 @@ from dask.delayed import Delayed, delayed
 
 from dmrhbe.errors import InputError
 from dmrhbe.formats.containers import column_labels, plain_array, refuse_masked, working_type
+from dmrhbe.formats.lazy import computed
 from dmrhbe.formats.npy import NpyReader, read_npz
 from dmrhbe.formats.paths import Place, identify
 from dmrhbe.formats.tables import TABLE_FORMATS, is_table, read_table
@@ -69,7 +70,7 @@ class Source:
     def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         """Checked rows, in this process."""
         part = self.part(start, self.shape[0] if stop is None else stop)
-        block = part.compute() if isinstance(part, Delayed) else part() if callable(part) else part
+        block = computed([part])[0] if isinstance(part, Delayed) else part() if callable(part) else part
         return checked_rows(block, start, self.name, self.dtype)
 
     def select(self, columns: Sequence[str] | None) -> Source:
@@ -190,7 +191,7 @@ def _from_dask(array: da.Array, name: str) -> Source:
         if layer.is_materialized() and len(layer) == 1 and any(map(_is_harmed_by_pickling, layer.values())):
             raise InputError(f"{name} come from a ZipStore opened for writing: close it, and open it with mode='r'")
     if any(math.isnan(size) for size in array.shape):
-        array = array.copy().compute_chunk_sizes()
+        array = _measured(array)
     if isinstance(array._meta, np.ma.MaskedArray) and array.ndim:
         # Joining chunks may drop a mask.
         array = array.map_blocks(partial(_unmasked, name), meta=np.asarray(array._meta))
@@ -201,6 +202,15 @@ def _from_dask(array: da.Array, name: str) -> Source:
 
     source = _source(name, array.shape, array.dtype, fetch)
     return replace(source, edges=sorted({0, *map(int, itertools.accumulate(array.chunks[0]))}), lazy=True)
+
+
+def _measured(array: da.Array) -> da.Array:
+    """The same array, with the sizes of its chunks known."""
+    blocks, chunks = array.to_delayed(), list(array.chunks)
+    for axis in np.flatnonzero(np.isnan(array.shape)).tolist():
+        edge = np.moveaxis(blocks, axis, 0).reshape(len(chunks[axis]), -1)[:, 0]
+        chunks[axis] = tuple(computed(delayed(np.size)(block, axis) for block in edge))
+    return da.Array(array.dask, array.name, tuple(chunks), meta=array._meta)
 
 
 def _is_harmed_by_pickling(value: Any) -> bool:

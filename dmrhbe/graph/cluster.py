@@ -17,10 +17,10 @@ from dask.delayed import Delayed
 from distributed import Client, Future, KilledWorker
 from distributed.comm import CommClosedError
 
-from dmrhbe.errors import InputError
+from dmrhbe.errors import InputError, StoreError
 from dmrhbe.formats.sources import Part
 from dmrhbe.graph.runner import Handle, Runner, T, refuse_inherited
-from dmrhbe.graph.workers import check_workers, wait_for_a_worker
+from dmrhbe.graph.workers import check_workers, failed_on, rehome_stranded, wait_for_a_worker
 
 ROLL_CALL = 1.0  # seconds between looks at the workers
 GROWTH = 1.25  # of the threads, that is worth dealing out the work again
@@ -38,6 +38,7 @@ class ClusterRunner(Runner):
         if client.asynchronous:
             raise InputError("an asynchronous Dask client cannot wait for results: make one with asynchronous=False")
         self.client, self.addresses, self._process = client, list[str](), os.getpid()
+        self._unsettled = False  # workers have come since the last look for stranded tasks
         self.refresh()
 
     def refresh(self) -> None:
@@ -47,6 +48,7 @@ class ClusterRunner(Runner):
         with self._in_our_words():
             threads = self.client.nthreads() or wait_for_a_worker(self.client)
             if sorted(threads) != self.addresses:
+                self._unsettled = bool(self.addresses)
                 check_workers(self.client, list(threads))
                 self.addresses, workers = sorted(threads), self.client.scheduler_info(n_workers=-1)["workers"].values()
                 self.slots = [number for number, address in enumerate(self.addresses) for _ in range(threads[address])]
@@ -64,7 +66,8 @@ class ClusterRunner(Runner):
 
     def part(self, part: Part, home: int | None = None) -> Handle[np.ndarray]:
         if isinstance(part, Delayed):
-            return cast(Handle[np.ndarray], self.client.compute(part))
+            with self._in_our_words():
+                return cast(Handle[np.ndarray], self.client.compute(part))
         if callable(part):
             return self.submit(part, home=home)
         # An array in memory travels inside its task: scattered data would die with its worker.
@@ -90,6 +93,11 @@ class ClusterRunner(Runner):
             fruitless = fruitless + (self.threads <= threads) if len(waiting) == count else 0
             if fruitless == DEATHS:
                 raise InputError(DYING)
+
+    def compute(self, tasks: list[Delayed]) -> Sequence[Any]:
+        with self._in_our_words():
+            futures = self.client.compute(tasks)
+        return self.gather(futures)
 
     def delayed(self, handle: Handle[Any]) -> Delayed:
         return cast(Delayed, dask.delayed(handle))
@@ -124,7 +132,8 @@ class ClusterRunner(Runner):
                     looked, threads = time.monotonic(), self.client.nthreads() or wait_for_a_worker(self.client)
                     if threads.keys() - seen:
                         check_workers(self.client, list(threads))
-                        seen |= threads.keys()
+                        seen, self._unsettled = seen | threads.keys(), True
+                    self._unsettled = self._unsettled and rehome_stranded(self.client)
                     if pinned and (
                         set(self.addresses) - threads.keys() or sum(threads.values()) >= GROWTH * self.threads
                     ):
@@ -134,6 +143,10 @@ class ClusterRunner(Runner):
                     value = waiting[number].result(timeout=patience)
                 except queue.Empty:
                     continue
+                except StoreError as error:
+                    if (worker := failed_on(self.client, waiting[number])) and worker not in str(error):
+                        raise StoreError(f"on the worker {worker}: {error}") from error
+                    raise
                 except TimeoutError:  # the result may have died with its worker
                     if waiting[number].status == "error":
                         raise

@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from dmrhbe.errors import InputError
+from dmrhbe.formats.lazy import run_with
 from dmrhbe.formats.sources import Part
 
 if TYPE_CHECKING:
@@ -97,6 +98,10 @@ class Runner(ABC):
         return self.collect(lambda: handles, pinned=False)
 
     @abstractmethod
+    def compute(self, tasks: list[Delayed]) -> Sequence[Any]:
+        """The values of a reader's tasks, as one graph."""
+
+    @abstractmethod
     def delayed(self, handle: Handle[Any]) -> Delayed:
         """For use in a Dask collection."""
 
@@ -154,5 +159,6 @@ def _after_fork() -> None:
         _inherited.add(client)
 
 
+run_with(lambda tasks: Runner.of(None).compute(tasks))
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Generic, cast
@@ -18,6 +19,8 @@ from dask.task_spec import Task, TaskRef
 
 from dmrhbe.formats.sources import Part
 from dmrhbe.graph.runner import Handle, Runner, T, this_worker
+
+_this_thread = threading.local()
 
 
 class Node(Generic[T]):
@@ -50,7 +53,7 @@ def _value(arg: Any) -> Any:
 @functools.lru_cache(maxsize=4)
 def _pool(process: int, threads: int) -> ThreadPoolExecutor:
     """One for each process, as a forked child has none of its parent's threads."""
-    return ThreadPoolExecutor(threads, "dmrhbe")
+    return ThreadPoolExecutor(threads, "dmrhbe", setattr, (_this_thread, "pooled", True))
 
 
 class ThreadRunner(Runner):
@@ -90,12 +93,20 @@ class ThreadRunner(Runner):
                 done(number, value)
 
         graph = _graph(cast(Sequence[Node[T]], stage()), work, nodes, numbers)
-        get = functools.partial(dask.threaded.get, pool=_pool(os.getpid(), self.threads))
-        alone = self.threads == 1 or sum(node.call is not None for node in nodes.values()) <= 1
-        (dask.get if alone else get)(graph, list(graph), callbacks=[(None, None, None, after, None)])
+        alone = sum(node.call is not None for node in nodes.values()) <= 1
+        (dask.get if alone else self._scheduler())(graph, list(graph), callbacks=[(None, None, None, after, None)])
+
+    def compute(self, tasks: list[Delayed]) -> Sequence[Any]:
+        return cast(Sequence[Any], dask.compute(*tasks, scheduler=self._scheduler()))
 
     def delayed(self, handle: Handle[Any]) -> Delayed:
         return cast(Delayed, dask.delayed(self.gather([handle])[0], traverse=False))
+
+    def _scheduler(self) -> Callable[..., Any]:
+        # A call from one of our own tasks, as by a Dask array of scores, would wait for the threads that wait for it.
+        if self.threads == 1 or getattr(_this_thread, "pooled", False) or this_worker():
+            return dask.get
+        return functools.partial(dask.threaded.get, pool=_pool(os.getpid(), self.threads))
 
 
 def _graph(

@@ -8,8 +8,9 @@ import time
 import uuid
 import warnings
 import weakref
+from typing import Any
 
-from distributed import Client
+from distributed import Client, Future
 
 from dmrhbe.errors import InputError
 
@@ -31,6 +32,31 @@ def wait_for_a_worker(client: Client) -> dict[str, int]:
             warnings.warn(f"the Dask cluster at {address} has no workers: waiting for one to start", stacklevel=2)
     del task
     return threads  # type: ignore[no-any-return]
+
+
+def failed_on(client: Client, future: Future) -> str | None:
+    """The worker on which this task, or one that it needed, raised its error."""
+
+    def blamed(dask_scheduler: Any, key: Any) -> str | None:
+        task = getattr(dask_scheduler.tasks.get(key), "exception_blame", None)
+        return min(getattr(task, "erred_on", None) or (), default=None)
+
+    return client.run_on_scheduler(blamed, key=future.key)  # type: ignore[no-any-return]
+
+
+def rehome_stranded(client: Client) -> bool:
+    """Hand out our tasks whose homes went while there was no other worker. Returns whether any are left.
+
+    Dask lets them run anywhere, but does not look at them again when a worker of another address joins.
+    """
+
+    def rehome(dask_scheduler: Any) -> bool:
+        tasks = [task for task in dask_scheduler.tasks.values() if task.state == "no-worker"]
+        ours = [task for task in tasks if task.loose_restrictions and str(task.key).startswith("dmrhbe_")]
+        dask_scheduler.transitions({task.key: "processing" for task in ours}, "dmrhbe-rehome")
+        return any(task.state == "no-worker" for task in ours)
+
+    return bool(client.run_on_scheduler(rehome))
 
 
 def check_workers(client: Client, addresses: list[str]) -> None:

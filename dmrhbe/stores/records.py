@@ -85,6 +85,12 @@ def read_record(location: Location, kind: str, *, unfinished: bool = False) -> R
     return record
 
 
+def check_shared(location: Location) -> None:
+    """Before a worker writes into a store that the client has begun, since it might write to a disk of its own."""
+    if not (location / "zarr.json").exists():
+        raise StoreError(f"cannot write {location}: it is missing here; use a path that all machines share")
+
+
 def claim(location: Location, kind: str, overwrite: bool) -> Record | None:
     """Check that a store of this kind may be written here, and return the record that lies there.
 

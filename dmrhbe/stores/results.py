@@ -23,6 +23,7 @@ from dmrhbe.stores.location import Location, PathLike, is_temporary
 from dmrhbe.stores.records import (
     OVERWRITE_ADVICE,
     Record,
+    check_shared,
     claim,
     fingerprint,
     peek_record,
@@ -61,6 +62,7 @@ class ResultStore:
         return {name for name in self._parts.children() if not is_temporary(name)}
 
     def write_part(self, name: str, rows: np.ndarray, fields: Mapping[str, np.ndarray]) -> None:
+        check_shared(self.location)
         layout = _layout(fields)
         order = np.argsort(rows, kind="stable")
         records = np.empty(len(rows), _record_type(layout))

@@ -21,7 +21,16 @@ from dmrhbe.errors import StoreError
 from dmrhbe.stores.arrays import StoredArray, remove_array
 from dmrhbe.stores.location import REQUESTS, Location, PathLike
 from dmrhbe.stores.parcels import Parcels
-from dmrhbe.stores.records import Record, claim, group_json, peek_record, read_record, write_group, write_record
+from dmrhbe.stores.records import (
+    Record,
+    check_shared,
+    claim,
+    group_json,
+    peek_record,
+    read_record,
+    write_group,
+    write_record,
+)
 
 StoredShard = dict[str, StoredArray]
 
@@ -52,14 +61,9 @@ class ShardWriter:
     def parcels(self) -> Parcels:
         return _parcels(self.root / self.generation)
 
-    def check_shared(self) -> None:
-        """On a worker, which would otherwise write to a disk of its own."""
-        if not (self.root / "zarr.json").exists():
-            raise StoreError(f"a worker cannot see {self.root}: use a path that all machines share")
-
     def write(self, number: int, arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
         """Write one shard and return its entry for the record."""
-        self.check_shared()
+        check_shared(self.root)
         folder = _folder(self.root, self.generation, number)
         # Before the arrays, so that what a killed writer leaves is known to be ours.
         write_group(folder, {"arrays": list(arrays)})

@@ -143,6 +143,8 @@ def test_a_zip_store_open_for_writing_is_never_pickled(tmp_path):
     store = zarr.storage.ZipStore(tmp_path / "p.zip", mode="w")
     array = zarr.create_array(store, data=POINTS, chunks=(10, 2))
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(open_source(array).part(0, 60))), POINTS)
+    model = pickle.loads(pickle.dumps(dmrhbe.KernelDensity().fit(array)))
+    np.testing.assert_allclose(model.score_samples(POINTS), dmrhbe.KernelDensity().fit(POINTS).score_samples(POINTS))
     store.close()
     content = (tmp_path / "p.zip").read_bytes()
     for data in (array, tmp_path / "p.zip"):

@@ -102,7 +102,7 @@ def test_a_worker_is_killed(client, points, calm, tmp_path, step, replicate):
 
 def test_a_worker_is_killed_while_partitioning(client, points, tmp_path):
     dmrhbe.partition(points, tmp_path / "calm.zarr", shard_rows=1500)
-    grave = doom(client, tmp_path, "consume")
+    grave = doom(client, tmp_path, "collect")
     dmrhbe.partition(points, tmp_path / "rough.zarr", shard_rows=1500, client=client)
     assert grave.exists()
     chunks = [sorted(tmp_path.glob(f"{name}.zarr/*/*/*/c.*")) for name in ("calm", "rough")]
