@@ -19,10 +19,8 @@ THIN = 0.6  # of the misses aimed for in a tenth, as a few probes hardly show th
 FIRST_EFFORT = 0.5  # E × rtol²
 GROUPS = (48, 320)  # of a trial at 95% confidence: at least and at most
 TRIAL_SHARE = 1 / 32  # of the call's groups, within those limits
-CHEAP = (
-    1.3,
-    15_000,
-)  # K is cheap if a query costs under this many times as much as at the least K, plus these multiply-adds
+# K is cheap if a query then costs under so many times as much as at the least K, plus so many multiply-adds.
+CHEAP = (1.25, 15_000)
 
 # For the others.
 FIRST_DRAWS = 7.0  # their effort

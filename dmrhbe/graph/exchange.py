@@ -53,6 +53,13 @@ def exchange(
     return inboxes
 
 
+def places_by_key(keys: np.ndarray) -> dict[int, np.ndarray]:
+    """Where each of some small whole numbers occurs, in order."""
+    counts, order = np.bincount(keys), np.argsort(keys, kind="stable")
+    stops = np.cumsum(counts)
+    return {int(key): order[stops[key] - counts[key] : stops[key]] for key in np.flatnonzero(counts)}
+
+
 def _share(parcels: list[P], wanted: np.ndarray) -> P:
     shares = [parcel.only(wanted) for parcel in parcels]
     return shares[0] if len(shares) == 1 else shares[0].join(shares)

@@ -13,6 +13,7 @@ import numpy as np
 
 from dmrhbe.formats.sources import Source, checked_rows
 from dmrhbe.graph.blocks import Block, Recipe, Sample, Select, Share
+from dmrhbe.graph.exchange import places_by_key
 from dmrhbe.graph.homing import bring_home, in_walking_order
 from dmrhbe.graph.loading import deferred, realised, row_numbers
 from dmrhbe.graph.runner import Handle
@@ -196,9 +197,7 @@ class Own(Queries):
     def _by_shard(self, numbers: np.ndarray) -> tuple[np.ndarray, dict[int, np.ndarray]]:
         """The shard of each of these points, and for each shard the places in `numbers` of its own."""
         shard = np.searchsorted(self._edges, numbers, side="right") - 1
-        order = np.argsort(shard, kind="stable")
-        found, starts = np.unique(shard[order], return_index=True)
-        return shard, dict(zip(found.tolist(), np.split(order, starts[1:]), strict=True))
+        return shard, places_by_key(shard)
 
     def _picked(self, numbers: np.ndarray, rows: np.ndarray | None) -> Handle[Block]:
         shards, mass, (shard, which), parts = self.shards, self.shards.mass, self._by_shard(numbers), []

@@ -9,6 +9,7 @@ import numpy as np
 
 from dmrhbe.graph.allocator import keep_small_arrays
 from dmrhbe.graph.blocks import Finish, T
+from dmrhbe.graph.exchange import places_by_key
 from dmrhbe.graph.sizes import sized
 from dmrhbe.graph.walking import Visits
 from dmrhbe.methods.family import Family, Request
@@ -43,19 +44,21 @@ def answer_visits(family: Family, request: Request, inbox: list[Visits], held: l
     keep_small_arrays()
     nothing = np.empty(0, np.int32)
     replies = [Replies(nothing, nothing, nothing, Sums.zeros(0, request.width))]
+    by_shard = [places_by_key(visits.shard) for visits in inbox]
     for number, shard, tables in held:
-        for visits in inbox:
-            if len(kept := np.flatnonzero(visits.shard == number)):
-                query, budget = visits.query[kept], visits.budget.take(kept, axis=0)
-                sums = family.later_sums(shard, tables, number, visits.batch[query], budget, request)
-                replies.append(Replies(visits.block[query], visits.which[query], visits.shard[kept], sums))
+        for visits, places in zip(inbox, by_shard, strict=True):
+            if number in places:
+                query = visits.query[places[number]]
+                batch, budget = visits.batch[query], visits.budget.take(query, axis=0)
+                sums, given = family.later_sums(shard, tables, number, batch, budget, request), np.int32(number)
+                replies.append(Replies(visits.block[query], visits.which[query], np.full(len(query), given), sums))
     return Replies.join(replies)
 
 
 def finish_blocks(finish: Finish[T], walked: Visits, inbox: list[Replies]) -> list[T]:
-    results = []
+    results, by_block = [], [places_by_key(parcel.block) for parcel in inbox]
     for number, block, start in walked.begun:
-        replies = Replies.join([parcel[np.flatnonzero(parcel.block == number)] for parcel in inbox])
+        replies = Replies.join([p[places.get(number, p.block[:0])] for p, places in zip(inbox, by_block, strict=True)])
         replies, sums = replies[np.argsort(replies.shard, kind="stable")], start.copy()
         sums.add(replies.which, replies.sums)
         results.append(finish(number, block, sums))

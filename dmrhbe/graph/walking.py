@@ -28,41 +28,39 @@ class Visits:
     """A parcel whose addresses are shards. A query is in it once, however many of them it visits."""
 
     batch: Batch
-    block: np.ndarray  # for each query: the number of its block
-    which: np.ndarray  # and its place there
+    block: np.ndarray  # for each query: the number of its block,
+    which: np.ndarray  # its place there,
+    budget: np.ndarray  # and its budget
     query: np.ndarray  # for each visit: its query in `batch`
     shard: np.ndarray
-    budget: np.ndarray
     begun: list[Begun] = field(default_factory=list)  # the blocks that wait for the answers; they stay behind
 
     @classmethod
     def of(cls, number: int, batch: Batch, visits: list[Visit]) -> Visits:
-        shard = np.repeat(np.array([visit.shard for visit in visits], np.int32), [len(visit.which) for visit in visits])
-        query, budget = np.concatenate([v.which for v in visits]), np.concatenate([v.budget for v in visits])
+        shard = np.array([visit.shard for visit in visits], np.int32).repeat([len(visit.which) for visit in visits])
         labels = np.full(len(batch), number, np.int32), np.arange(len(batch), dtype=np.int32)
-        return cls(batch, *labels, query, shard, budget)._compact()
+        return cls(batch, *labels, visits[0].budget, np.concatenate([v.which for v in visits]), shard)._with(
+            slice(None)
+        )
 
     def only(self, wanted: np.ndarray) -> Visits:
-        kept = np.flatnonzero(wanted[self.shard])
-        visits = self.query[kept], self.shard[kept], self.budget.take(kept, axis=0)
-        return Visits(self.batch, self.block, self.which, *visits)._compact()
+        return self._with(wanted[self.shard])
 
     @classmethod
     def join(cls, parcels: list[Visits]) -> Visits:
         parcels = [parcel for parcel in parcels if len(parcel.query)] or parcels[:1]
-        firsts = np.cumsum([0, *(len(parcel.batch) for parcel in parcels)])
-        columns = [
-            (p.block, p.which, p.query + int(a), p.shard, p.budget) for p, a in zip(parcels, firsts, strict=False)
-        ]
-        batch = Batch.join([replace(parcel.batch, place=None) for parcel in parcels])
-        block, which, query, shard, budget = map(np.concatenate, zip(*columns, strict=True))
-        return cls(batch, block, which, query, shard, budget)
+        firsts = np.cumsum([0, *(len(parcel.batch) for parcel in parcels[:-1])]).tolist()
+        columns = [(p.block, p.which, p.budget, p.query + a, p.shard) for p, a in zip(parcels, firsts, strict=True)]
+        block, which, budget, query, shard = map(np.concatenate, zip(*columns, strict=True))
+        return cls(Batch.join([replace(p.batch, place=None) for p in parcels]), block, which, budget, query, shard)
 
-    def _compact(self) -> Visits:
-        going = np.zeros(len(self.batch), bool)
-        going[self.query] = True
-        kept, query = np.flatnonzero(going), (np.cumsum(going, dtype=np.int32) - 1)[self.query]
-        return Visits(self.batch[kept], self.block[kept], self.which[kept], query, self.shard, self.budget)
+    def _with(self, visits: np.ndarray | slice) -> Visits:
+        """Only these visits, and only their queries."""
+        going, query = np.zeros(len(self.batch), bool), self.query[visits]
+        going[query] = True
+        kept, query = np.flatnonzero(going), (np.cumsum(going, dtype=np.int32) - 1)[query]
+        labels = self.block[kept], self.which[kept], self.budget.take(kept, axis=0)
+        return Visits(self.batch[kept], *labels, query, self.shard[visits])
 
 
 def walk_blocks(family: Family, digest: Any, request: Request, recipes: list[list[Any]]) -> Visits:

@@ -47,6 +47,7 @@ class Visit(NamedTuple):
     shard: int
     which: np.ndarray  # int, in the batch, without repeats
     budget: np.ndarray  # (len(which), ...) in the family's own terms
+    shared: bool = False  # the budget is the same for all the batch's visits, and has a row for each of its queries
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ class Family(ABC):
     name: ClassVar[str]
     fewest: ClassVar[int] = 512  # queries that a batch needs to share its fixed costs
     group: ClassVar[int] = (
-        1  # queries that go as one. If over 1, a query has a home shard, and seldom needs many others.
+        1  # queries that go as one. If over 1, a query has a home, and its later visits are `shared`.
     )
 
     has_first_visits: ClassVar[bool] = True

@@ -19,7 +19,8 @@ def visit(step: Callable[..., Any], shards: Shards, tables: Tables, batch: Batch
     """`first_sums` or `later_sums`, with no copy of the queries if they are the whole batch in order."""
     whole = len(sent.which) == len(batch) and bool((np.diff(sent.which) == 1).all())
     queries = batch if whole else batch[sent.which]
-    return step(shards[sent.shard], tables[sent.shard], sent.shard, queries, sent.budget, request)
+    budget = sent.budget.take(sent.which, axis=0) if sent.shared else sent.budget
+    return step(shards[sent.shard], tables[sent.shard], sent.shard, queries, budget, request)
 
 
 def begin(

@@ -22,7 +22,8 @@ from dmrhbe.methods.family import Family, Request, Site, Visit
 from dmrhbe.methods.shard import Batch, Shard
 from dmrhbe.methods.sums import Sums
 
-DIGEST_BYTES = 32 << 20  # of the sampled points in a digest, at most
+DIGEST_BYTES = 56 << 20  # of the sampled points in a digest, at most
+LEAST_STEP = 8  # points for each that is sampled: in a denser sample the queries would share too much of their error
 
 
 class AtHome(NamedTuple):
@@ -53,7 +54,7 @@ class Cells(Family):
         visits = queries * (len(sizes) - 1) / GROUP
         if visits < 2 * self.fewest:
             return 0
-        return GROUP * math.ceil(sum(sizes) / min(visits, DIGEST_BYTES / (row_bytes + 64)) / GROUP)
+        return max(LEAST_STEP, math.ceil(sum(sizes) / min(visits, DIGEST_BYTES / (row_bytes + 64))))
 
     def digest(self, shard: Shard, tables: CellTables, every: int = 0, seed: int = 0) -> Digest:
         return Digest.of(shard, tables, every, seed)
@@ -119,7 +120,9 @@ class Cells(Family):
         order = np.concatenate(orders)
         inverse = np.empty_like(order)
         inverse[order] = np.arange(len(order))
-        return _by_shard(journeys, order, budgets), Sums.join(parts)[inverse]
+        return _by_shard(journeys, order, np.concatenate(budgets).take(inverse, axis=0)) if journeys else [], Sums.join(
+            parts
+        )[inverse]
 
     def later_sums(
         self, shard: Shard, tables: CellTables, number: int, batch: Batch, budget: np.ndarray, request: Request
@@ -170,15 +173,13 @@ def _far_draws(
     return needed, boxes
 
 
-def _by_shard(journeys: list[tuple[np.ndarray, int, int]], order: np.ndarray, budgets: list[np.ndarray]) -> list[Visit]:
+def _by_shard(journeys: list[tuple[np.ndarray, int, int]], order: np.ndarray, budget: np.ndarray) -> list[Visit]:
     """From each home's `Digest.needed`, with the start and the length of its queries in `order`."""
-    if not journeys:
-        return []
     firsts = np.concatenate([np.arange(start, start + count, GROUP) for _, start, count in journeys])
     shards, groups = np.nonzero(np.concatenate([needed for needed, _, _ in journeys]).T)
     lanes = firsts[groups, None] + np.arange(GROUP)
     real = lanes < np.append(firsts[1:], len(order))[groups, None]
     going, counts = lanes[real], np.bincount(shards, real.sum(axis=1)).astype(int)
-    which, budget, stops = order[going], np.concatenate(budgets).take(going, axis=0), np.cumsum(counts)
+    which, stops = order.astype(np.int32)[going], np.cumsum(counts)
     spans = {int(number): slice(stops[number] - counts[number], stops[number]) for number in np.flatnonzero(counts)}
-    return [Visit(number, which[span], budget[span]) for number, span in spans.items()]
+    return [Visit(number, which[span], budget, shared=True) for number, span in spans.items()]
