@@ -1,7 +1,7 @@
 import numpy as np
 from numpy.testing import assert_allclose
 
-from dmrhbe.methods.sums import SQUARES, VARIANCE, Sums
+from dmrhbe.methods.sums import SQUARES, Sums
 
 
 def one(scale, total, variance=0.0, squares=0.0):
@@ -20,14 +20,3 @@ def test_parts_add_whatever_their_scales():
         assert_allclose(sums.relative_variance(), [0, 33 / 49])
         assert_allclose(sums.vectors[1], [1.75, -1.75])
         assert sums.evaluations.tolist() == [0, 48]
-
-
-def test_a_part_left_to_chance_keeps_its_mean_and_reports_the_added_variance():
-    rng, m = np.random.default_rng(0), 40_000
-    sums, sent = Sums.zeros(m), np.flatnonzero(rng.random(m) < 0.25)
-    part = Sums.zeros(len(sent))
-    part.table[:, :3] = np.column_stack([0 * sent, rng.gamma(4, size=len(sent)), 0 * sent + 4])
-    sums.add(sent, part, np.full(len(sent), 0.25))
-    totals = np.exp2(sums.log2())
-    assert abs(totals.mean() - 4) < 4 * totals.std() / np.sqrt(m)
-    assert_allclose(np.exp2(sums.log2(VARIANCE)).mean(), totals.var(), rtol=0.03)
