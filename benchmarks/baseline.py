@@ -8,15 +8,15 @@ from threadpoolctl import threadpool_limits
 TILE = 512  # points a matrix product, which keeps its result in cache
 
 
-def log_truth(points, queries, bandwidth, own=None):
+def log_truth(points, queries, bandwidth, own=None, weights=None):
     """log Z. `own` names the row that each query leaves out."""
     centre = points.mean(axis=0, dtype=np.float64)
     y = (queries - centre) / bandwidth
-    total = np.full(len(y), -np.inf)
+    total, weights = np.full(len(y), -np.inf), np.ones(len(points)) if weights is None else weights
     for start in range(0, len(points), TILE):
         x = (points[start : start + TILE] - centre) / bandwidth
         logs = y @ x.T
-        logs -= 0.5 * np.square(x).sum(axis=1)
+        logs += np.log(weights[start : start + TILE]) - 0.5 * np.square(x).sum(axis=1)
         if own is not None:
             here = np.flatnonzero((own >= start) & (own < start + TILE))
             logs[here, own[here] - start] = -np.inf
@@ -24,7 +24,11 @@ def log_truth(points, queries, bandwidth, own=None):
         logs -= peak[:, None]
         part = np.exp(np.maximum(logs, -700, out=logs), out=logs).sum(axis=1)
         total = np.logaddexp(total, peak + np.log(part))
-    return total - 0.5 * np.square(y).sum(axis=1) - np.log(len(points) - (own is not None))
+    return (
+        total
+        - 0.5 * np.square(y).sum(axis=1)
+        - np.log(weights.sum() - (0 if own is None else weights[own] * (own >= 0)))
+    )
 
 
 def truth(points, queries, bandwidth, own=None):

@@ -1,24 +1,20 @@
 """Run one job on a fresh local cluster, from a fresh client process, and count what it cost. For Linux."""
 
-import logging
 import multiprocessing
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
-from functools import partialmethod
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import zarr
+from dask.sizeof import sizeof
 from distributed import Client, get_worker
-from dmrhbe.methods.cells.crews import Crews
-from harness import WARMING, warm_up
+from harness import LOOPBACK, WARMING, warm_up
 
 import dmrhbe
 from dmrhbe.methods.cells import Cells
-
-LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.ERROR}
 
 
 def apart(function, *args, **options):
@@ -27,45 +23,41 @@ def apart(function, *args, **options):
         return pool.submit(function, *args, **options).result()
 
 
-def job(points, kernel, floor, rows, *, workers=2, memory=0, by_cell=False, queries=None, **layout):
-    """Build, then all pairs or `queries`, into a store. `by_cell` runs `partition` first, which is timed apart."""
+def partitioned(points, out, shard_rows, memory=0):
+    """The seconds that `partition` takes."""
+    with Client(n_workers=2, threads_per_worker=1, memory_limit=memory, **LOOPBACK):
+        began = time.perf_counter()
+        dmrhbe.partition(points, out, shard_rows=shard_rows)
+        return time.perf_counter() - began
+
+
+def jobs(warming, kernel, rows, work, workers=2, memory=0):
+    """For each (points, floor, seed) of `work` in turn, on one cluster: build, then all pairs into a store."""
     with (
-        tempfile.TemporaryDirectory(dir=Path(points).parent) as folder,
+        tempfile.TemporaryDirectory(dir=Path(warming).parent) as folder,
         Client(
             n_workers=workers, threads_per_worker=1, memory_limit=memory, local_directory=folder, **LOOPBACK
         ) as client,
     ):
-        run, first_workers = SimpleNamespace(workers=workers), set(client.nthreads())
-        warm_up(zarr.open_array(points)[:WARMING], kernel)
-        if by_cell:
-            began = time.perf_counter()
-            dmrhbe.partition(points, f"{folder}/by-cell.zarr", shard_rows=layout.pop("shard_rows", None))
-            points, run.partition_seconds = f"{folder}/by-cell.zarr", time.perf_counter() - began
-        client.run(_start_tally)
+        warm_up(zarr.open_array(warming)[:WARMING], kernel)
+        client.run(_count_visits)
+        return [_job(client, kernel, rows, *each, f"{folder}/{number}.zarr") for number, each in enumerate(work)]
 
-        began, options = time.perf_counter(), {"rtol": 0.1, "floor": floor, "out": f"{folder}/density.zarr"}
-        index = dmrhbe.build(points, kernel, **layout)
-        before = _counters(client)
-        estimate = (
-            index.all_pairs(leave_one_out=True, **options) if queries is None else index.query(queries, **options)
-        )
+
+def _job(client, kernel, rows, points, floor, seed, out):
+    first_workers = set(client.nthreads())
+    run, before, began = SimpleNamespace(workers=len(first_workers)), _counters(client), time.perf_counter()
+    with dmrhbe.build(points, kernel, replicate=False, seed=seed) as index:
+        estimate = index.all_pairs(leave_one_out=True, floor=floor, seed=seed, out=out, progress=False)
         run.seconds = time.perf_counter() - began
-
-        run.tasks, run.sent = _counters(client) - before
-        run.evaluations = estimate.report["work"]["evaluations"] / len(estimate)
-        run.method, run.attempts = estimate.report["method"], estimate.report["plan"]["attempts"]
-        routed, sent_on, visited = sum(client.run(lambda dask_worker: dask_worker.tally).values())
-        run.shards_a_query, run.shards_a_block = sent_on / routed, visited / routed
-        run.value, run.log_value = estimate.value[rows], estimate.log_value[rows]
-
-        shards, peaks = index.describe()["shards"], client.run(_peak_bytes)
-        run.points, run.sizes = index.shape[0], [shard["points"] for shard in shards]
-        run.table_bytes, run.tables_moved = sum(s["table_bytes"]["cells"] for s in shards), _tables_moved(client, index)
-        run.held = [
-            sum(s["bytes"] for s in shards if index._shards.replicated or s["worker"] == name) for name in peaks
-        ]
-        run.peaks, run.client_peak, run.deaths = list(peaks.values()), _peak_bytes(), len(first_workers - set(peaks))
-        return run
+        run.tasks, run.serial, run.sent, run.working, routed, visits, digests = _counters(client) - before
+        run.points, run.shards = index.shape[0], len(index.describe()["shards"])
+    run.visits, run.digest_bytes, run.report = visits / routed, digests / routed, estimate.report
+    run.evaluations = estimate.report["work"]["evaluations"] / len(estimate)
+    run.value, run.log_value = estimate.value[rows], estimate.log_value[rows]
+    peaks = client.run(_peak_bytes)
+    run.peak, run.client_peak, run.deaths = max(peaks.values()), _peak_bytes(), len(first_workers - set(peaks))
+    return run
 
 
 def _peak_bytes():
@@ -73,25 +65,22 @@ def _peak_bytes():
 
 
 def _counters(client):
-    """Tasks so far, and bytes sent from worker to worker."""
-    sent = client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total)
-    return np.array([client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks), sum(sent.values())])
+    """Tasks, this process's seconds, and the workers' counters. The scheduler and the nannies run in this process."""
+
+    def on_worker(dask_worker):
+        return [dask_worker.transfer_outgoing_bytes_total, time.process_time(), *getattr(dask_worker, "tally", [0] * 3)]
+
+    tasks = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
+    return np.array([tasks, time.process_time(), *np.sum(list(client.run(on_worker).values()), axis=0)])
 
 
-def _tables_moved(client, index):
-    staying = {handle.key for handle in index._shards.handles + index._shards.built["cells"].handles}
-    logs = client.run(lambda dask_worker: [key for entry in dask_worker.transfer_incoming_log for key in entry["keys"]])
-    return len(staying & {key for keys in logs.values() for key in keys})
+def _count_visits(dask_worker):
+    """Sum over the queries that leave their home shards: 1, their visits, and the bytes of the digest."""
+    dask_worker.tally, routed = np.zeros(3), Cells.later_visits
 
+    def counting(family, digest, batch, *args):
+        visits, sums = routed(family, digest, batch, *args)
+        get_worker().tally += len(batch), sum(len(visit.which) for visit in visits), len(batch) * sizeof(digest)
+        return visits, sums
 
-def _start_tally(dask_worker):
-    """Sum over queries: 1, the shards that the query visits, and the shards that its block visits."""
-    dask_worker.tally = np.zeros(3)
-
-    def counting(family, allot, atlas, batch, *args):
-        visits, spent = allot(family, atlas, batch, *args)
-        get_worker().tally += len(batch), sum(len(visit.which) for visit in visits), len(batch) * len(visits)
-        return visits, spent
-
-    for family in (Cells, Crews):
-        family.allot = partialmethod(counting, family.allot)
+    Cells.later_visits = counting

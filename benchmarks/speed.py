@@ -3,32 +3,20 @@
 python benchmarks/speed.py [patches] [flights] [fashion] [tight] [kernels] [plane] [warm] [exact]
 """
 
-import argparse
-import gc
 import tempfile
-import time
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 
 import datasets
 import numpy as np
-from baseline import blas_seconds_for_all_pairs, blas_seconds_per_query
-from harness import cpu, exact, shares_within, stored, two_workers, warm_up
+from baseline import blas_seconds_for_all_pairs
+from harness import cpu, exact, parts_of, shares_within, stored, timed, two_thread_gain, two_workers, warm_up
 from scipy.optimize import brentq
-from threadpoolctl import threadpool_limits
 
 import dmrhbe
 from dmrhbe import kernels
 
 PARTS = ("patches", "flights", "fashion", "tight", "kernels", "plane", "warm", "exact")
 PATCHES = kernels.Gaussian(datasets.BANDWIDTHS["patches"][1e-3])
-
-
-def timed(function):
-    gc.collect()
-    began = time.perf_counter()
-    result = function()
-    return time.perf_counter() - began, result
 
 
 def at_density(kind, points, density):
@@ -40,16 +28,6 @@ def at_density(kind, points, density):
         return np.median(exact(some[400:], kind(np.exp(log_h)), some[:400]).log_norms) - np.log(density)
 
     return kind(float(np.exp(brentq(excess, -6, 1, xtol=1e-2))))
-
-
-def two_thread_gain():
-    points = np.random.default_rng(0).random((150_000, 75), np.float32)
-
-    def each(_=None):
-        return blas_seconds_per_query(points, points[:512], 1.0)
-
-    with ThreadPoolExecutor(2) as pool, threadpool_limits(1):
-        return np.median([2 * each() / np.mean(list(pool.map(each, range(2)))) for _ in range(5)])
 
 
 class Bench:
@@ -76,7 +54,7 @@ class Bench:
                 call = index.gradient if gradient else index.all_pairs
                 return call(leave_one_out=True, rtol=rtol, seed=seed, progress=False)
 
-        warm_up(points, kernel, gradient)
+        warm_up(points, kernel, (lambda index: index.gradient(rtol=0.3, method="cells")) if gradient else None)
         rows = np.random.default_rng(1).choice(len(points), self.checked, replace=False)
         truth = exact(points, kernel, points[rows], rows, 0.0, gradient)
         bandwidth, runs = kernel.bandwidth if isinstance(kernel, kernels.Gaussian) else PATCHES.bandwidth, []
@@ -158,13 +136,8 @@ class Bench:
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="*", default=PARTS)
-    parser.add_argument("--repeats", type=int, default=3, help="seeds; the median time and the worst error count")
-    parser.add_argument("--checked", type=int, default=4000, help="rows summed exactly to check the promise")
-    options = parser.parse_args()
-    if unknown := set(options.parts) - set(PARTS):
-        parser.error(f"no such part: {', '.join(unknown)}")
+    repeats = 3, "seeds; the median time and the worst error count"
+    options = parts_of(__doc__, PARTS, repeats=repeats, checked=(4000, "rows summed exactly to check the promise"))
     print(cpu())
     print(f"Two copies of the baseline at once do {two_thread_gain():.2f}x the work of one; speed-ups assume 2x.")
     with tempfile.TemporaryDirectory() as folder:
