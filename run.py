@@ -2,7 +2,9 @@
 
 python run.py demo [ARGS]             the main job on real data, with a picture of the result
 python run.py test [PYTEST ARGS]      the tests
-python run.py lint                    ruff and mypy
+python run.py lint                    ruff, mypy, and the direction of imports
+python run.py docs                    the manual as a site, in build/site
+python run.py notebooks [FILES]       the notebooks at full size, saved with their outputs
 python run.py lowest                  a short job on the oldest dependencies that pyproject.toml allows
 python run.py benchmark NAME [ARGS]   benchmarks/NAME.py
 """
@@ -38,7 +40,9 @@ def install(extra):
     if not PYTHON.exists() or not shutil.which("pip", path=PYTHON.parent):
         advice = f"Could not create {VENV}. On Debian and Ubuntu, install python3-venv first."
         call(sys.executable, "-m", "venv", "--clear", VENV, advice=advice)
-    call(PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", "--editable", f".[{extra}]")
+    # Most of the installed modules are never imported, and Python compiles the others when they are.
+    flags = ("--quiet", "--disable-pip-version-check", "--no-compile")
+    call(PYTHON, "-m", "pip", "install", *flags, "--editable", f".[{extra}]")
     stamp.write_text(digest)
 
 
@@ -55,6 +59,14 @@ def main(task="", *arguments):
         install("test")
         for check in ("ruff check", "ruff format --check", "mypy"):
             call(PYTHON, "-m", *check.split())
+        call(PYTHON.with_stem("lint-imports"), "--no-logo")
+    elif task == "docs":
+        install("test")
+        call(PYTHON, "-m", "sphinx", "--quiet", "--fail-on-warning", "--fresh-env", "-c", "docs", ".", "build/site")
+        print(f"Open {(ROOT / 'build/site/docs/index.html').as_uri()}")
+    elif task == "notebooks":
+        install("test")
+        call(PYTHON, "notebooks/refresh.py", *arguments)
     elif task == "lowest":
         install("test")
         uv, python = (PYTHON, "-m", "uv", "--quiet"), LOWEST / PYTHON.relative_to(VENV)

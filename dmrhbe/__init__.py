@@ -1,4 +1,10 @@
-"""Kernel sums over Zarr shards on Dask, by multi-resolution hashing."""
+"""Kernel sums over Zarr shards on Dask, to a stated error.
+
+Start at `index`, whose `build` and `Index` are the interface. Then read `calls`, which runs and audits one call.
+Below them, `graph` runs the tasks, `accuracy` judges errors, `methods` draw points, `kernels` say what is summed, and
+`compute` writes the vector code. `formats` reads users' data, and `stores` keeps ours. Above them are `estimators`,
+`plots` and `cli`. Imports point only downward, in the order that pyproject.toml lists.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +23,7 @@ if TYPE_CHECKING:
     from dmrhbe.index import Index, build, load
     from dmrhbe.partitioning import partition
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Estimate",
     "Index",

@@ -10,8 +10,26 @@ class _Advising(Exception):
 
 
 class InputError(_Advising, ValueError):
-    """An argument, array or file that cannot be used as given."""
+    """An argument, array or file that cannot be used as given.
+
+    Examples
+    --------
+    >>> try:
+    ...     dmrhbe.kernels.Gaussian(-1)
+    ... except dmrhbe.InputError as error:
+    ...     print(error)
+    bandwidth must be positive and finite, not -1.0
+    """
 
 
 class StoreError(_Advising):
-    """A store that is missing, unfinished, damaged or from a newer version."""
+    """A store that is missing, unfinished, damaged or from a newer version.
+
+    Examples
+    --------
+    >>> try:
+    ...     dmrhbe.load("absent.zarr")
+    ... except dmrhbe.StoreError as error:
+    ...     str(error).endswith("absent.zarr does not exist")
+    True
+    """

@@ -29,6 +29,14 @@ class Estimate:
         counts by its share of the columns.
     report : dict
         The method chosen, the audit, the work and the times.
+
+    Examples
+    --------
+    >>> estimate = dmrhbe.build([[0.0]], dmrhbe.kernels.Gaussian(1.0)).query([[100.0]])
+    >>> estimate.value, estimate.log_value.round()
+    (array([0.]), array([-5000.]))
+    >>> estimate.report["method"]
+    'exact'
     """
 
     value: Any
@@ -66,6 +74,12 @@ class Outliers:
         The natural logarithm of Z, to 1e-3 or better.
     report : dict
         The work and the time.
+
+    Examples
+    --------
+    >>> found = dmrhbe.build([[0.0], [1.0], [9.0]], dmrhbe.kernels.Gaussian(1.0)).outliers(1)
+    >>> found.rows, found.log_value.round(1)
+    (array([2]), array([-32.7]))
     """
 
     rows: np.ndarray

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 from dask.sizeof import sizeof
@@ -24,12 +24,15 @@ from dmrhbe.options import Options, checked_row_numbers, whole_number
 from dmrhbe.outliers import find_outliers
 from dmrhbe.stores.location import PathLike
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 
 def build(
     points: Any,
     kernel: Kernel,
     weights: Any = None,
-    client: Any = None,
+    client: Client | None = None,
     shard_rows: int | None = None,
     seed: int = 0,
     *,
@@ -54,10 +57,15 @@ def build(
     replicate : bool, optional
         Whether every worker keeps every shard, which saves traffic. By default only for a small index.
 
+    Returns
+    -------
+    Index
+
     Examples
     --------
-    >>> index = dmrhbe.build("points.zarr", dmrhbe.kernels.Gaussian(0.3))  # doctest: +SKIP
-    >>> index.all_pairs(leave_one_out=True, rtol=0.1).log_value  # doctest: +SKIP
+    >>> points = np.random.default_rng(0).normal(size=(1000, 3))
+    >>> dmrhbe.build(points, dmrhbe.kernels.Gaussian(0.3)).shape
+    (1000, 3)
     """
     _check_kernel(kernel)
     seed = whole_number(seed, "seed", 0)
@@ -71,8 +79,27 @@ def build(
     return Index(shards, kernel, source.columns)
 
 
-def load(path: PathLike, client: Any = None, *, replicate: bool | None = None) -> Index:
-    """Open what `Index.save` wrote, on any number of workers. `client` and `replicate` are as in `build`."""
+def load(path: PathLike, client: Client | None = None, *, replicate: bool | None = None) -> Index:
+    """Open what `Index.save` wrote, on any number of workers.
+
+    Parameters
+    ----------
+    path : path or URL
+    client : distributed.Client, optional
+        As in `build`.
+    replicate : bool, optional
+        As in `build`.
+
+    Returns
+    -------
+    Index
+
+    Examples
+    --------
+    >>> dmrhbe.build(np.eye(3), dmrhbe.kernels.Gaussian(0.5)).save("index.zarr")
+    >>> dmrhbe.load("index.zarr").kernel
+    Gaussian(bandwidth=0.5)
+    """
     from dmrhbe.graph.saving import load_index
 
     return Index(*load_index(path, Runner.of(client), replicate))
@@ -84,9 +111,17 @@ class Index:
     Attributes
     ----------
     kernel : Kernel
-    shape : (points, columns)
+        The function w.
+    shape : tuple of int
+        The numbers of points and of columns.
     columns : tuple of str, or None
         The points' column names, by which queries that have names are matched.
+
+    Examples
+    --------
+    >>> with dmrhbe.build(np.eye(3), dmrhbe.kernels.Gaussian(1.0)) as index:
+    ...     index.all_pairs().value.round(3)
+    array([0.579, 0.579, 0.579])
     """
 
     def __init__(self, shards: ShardSet, kernel: Kernel, columns: tuple[str, ...] | None) -> None:
@@ -112,8 +147,8 @@ class Index:
     ) -> Estimate:
         """Estimate Z at each query, without bias.
 
-        At least `confidence` of the queries satisfy |Ẑ − Z| ≤ rtol × max(Z, floor), and no tenth of them by density
-        has over twice the allowed share of misses.
+        At least `confidence` of the queries are within rtol × max(Z, floor) of Z, and no tenth of them by density has
+        over twice the allowed share of misses. A miss is small, and `relative_stderr` is a true error bar.
 
         Parameters
         ----------
@@ -140,6 +175,16 @@ class Index:
             Whether to replace a finished result at `out`.
         progress : bool, optional
             By default a bar shows for long work in a terminal or a notebook.
+
+        Returns
+        -------
+        Estimate
+
+        Examples
+        --------
+        >>> index = dmrhbe.build([[0.0], [1.0], [3.0]], dmrhbe.kernels.Gaussian(1.0))
+        >>> index.query([[0.0], [2.0]]).value.round(3)
+        array([0.539, 0.449])
         """
         options = Options(rtol, confidence, floor, method, seed, guarantee, out, overwrite, progress)
         return self._call(self._open_queries(queries), False, options, values, gradient=False)
@@ -147,22 +192,52 @@ class Index:
     def all_pairs(
         self, leave_one_out: bool = False, *, rows: Any = None, values: Any = None, **options: Any
     ) -> Estimate:
-        """Estimate Z at every point. With `leave_one_out`, both sums leave out the point's own row.
+        """Estimate Z at every point.
 
-        `rows` asks for only these rows, in this order. Takes the options of `query`.
+        Parameters
+        ----------
+        leave_one_out : bool
+            Whether both sums of Z leave out the point's own row. Its duplicates stay.
+        rows : array of int, optional
+            Only these rows, in this order.
+        values : array, path or URL, optional
+            As in `query`.
+        **options
+            As in `query`.
+
+        Returns
+        -------
+        Estimate
+
+        Examples
+        --------
+        >>> index = dmrhbe.build([[0.0], [1.0], [3.0]], dmrhbe.kernels.Gaussian(1.0))
+        >>> index.all_pairs(leave_one_out=True, rows=[2, 0]).value.round(3)
+        array([0.073, 0.309])
         """
         checked = Options.of("all_pairs", options, "leave_one_out", "rows", "values")
         rows = None if rows is None else checked_row_numbers(rows, self.shape[0])
         return self._call(None, leave_one_out, checked, values, gradient=False, rows=rows)
 
     def outliers(self, k: int, *, progress: bool | None = None) -> Outliers:
-        """The k rows of least leave-one-out Z, lowest first. Nothing is random: they are certainly the lowest.
+        """Find the k rows of least leave-one-out Z. Nothing is random: they are certainly the lowest.
+
+        Parameters
+        ----------
+        k : int
+            From 1 to the number of points.
+        progress : bool, optional
+            As in `query`.
+
+        Returns
+        -------
+        Outliers
 
         Examples
         --------
-        >>> index = dmrhbe.build([[0.0], [0.1], [0.2], [5.0]], dmrhbe.kernels.Gaussian(1.0))
-        >>> index.outliers(1).rows
-        array([3])
+        >>> index = dmrhbe.build([[0.0], [1.0], [3.0]], dmrhbe.kernels.Gaussian(1.0))
+        >>> index.outliers(2).rows
+        array([2, 0])
         """
         shards = self._shards
         if isinstance(k, bool) or not 1 <= (k := whole_number(k, "k", 1)) <= self.shape[0]:
@@ -172,9 +247,27 @@ class Index:
         return find_outliers(shards, summand, k, progress)
 
     def gradient(self, queries: Any = None, *, leave_one_out: bool = False, **options: Any) -> Estimate:
-        """Estimate ∇Z at each query, or without queries at every point.
+        """Estimate ∇Z. The error, in norm, is relative to the mean of the terms' norms.
 
-        Takes the options of `query`. The error, in norm, is relative to the mean of the terms' norms.
+        Parameters
+        ----------
+        queries : array, data frame, path or URL, optional
+            One row a query. By default the points themselves.
+        leave_one_out : bool
+            As in `all_pairs`, so only without queries.
+        **options
+            As in `query`.
+
+        Returns
+        -------
+        Estimate
+            Its `value` has one row a query.
+
+        Examples
+        --------
+        >>> index = dmrhbe.build([[0.0], [1.0], [3.0]], dmrhbe.kernels.Gaussian(1.0))
+        >>> index.gradient([[2.0]]).value.round(3)
+        array([[-0.09]])
         """
         if queries is not None and leave_one_out:
             raise InputError("leave_one_out is for the index's own points: pass no queries")
@@ -184,7 +277,22 @@ class Index:
         )
 
     def with_kernel(self, kernel: Kernel) -> Index:
-        """An index for another kernel or bandwidth, on the same shards and, where they suit it, the same tables."""
+        """An index for another kernel or bandwidth, on the same shards and, where they suit it, the same tables.
+
+        Parameters
+        ----------
+        kernel : Kernel
+
+        Returns
+        -------
+        Index
+
+        Examples
+        --------
+        >>> index = dmrhbe.build([[0.0], [1.0], [3.0]], dmrhbe.kernels.Gaussian(1.0))
+        >>> index.with_kernel(dmrhbe.kernels.Tophat(1.5)).all_pairs().value.round(3)
+        array([0.667, 0.667, 0.333])
+        """
         _check_kernel(kernel)
         return Index(
             self._shards.suited(isinstance(kernel, RadialKernel), column_scale(kernel, self.shape[1])),
@@ -193,13 +301,40 @@ class Index:
         )
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
-        """Have the workers write the shards and the cell tables to a Zarr group, for `load`."""
+        """Have the workers write the shards and the cell tables to a Zarr group, for `load`.
+
+        Parameters
+        ----------
+        path : path or URL
+            Every worker must be able to write there.
+        overwrite : bool
+            Whether to replace a saved index. It stays whole until the new one is.
+
+        Examples
+        --------
+        >>> index = dmrhbe.build([[0.0], [1.0], [3.0]], dmrhbe.kernels.Gaussian(1.0))
+        >>> index.save("saved.zarr")
+        >>> dmrhbe.load("saved.zarr").shape
+        (3, 1)
+        """
         from dmrhbe.graph.saving import save_index
 
         save_index(path, self._shards, self.kernel, self.columns, overwrite)
 
     def describe(self) -> dict[str, Any]:
-        """The kernel, and each shard's points, annuli, memory and worker."""
+        """The kernel, and each shard's points, annuli, memory and worker.
+
+        Returns
+        -------
+        dict
+            A notebook shows the same facts as a table.
+
+        Examples
+        --------
+        >>> index = dmrhbe.build([[0.0], [1.0], [3.0]], dmrhbe.kernels.Gaussian(1.0))
+        >>> sum(shard["points"] for shard in index.describe()["shards"])
+        3
+        """
         shards = self._shards
         runner, names = shards.runner, shards.runner.names()
         tables = {name: shards.ask(_size, t.handles) for name, t in shards.built.items() if name != "exact"}
@@ -226,7 +361,15 @@ class Index:
         }
 
     def close(self) -> None:
-        """Free the workers' memory now, as dropping the last reference to the index would."""
+        """Free the workers' memory now, as dropping the last reference to the index would.
+
+        Examples
+        --------
+        >>> index = dmrhbe.build([[0.0], [1.0], [3.0]], dmrhbe.kernels.Gaussian(1.0))
+        >>> index.close()
+        >>> index
+        <Index of 3 x 1 points, closed, Gaussian(bandwidth=1.0)>
+        """
         self._open_shards = self._gradient_shards = None
 
     def __enter__(self) -> Index:

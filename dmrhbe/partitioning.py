@@ -15,7 +15,7 @@ from dask.delayed import Delayed
 
 from dmrhbe.formats.sources import Source, checked_rows, checked_weights, open_source, open_weights
 from dmrhbe.graph.loading import shard_count
-from dmrhbe.graph.runner import Runner
+from dmrhbe.graph.runner import Handle, Runner, T
 from dmrhbe.methods.coarse import Coarse, sample_by_piece
 from dmrhbe.options import whole_number
 from dmrhbe.stores.location import PathLike
@@ -61,12 +61,15 @@ def partition(
     client : distributed.Client, optional
         By default the current client, or else Dask's threads.
     seed : int
+        Of the coarse cells.
     overwrite : bool
         Replace a partitioned data set at `out`. It stays whole until the new one is.
 
     Examples
     --------
-    >>> dmrhbe.partition("points.zarr", "by-cell.zarr", shard_rows=1_000_000)  # doctest: +SKIP
+    >>> dmrhbe.partition(np.random.default_rng(0).normal(size=(1000, 3)), "by-cell.zarr", shard_rows=500)
+    >>> dmrhbe.build("by-cell.zarr", dmrhbe.kernels.Gaussian(0.3)).shape
+    (1000, 3)
     """
     source = open_source(points)
     weighing = open_weights(weights, source)
@@ -85,7 +88,9 @@ def partition(
         writer.commit(runner.gather(tasks), columns=source.columns)
 
 
-def _fit(runner: Runner, sources: Sources, bounds: list[int], record: np.dtype, shards: int, seed: int) -> Any:
+def _fit(
+    runner: Runner, sources: Sources, bounds: list[int], record: np.dtype, shards: int, seed: int
+) -> Handle[Coarse]:
     """The handle of the coarse cells. All rows are checked here, before any is written."""
     samples = []
     for (start, stop), picks in zip(itertools.pairwise(bounds), sample_by_piece(bounds, shards, seed), strict=True):
@@ -100,7 +105,7 @@ def _fit(runner: Runner, sources: Sources, bounds: list[int], record: np.dtype, 
 
 
 def _send(
-    runner: Runner, sources: Sources, bounds: list[int], record: np.dtype, coarse: Any, writer: ShardWriter
+    runner: Runner, sources: Sources, bounds: list[int], record: np.dtype, coarse: Handle[Coarse], writer: ShardWriter
 ) -> np.ndarray:
     """Write the parcels, and return their shares: (pieces, shards)."""
     shares, tasks = [], []
@@ -121,7 +126,7 @@ def _in_memory(part: Any) -> bool:
     return isinstance(part, np.ndarray)
 
 
-def _submit(runner: Runner, function: Callable[..., Any], parts: list[Any], *arguments: Any) -> Any:
+def _submit(runner: Runner, function: Callable[..., T], parts: list[Any], *arguments: Any) -> Handle[T]:
     """A reader is called inside the task, which saves a task and a copy."""
     held = [runner.part(part) if isinstance(part, np.ndarray | Delayed) else part for part in parts]
     return runner.submit(function, held, *arguments)

@@ -15,28 +15,42 @@ from dmrhbe.formats.sources import open_source
 
 try:
     from matplotlib import pyplot, ticker
+    from matplotlib.axes import Axes
 except ImportError as error:
     raise ImportError("dmrhbe.plots needs matplotlib: pip install matplotlib") from error
 
 __all__ = ["audit", "contours", "curve", "density_map", "scatter", "work"]
 
 SHOWN = 200_000  # rows, taken evenly from larger data
-BLOCK_VALUES = 8 << 20
+BLOCK_VALUES = 8 << 20  # read at a time, which bounds the memory
 STEPS = 1000  # along a curve
 MESH = 256  # nodes along each side of the contours' mesh
 FADED = 0.01  # of its peak, to which a curve is followed outwards
 WIDENINGS = 6  # doublings of the margin, from a twentieth of the points' range
 
 
-def curve(points: Any, model: Any, ax: Any = None, **style: Any) -> Any:
-    """The density of one column, over the range of the points and as far beyond as it shows.
+def curve(points: Any, model: Any, ax: Axes | None = None, **style: Any) -> Axes:
+    """Draw the density of one column, over the range of the points and as far beyond as it shows.
 
-    `model` is a fitted `KernelDensity` or a `gaussian_kde`. `style` goes to matplotlib's `plot`.
+    Parameters
+    ----------
+    points : array, data frame, path or URL
+        One row a point.
+    model : KernelDensity or gaussian_kde
+        A fitted density.
+    ax : matplotlib.axes.Axes, optional
+        By default new ones.
+    **style
+        For matplotlib's `plot`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
 
     Examples
     --------
     >>> x = np.random.default_rng(0).normal(size=500)
-    >>> curve(x, dmrhbe.gaussian_kde(x)).get_ylabel()
+    >>> dmrhbe.plots.curve(x, dmrhbe.gaussian_kde(x)).get_ylabel()
     'density'
     """
     rows, _, names = _shown(points, "curve", 1)
@@ -53,35 +67,65 @@ def curve(points: Any, model: Any, ax: Any = None, **style: Any) -> Any:
     return _labelled(ax, names[0], "density")
 
 
-def scatter(points: Any, density: Any, ax: Any = None, **style: Any) -> Any:
-    """Points of two columns, coloured by their density, with the densest on top.
+def scatter(points: Any, density: Any, ax: Axes | None = None, **style: Any) -> Axes:
+    """Draw points of two columns, coloured by their density, with the densest on top.
 
-    `density` is a fitted `KernelDensity`, a `gaussian_kde`, an `Estimate`, or one natural logarithm a point. `style`
-    goes to matplotlib's `scatter`.
+    Parameters
+    ----------
+    points : array, data frame, path or URL
+        One row a point.
+    density : KernelDensity, gaussian_kde, Estimate or array
+        A fitted density, or one natural logarithm a point.
+    ax : matplotlib.axes.Axes, optional
+        By default new ones.
+    **style
+        For matplotlib's `scatter`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
 
     Examples
     --------
     >>> xy = np.random.default_rng(0).normal(size=(500, 2))
-    >>> scatter(xy, dmrhbe.gaussian_kde(xy.T)).get_xlabel()
+    >>> dmrhbe.plots.scatter(xy, dmrhbe.gaussian_kde(xy.T)).get_xlabel()
     'column 0'
     """
     rows, logs, names = _shown(points, "scatter", 2, None if _is_model(density) else density)
     logs = _log_density(density, rows, names) if logs is None else logs
     order, ax = np.argsort(logs), _axes(ax)
     style = {"s": float(np.clip(20_000 / len(rows), 1, 20)), "linewidths": 0, "rasterized": True} | style
-    ax.figure.colorbar(ax.scatter(*rows[order].T, c=np.exp(logs[order]), **style), ax=ax, label="density")
+    dots = ax.scatter(rows[order, 0], rows[order, 1], c=np.exp(logs[order]), **style)
+    ax.figure.colorbar(dots, ax=ax, label="density")
     return _labelled(ax, *names)
 
 
-def contours(points: Any, model: Any, shares: Sequence[float] = (0.5, 0.8, 0.95), ax: Any = None, **style: Any) -> Any:
-    """Lines of equal density in two columns, which enclose these shares of the points.
+def contours(
+    points: Any, model: Any, shares: Sequence[float] = (0.5, 0.8, 0.95), ax: Axes | None = None, **style: Any
+) -> Axes:
+    """Draw lines of equal density in two columns.
 
-    `model` is a fitted `KernelDensity` or a `gaussian_kde`. `style` goes to matplotlib's `contour`.
+    Parameters
+    ----------
+    points : array, data frame, path or URL
+        One row a point.
+    model : KernelDensity or gaussian_kde
+        A fitted density.
+    shares : sequence of float
+        The share of the points that each line encloses.
+    ax : matplotlib.axes.Axes, optional
+        By default new ones.
+    **style
+        For matplotlib's `contour`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
 
     Examples
     --------
     >>> xy = np.random.default_rng(0).normal(size=(500, 2))
-    >>> len(contours(xy, dmrhbe.gaussian_kde(xy.T)).collections[0].levels)
+    >>> len(dmrhbe.plots.contours(xy, dmrhbe.gaussian_kde(xy.T)).collections[0].levels)
     3
     """
     wanted = np.atleast_1d(np.asarray(shares, np.float64))
@@ -102,11 +146,32 @@ def contours(points: Any, model: Any, shares: Sequence[float] = (0.5, 0.8, 0.95)
     return _labelled(ax, *names)
 
 
-def density_map(points: Any, log_density: Any, columns: Sequence[int | str] | None = None, ax: Any = None) -> Any:
+def density_map(
+    points: Any, log_density: Any, columns: Sequence[int | str] | None = None, ax: Axes | None = None
+) -> Axes:
     """Colour the plane by the mean log density of the points in each place.
 
-    `log_density` is one natural logarithm a point, or an `Estimate`. The plane is that of two `columns`, by name or by
-    number from 0; by default, of the first two principal components if the points have more than two.
+    Parameters
+    ----------
+    points : array, data frame, path or URL
+        One row a point.
+    log_density : Estimate or array
+        One natural logarithm a point.
+    columns : two names, or two numbers from 0, optional
+        The plane. By default that of the first two principal components, if the points have over two columns.
+    ax : matplotlib.axes.Axes, optional
+        By default new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> points = np.random.default_rng(0).normal(size=(2000, 4))
+    >>> index = dmrhbe.build(points, dmrhbe.kernels.Gaussian(0.5))
+    >>> dmrhbe.plots.density_map(points, index.all_pairs()).get_xlabel()
+    'first principal component'
     """
     rows, logs, names = _shown(points, "density_map", None, np.nan if log_density is None else log_density)
     rows, logs = rows[np.isfinite(logs)], logs[np.isfinite(logs)]
@@ -118,14 +183,34 @@ def density_map(points: Any, log_density: Any, columns: Sequence[int | str] | No
         return _labelled(ax, names[0], "log density")
     plane, labels = _plane(rows, names, columns)
     low, high = np.quantile(logs, [0.02, 1])  # a few far outliers would take up all the colours
-    cells = ax.hexbin(*plane.T, logs, gridsize=int(np.clip(len(logs) ** 0.45, 20, 110)), mincnt=1, vmin=low, vmax=high)
+    across = int(np.clip(len(logs) ** 0.45, 20, 110))
+    cells = ax.hexbin(plane[:, 0], plane[:, 1], logs, gridsize=across, mincnt=1, vmin=low, vmax=high)
     cells.set_linewidth(0.2)
     ax.figure.colorbar(cells, ax=ax, label="mean log density", extend="min")
     return _labelled(ax, *labels)
 
 
-def audit(estimate: Estimate, ax: Any = None) -> Any:
-    """The error of each exactly summed query against its true density, beside the tolerance."""
+def audit(estimate: Estimate, ax: Axes | None = None) -> Axes:
+    """Draw the error of each exactly summed query against its true density, beside the tolerance.
+
+    Parameters
+    ----------
+    estimate : Estimate
+        Of a call that was audited.
+    ax : matplotlib.axes.Axes, optional
+        By default new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> points = np.random.default_rng(0).normal(size=(2000, 4))
+    >>> index = dmrhbe.build(points, dmrhbe.kernels.Gaussian(0.5))
+    >>> dmrhbe.plots.audit(index.all_pairs(method="cells")).get_ylabel()
+    'relative error'
+    """
     report = estimate.report
     if not report["audit"]["queries"]:
         raise InputError(
@@ -145,8 +230,26 @@ def audit(estimate: Estimate, ax: Any = None) -> Any:
     return _labelled(ax, "log Z, summed exactly", "relative error")
 
 
-def work(estimate: Estimate, ax: Any = None) -> Any:
-    """The evaluations spent on each query against its estimate, beside the exact sum's."""
+def work(estimate: Estimate, ax: Axes | None = None) -> Axes:
+    """Draw the evaluations spent on each query against its estimate, beside the exact sum's.
+
+    Parameters
+    ----------
+    estimate : Estimate
+    ax : matplotlib.axes.Axes, optional
+        By default new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> points = np.random.default_rng(0).normal(size=(2000, 4))
+    >>> index = dmrhbe.build(points, dmrhbe.kernels.Gaussian(0.5))
+    >>> dmrhbe.plots.work(index.all_pairs()).get_ylabel()
+    'evaluations a query'
+    """
     step = math.ceil(len(estimate) / (SHOWN // 20))
     logs, evaluations = np.asarray(estimate.log_value[::step]), np.asarray(estimate.evaluations[::step])
     if logs.ndim > 1:
@@ -205,8 +308,8 @@ def _widening(rows: np.ndarray, model: Any) -> Iterator[tuple[np.ndarray, np.nda
         yield np.maximum(low - margin * 2**doubling, -limit), np.minimum(high + margin * 2**doubling, limit)
 
 
-def _axes(ax: Any) -> Any:
-    return ax or pyplot.figure(layout="constrained").subplots()
+def _axes(ax: Axes | None) -> Axes:
+    return ax or pyplot.figure(layout="constrained").add_subplot()
 
 
 def _plane(rows: np.ndarray, names: Sequence[str], columns: Sequence[int | str] | None) -> tuple[np.ndarray, list[str]]:
@@ -221,7 +324,7 @@ def _plane(rows: np.ndarray, names: Sequence[str], columns: Sequence[int | str] 
     return rows[:, chosen], [names[place] for place in chosen]
 
 
-def _labelled(ax: Any, across: str, up: str) -> Any:
+def _labelled(ax: Axes, across: str, up: str) -> Axes:
     # A column's name may hold dollar signs.
     ax.set_xlabel(across, parse_math=False)
     ax.set_ylabel(up, parse_math=False)

@@ -1,7 +1,14 @@
 import re
 from pathlib import Path
 
+import numpy as np
+import pages
 import pytest
+import zarr
+from distributed import LocalCluster
+from matplotlib import pyplot
+
+import dmrhbe
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -20,7 +27,27 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
 
 
-def test_the_guide_runs():
-    code, names = re.search(r"```python\n(.*?)```", (ROOT / "docs/guide.md").read_text(encoding="utf-8"), re.DOTALL), {}
-    exec(code[1], names)
-    assert names["slopes"].shape == (100, 4)
+@pytest.fixture
+def cluster_of_the_guide(tmp_path, monkeypatch):
+    zarr.create_array(tmp_path / "points.zarr", data=np.random.default_rng(0).normal(size=(500, 4)))
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **loopback) as cluster:
+        monkeypatch.setenv("SCHEDULER", cluster.scheduler_address)
+        monkeypatch.setenv("DATA", str(tmp_path))
+        yield
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("page", [page for page in PAGES if pages.blocks(page)], ids=lambda page: page.name)
+def test_every_block_runs_in_an_empty_folder(page, tmp_path, monkeypatch, request):
+    if page.name == "cluster.md":
+        request.getfixturevalue("cluster_of_the_guide")
+    monkeypatch.chdir(tmp_path)
+    pyplot.switch_backend("agg")
+    pages.run(page, _given() if page.name == "paper.md" else None)
+    pyplot.close("all")
+
+
+def _given():
+    queries = np.eye(3)
+    return {"index": dmrhbe.build(queries, dmrhbe.kernels.Gaussian(1.0)), "queries": queries}

@@ -8,7 +8,7 @@ NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 SMALL = "EVERY, POINTS, DENSITIES = 16, 10_000, [1e-2, 1e-3]"
 # What each notebook's text says of its results.
 CLAIMS = {
-    "1": "assert flights.nsmallest(3, 'log_density')['dep_delay'].max() > 400",
+    "1": "assert flights.iloc[found.rows[:3]]['dep_delay'].max() > 400",
     "2": "assert np.isfinite(logs).all() and not folder.exists()",
     "3": "assert work['caps'][1] / work['caps'][0] < work['uniform'][1] / work['uniform'][0]",
     "4": "assert np.abs(log_partition[rows] - exact).max() < 0.2 and 1 < len(palette) < 20",

@@ -1,5 +1,5 @@
 # From the root of the repository:
-#     docker build -f cluster/kubernetes/Dockerfile -t dmrhbe:0.1.0 .
+#     docker build -f cluster/kubernetes/Dockerfile -t dmrhbe:0.2.0 .
 FROM python:3.11-slim
 
 COPY pyproject.toml README.md /src/

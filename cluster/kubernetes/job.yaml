@@ -11,7 +11,7 @@ spec:
       restartPolicy: OnFailure # a restarted client resumes its output
       containers:
         - name: job
-          image: &image dmrhbe:0.1.0
+          image: &image dmrhbe:0.2.0
           envFrom: &credentials
             - secretRef: {name: s3}
           # The operator sets DASK_SCHEDULER_ADDRESS. Shards are sized for the workers present, so wait for them.

@@ -1,4 +1,8 @@
-"""The command's arguments and exit codes. It imports nothing heavy, so that help comes at once."""
+"""The command. This file has its arguments and exit codes, and imports nothing heavy, so that help comes at once.
+
+Then read `commands`, which takes its `inputs`, starts a `cluster`, fits the `smoothing` and writes the `results`.
+`status` is what it says on the way.
+"""
 
 from __future__ import annotations
 

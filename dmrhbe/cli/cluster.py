@@ -6,17 +6,20 @@ import logging
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
 
 from dask.system import CPU_COUNT
 
 from dmrhbe.errors import InputError
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 SMALL_VALUES = 20_000_000  # under this many numbers, starting workers costs more than it saves
 
 
 @contextmanager
-def cluster(options: Namespace, values: int) -> Iterator[Any]:
+def cluster(options: Namespace, values: int) -> Iterator[Client | None]:
     """A client for a job on so many numbers, or None for threads."""
     workers = options.workers
     if workers is None:

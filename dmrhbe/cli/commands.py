@@ -8,14 +8,14 @@ import time
 from argparse import Namespace
 from dataclasses import asdict, dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import dmrhbe
 from dmrhbe.cli.cluster import cluster
 from dmrhbe.cli.inputs import Rows, names_a_file, open_points, open_queries
-from dmrhbe.cli.results import Destination, every_row, some_rows
+from dmrhbe.cli.results import Blocks, Destination, every_row, some_rows
 from dmrhbe.cli.smoothing import bandwidth_of, shape_of, smoothing_record, smoothing_text
 from dmrhbe.cli.status import STANDARD_OUTPUT, note, say, say_points
 from dmrhbe.errors import InputError
@@ -32,6 +32,9 @@ from dmrhbe.stores.location import Location
 from dmrhbe.stores.records import claim, peek_record
 from dmrhbe.stores.shards import open_shards
 from dmrhbe.views import audit_text, count_text, kernel_text
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,7 @@ def kde(options: Namespace) -> None:
         log_normaliser, draft = density.smoothing.log_normaliser, None
         if options.top is not None:
             rows, logs, report = _lowest(density, asked, options.top, call)
-            blocks: Any = partial(some_rows, rows, logs - log_normaliser, labels)
+            blocks: Blocks = partial(some_rows, rows, logs - log_normaliser, labels)
         else:
             draft = destination.draft(count) if density.one_sum else None
             call = replace(call, out=draft, overwrite=_starts_afresh(draft, options))
@@ -115,7 +118,7 @@ def partition(options: Namespace) -> None:
     _say_stored(options, "partition")
 
 
-def _fitted(points: Rows, options: Namespace, client: Any) -> Density:
+def _fitted(points: Rows, options: Namespace, client: Client | None) -> Density:
     source = points.source
     settings = {"scales": points.scales, "client": client, "shard_rows": options.shard_rows, "seed": options.seed}
     shape = shape_of(options, source.shape[1])
@@ -125,7 +128,7 @@ def _fitted(points: Rows, options: Namespace, client: Any) -> Density:
     return density
 
 
-def _loaded(options: Namespace, client: Any) -> SavedDensity:
+def _loaded(options: Namespace, client: Client | None) -> SavedDensity:
     """A saved index keeps its kernel and its bandwidth, unless the command gives others."""
     bandwidth = bandwidth_of(options.bandwidth) if options.bandwidth else None
     if isinstance(bandwidth, str):

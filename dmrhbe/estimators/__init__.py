@@ -1,1 +1,6 @@
-"""The faces that scikit-learn's users know, and the rules that choose a bandwidth."""
+"""The interfaces of scikit-learn and SciPy, as thin layers over an index.
+
+Read `smoothing` (a kernel with its `metrics` and `bounds`), `model` (a density on the workers) and `fitting` (from
+options to such a density). `bandwidth` has the rules, with `sheather_jones` and `cross_validation`. Then `base` is what
+the estimators `density`, `regression` and `outliers` share. `scipy_kde` stands by itself.
+"""

@@ -49,7 +49,9 @@ class KernelDensity(KernelEstimator):
     Attributes
     ----------
     bandwidth_ : float or array of shape (n_features,) or (n_features, n_features)
+        The bandwidth that was given, or that the rule chose.
     kernel_ : dmrhbe.kernels.RadialKernel
+        The kernel at that bandwidth.
     index_ : dmrhbe.Index
         Of the rows in the metric's coordinates. A pickle leaves it out, and it is built again when first needed.
     n_features_in_, feature_names_in_
@@ -57,7 +59,7 @@ class KernelDensity(KernelEstimator):
 
     Examples
     --------
-    >>> KernelDensity(bandwidth=1.0).fit([[0.0]]).score_samples([[1.0]]).round(4)
+    >>> dmrhbe.KernelDensity(bandwidth=1.0).fit([[0.0]]).score_samples([[1.0]]).round(4)
     array([-1.4189])
     """
 
@@ -95,7 +97,20 @@ class KernelDensity(KernelEstimator):
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None, scales: Any = None) -> Self:
         """Index the rows of X. An array or a frame is copied; Dask and Zarr data and paths stay where they are.
 
-        `scales` is one positive factor on the bandwidth for each row.
+        Parameters
+        ----------
+        X : array, data frame, path or URL
+            One row a point.
+        y : None
+            Ignored.
+        sample_weight : array, optional
+            One non-negative number a row.
+        scales : array, optional
+            One positive factor on the bandwidth for each row.
+
+        Returns
+        -------
+        self
         """
         points = self._open_points(X)
         if not isinstance(self.atol, Real) or not 0 <= self.atol < math.inf:
@@ -109,7 +124,17 @@ class KernelDensity(KernelEstimator):
         return self
 
     def score_samples(self, X: Any) -> np.ndarray:
-        """The log of the probability density at each row of X."""
+        """The log of the probability density at each row of X.
+
+        Parameters
+        ----------
+        X : array, data frame, path or URL
+            One row a query.
+
+        Returns
+        -------
+        array of shape (queries,)
+        """
         return self._log_density(self._density.estimate(self._open_queries(X), **self._options()))
 
     def score(self, X: Any, y: Any = None) -> float:
@@ -117,11 +142,27 @@ class KernelDensity(KernelEstimator):
         return float(self.score_samples(X).sum())
 
     def leave_one_out_scores(self) -> np.ndarray:
-        """The log density at each training row, from all the other rows. The lowest are the outliers."""
+        """The log density at each training row, from all the other rows. The lowest are the outliers.
+
+        Examples
+        --------
+        >>> dmrhbe.KernelDensity(bandwidth=1.0).fit([[0.0], [1.0], [3.0]]).leave_one_out_scores().round(2)
+        array([-2.09, -1.91, -3.53])
+        """
         return self._log_density(self._density.estimate(leave_one_out=True, **self._options()))
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> np.ndarray:
-        """Rows drawn from the density. Under the cosine metric they are unit vectors."""
+        """Rows drawn from the density. Under the cosine metric they are unit vectors.
+
+        Parameters
+        ----------
+        n_samples : int
+        random_state : int, RandomState, Generator or None
+
+        Returns
+        -------
+        array of shape (n_samples, n_features)
+        """
         check_is_fitted(self)
         if not isinstance(n_samples, Integral) or n_samples < 0:
             raise InputError(f"n_samples must be a whole number, 0 or more; got {n_samples!r}")

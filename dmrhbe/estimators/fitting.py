@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from dmrhbe.estimators.smoothing import Smoothing
 from dmrhbe.formats.sources import Source, open_vector
 from dmrhbe.graph.survey import Survey
 from dmrhbe.kernels.named import unit_kernel
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 FOR_AN_ORIGIN = 101  # rows, whose median lies amid the points
 
@@ -32,7 +35,7 @@ def fit_density(
     metric: str = "euclidean",
     bounds: Any = None,
     scales: Any = None,
-    client: Any = None,
+    client: Client | None = None,
     shard_rows: int | None = None,
     seed: int = 0,
 ) -> Density:
@@ -102,7 +105,9 @@ def _with_covariance(covariance: np.ndarray, unit: Smoothing, survey: Survey) ->
     if np.count_nonzero(covariance) == unit.d:
         return replace(unit.widened(np.sqrt(np.diag(covariance))), covariance=covariance)
     if unit.bounds is not None:
-        raise InputError("bounds are not served with a covariance that tilts the kernel: give one bandwidth a column")
+        raise InputError(
+            "bounds are not served with a covariance that correlates the columns: give one bandwidth a column"
+        )
     return replace(unit, metric=whitening, covariance=covariance)
 
 

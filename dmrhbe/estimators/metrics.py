@@ -39,7 +39,9 @@ class Metric:
     def log_normaliser(self, kernel: RadialKernel, d: int) -> float:
         return kernel.log_normaliser(d)
 
-    def draws(self, kernel: RadialKernel, centres: np.ndarray, scales: Any, rng: np.random.Generator) -> np.ndarray:
+    def draws(
+        self, kernel: RadialKernel, centres: np.ndarray, scales: np.ndarray | float, rng: np.random.Generator
+    ) -> np.ndarray:
         """One draw from the kernel around each of the centres."""
         return centres + scales * kernel.sample(rng, *centres.shape)
 
@@ -76,7 +78,9 @@ class Mahalanobis(Metric):
     def log_normaliser(self, kernel: RadialKernel, d: int) -> float:
         return kernel.log_normaliser(d) + float(np.log(np.diag(self.lower)).sum())
 
-    def draws(self, kernel: RadialKernel, centres: np.ndarray, scales: Any, rng: np.random.Generator) -> np.ndarray:
+    def draws(
+        self, kernel: RadialKernel, centres: np.ndarray, scales: np.ndarray | float, rng: np.random.Generator
+    ) -> np.ndarray:
         return centres + scales * kernel.sample(rng, *centres.shape) @ self.lower.T
 
     def whitened(self, rows: np.ndarray, *_: Any) -> np.ndarray:
@@ -100,7 +104,9 @@ class Cosine(Metric):
     def log_normaliser(self, kernel: RadialKernel, d: int) -> float:
         return sphere.log_mass(self.index_kernel(kernel), self.dimensions(d) + 1)
 
-    def draws(self, kernel: RadialKernel, centres: np.ndarray, scales: Any, rng: np.random.Generator) -> np.ndarray:
+    def draws(
+        self, kernel: RadialKernel, centres: np.ndarray, scales: np.ndarray | float, rng: np.random.Generator
+    ) -> np.ndarray:
         return sphere.draws_around(self.index_kernel(kernel), self._unit_vectors(centres, 0, "points"), rng)
 
     def _unit_vectors(self, rows: np.ndarray, start: int, name: str) -> np.ndarray:
@@ -126,7 +132,9 @@ class Haversine(Cosine):
     def index_kernel(self, kernel: RadialKernel) -> RadialKernel:
         return sphere.GreatCircle.of(kernel)
 
-    def draws(self, kernel: RadialKernel, centres: np.ndarray, scales: Any, rng: np.random.Generator) -> np.ndarray:
+    def draws(
+        self, kernel: RadialKernel, centres: np.ndarray, scales: np.ndarray | float, rng: np.random.Generator
+    ) -> np.ndarray:
         x, y, z = super().draws(kernel, centres, scales, rng).T
         return np.column_stack([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)])
 

@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from dmrhbe.graph.direct import DirectSum
 from dmrhbe.graph.survey import Survey, in_original_order
 from dmrhbe.index import Index, build
 from dmrhbe.options import Options
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 SMALL_JOB = 1 << 25  # pairs that the estimators sum exactly in float64, which takes under a tenth of a second
 SKIPPED = 1e-6  # the most that skipped mirror images add to a density, so that its curve shows no steps
@@ -42,7 +45,7 @@ class Density:
         weights: Source | None = None,
         scales: np.ndarray | None = None,
         *,
-        client: Any = None,
+        client: Client | None = None,
         shard_rows: int | None = None,
         seed: int = 0,
     ) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from sklearn.base import OutlierMixin
 
 from dmrhbe.errors import InputError
+from dmrhbe.estimate import Estimate
 from dmrhbe.estimators.base import KernelEstimator
 from dmrhbe.formats.sources import open_source
 from dmrhbe.graph.survey import Survey, in_original_order
@@ -42,7 +43,8 @@ class KernelOutlierDetector(OutlierMixin, KernelEstimator):
 
     Examples
     --------
-    >>> KernelOutlierDetector(contamination=0.25, bandwidth=1.0).fit_predict([[0.0], [0.5], [9.0], [1.0]])
+    >>> detector = dmrhbe.KernelOutlierDetector(contamination=0.25, bandwidth=1.0)
+    >>> detector.fit_predict([[0.0], [0.5], [9.0], [1.0]])
     array([ 1,  1, -1,  1])
     """
 
@@ -127,7 +129,7 @@ class KernelOutlierDetector(OutlierMixin, KernelEstimator):
         twins[places[places >= 0]] = numbers[places >= 0]
         return twins[which.ravel()]
 
-    def _fitted_scores(self, rows: np.ndarray, estimate: Any) -> np.ndarray:
+    def _fitted_scores(self, rows: np.ndarray, estimate: Estimate) -> np.ndarray:
         """What `fit` has made certain overrules an estimate, so `predict` agrees with `fit_predict`."""
         certain = np.full(self._count, np.nan)
         certain[self.outliers_] = np.minimum(self._lowest, np.nextafter(self.offset_, -np.inf))

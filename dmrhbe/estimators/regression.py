@@ -36,7 +36,7 @@ class KernelRegression(RegressorMixin, KernelEstimator):
 
     Examples
     --------
-    >>> KernelRegression(bandwidth=1.0).fit([[0.0], [2.0]], [10.0, 20.0]).predict([[1.0], [99.0]]).round(3)
+    >>> dmrhbe.KernelRegression(bandwidth=1.0).fit([[0.0], [2.0]], [10.0, 20.0]).predict([[1.0], [99.0]]).round(3)
     array([15., 20.])
     """
 
@@ -58,7 +58,20 @@ class KernelRegression(RegressorMixin, KernelEstimator):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Index the rows of X. `y` has one number for each, or one row of numbers, and is copied."""
+        """Index the rows of X, and keep a copy of y.
+
+        Parameters
+        ----------
+        X : array, data frame, path or URL
+            One row a point.
+        y : array of shape (points,) or (points, targets)
+        sample_weight : array, optional
+            One non-negative number a row.
+
+        Returns
+        -------
+        self
+        """
         if y is None:
             raise InputError(f"{type(self).__name__} requires y to be passed, but the target y is None")
         points = self._open_points(X)

@@ -45,7 +45,7 @@ class gaussian_kde(stats.gaussian_kde):
 
     Examples
     --------
-    >>> gaussian_kde([0.0, 1.0, 3.0])([1.0, 2.0]).round(4)
+    >>> dmrhbe.gaussian_kde([0.0, 1.0, 3.0])([1.0, 2.0]).round(4)
     array([0.2149, 0.1842])
     """
 

@@ -11,7 +11,7 @@ import math
 import numpy as np
 from scipy import fft, optimize
 
-BINS = 1 << 15
+BINS = 1 << 15  # of the histogram; where they are too coarse for the bandwidth, it zooms
 DEEPEST = 7  # the derivative at which the chain starts
 RESOLVED = 8.0  # bins that a bandwidth must span for binning not to matter
 APART = 50.0  # bandwidths, beyond which two values add nothing to a roughness

@@ -15,9 +15,9 @@ import pyarrow as pa
 
 from dmrhbe.errors import InputError
 
-MAX_COLUMNS = 20_000
+MAX_COLUMNS = 20_000  # each has a fixed cost, so wider data belong in an array
 # A table whose numbers take more than this is left on disk, and read again piece by piece.
-MEMORY_BYTES = 256 * 2**20
+MEMORY_BYTES = 256 * 2**20  # of a table's numbers, over which workers read their own parts again
 COUNTED_ROWS = 20  # fewer may count up by chance
 SKIP_ADVICE = {
     "python": "fill it in, or pass a data frame without such rows or without the column",

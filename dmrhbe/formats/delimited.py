@@ -28,7 +28,7 @@ from dmrhbe.formats.columns import (
 )
 from dmrhbe.formats.dialect import Layout, TextOptions, decimal_mark, sniff
 
-_BLOCK_BYTES = 16 * 2**20
+_BLOCK_BYTES = 16 * 2**20  # of text that one task parses, which bounds its memory
 
 
 def read_delimited(file: plain.TextFile, request: Request, options: TextOptions, memory_bytes: int) -> Table:

@@ -13,7 +13,7 @@ from dmrhbe.formats.text import DECIMAL_ADVICE, SPACES, is_missing, is_number, n
 Record = tuple[int, list[str]]
 
 _DELIMITERS = ("\t", ";", "|", ",", SPACES)  # the earlier wins a tie
-_SAMPLE_CELLS = 20_000
+_SAMPLE_CELLS = 20_000  # from which the layout is judged, so that a wide table costs no more
 _HEADER_ADVICE = stating("the header's line", "--header-line, or 0 if there is none", "header")
 _DELIMITER_ADVICE = stating(
     "the delimiter or the header's line",

@@ -26,7 +26,7 @@ from dmrhbe.stores.location import Location, PathLike
 from dmrhbe.stores.records import OVERWRITE_ADVICE, claim, write_record
 from dmrhbe.stores.results import refuse_taken, reset_result
 
-BLOCK_ROWS = 1 << 20
+BLOCK_ROWS = 1 << 20  # written at a time, which bounds the memory
 ENDINGS = (".csv", ".tsv", ".parquet", ".zarr")
 
 

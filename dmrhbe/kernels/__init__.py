@@ -1,4 +1,8 @@
-"""The kernels w(x, y). A new one is a class with a `log_profile`, listed in `__all__`."""
+"""The kernels w(x, y): their values, and their integrals and draws as densities.
+
+Read `base`, and then the kernels in `radial`, `compact`, `inner` and `log_convex`. `named` and `sphere` serve the
+estimators. `summand` turns a kernel, or its gradient, into what the tiles and the bounds need.
+"""
 
 from typing import Any
 

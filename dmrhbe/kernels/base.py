@@ -28,7 +28,13 @@ def finite_number(value: Any, name: str) -> float:
 
 @dataclass(frozen=True)
 class Kernel(ABC):
-    """A non-negative function w(x, y)."""
+    """A non-negative function w(x, y). To make your own, subclass `RadialKernel` or `InnerProductKernel`.
+
+    Examples
+    --------
+    >>> isinstance(dmrhbe.kernels.Gaussian(1.0), dmrhbe.kernels.Kernel)
+    True
+    """
 
     @abstractmethod
     def log_profile(self, s: Any) -> Any:
@@ -44,7 +50,23 @@ class Kernel(ABC):
 
 @dataclass(frozen=True)
 class RadialKernel(Kernel):
-    """A function of ‖x − y‖ / bandwidth. The bandwidth is a number, or one number a column."""
+    """A function of ‖x − y‖ / bandwidth, which does not rise with the distance.
+
+    A subclass defines `log_profile`, `log_radial_moment` and `radii`.
+    It sets `compact` if it is 0 from one bandwidth on.
+
+    Parameters
+    ----------
+    bandwidth : float, or one float a column
+
+    Examples
+    --------
+    >>> disc = dmrhbe.kernels.Tophat(1.0)
+    >>> print(np.exp(disc.log_normaliser(2)).round(4))
+    3.1416
+    >>> disc.sample(np.random.default_rng(0), 5, 2).shape
+    (5, 2)
+    """
 
     bandwidth: ArrayLike
     compact: ClassVar[bool] = False  # zero from one bandwidth on
@@ -90,7 +112,16 @@ class RadialKernel(Kernel):
 
 @dataclass(frozen=True)
 class InnerProductKernel(Kernel):
-    """A function of ⟨x, y⟩."""
+    """A function of ⟨x, y⟩. A subclass defines `log_profile`.
+
+    Examples
+    --------
+    >>> class Softplus(dmrhbe.kernels.InnerProductKernel):
+    ...     def log_profile(self, s):
+    ...         return np.log(np.logaddexp(0.0, s))
+    >>> dmrhbe.build([[1.0]], Softplus()).query([[2.0]]).value.round(3)
+    array([2.127])
+    """
 
     def formula(self, limit: float) -> Formula:
         """`log_profile` traced, for inner products within ±limit. InputError if it has no value there."""

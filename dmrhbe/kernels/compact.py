@@ -24,7 +24,18 @@ class _Compact(RadialKernel):
 
 @dataclass(frozen=True)
 class Tophat(_Compact):
-    """1 where ‖x − y‖ < h"""
+    """1 where ‖x − y‖ < h
+
+    Parameters
+    ----------
+    bandwidth : float, or one float a column
+        The distance h.
+
+    Examples
+    --------
+    >>> dmrhbe.build([[0.0]], dmrhbe.kernels.Tophat(2.0)).query([[1.0]]).value.round(3)
+    array([1.])
+    """
 
     def log_profile(self, s: Any) -> Any:
         return self._inside(s, 1.0)
@@ -38,7 +49,18 @@ class Tophat(_Compact):
 
 @dataclass(frozen=True)
 class Epanechnikov(_Compact):
-    """1 − ‖x − y‖² / h² where that is positive"""
+    """1 − ‖x − y‖² / h² where that is positive
+
+    Parameters
+    ----------
+    bandwidth : float, or one float a column
+        The distance h.
+
+    Examples
+    --------
+    >>> dmrhbe.build([[0.0]], dmrhbe.kernels.Epanechnikov(2.0)).query([[1.0]]).value.round(3)
+    array([0.75])
+    """
 
     def log_profile(self, s: Any) -> Any:
         return self._inside(s, 1 - s)
@@ -52,7 +74,18 @@ class Epanechnikov(_Compact):
 
 @dataclass(frozen=True)
 class Linear(_Compact):
-    """1 − ‖x − y‖ / h where that is positive"""
+    """1 − ‖x − y‖ / h where that is positive
+
+    Parameters
+    ----------
+    bandwidth : float, or one float a column
+        The distance h.
+
+    Examples
+    --------
+    >>> dmrhbe.build([[0.0]], dmrhbe.kernels.Linear(2.0)).query([[1.0]]).value.round(3)
+    array([0.5])
+    """
 
     def log_profile(self, s: Any) -> Any:
         return self._inside(s, 1 - np.sqrt(s))
@@ -66,7 +99,18 @@ class Linear(_Compact):
 
 @dataclass(frozen=True)
 class Cosine(_Compact):
-    """cos(π ‖x − y‖ / 2h) where ‖x − y‖ < h"""
+    """cos(π ‖x − y‖ / 2h) where ‖x − y‖ < h
+
+    Parameters
+    ----------
+    bandwidth : float, or one float a column
+        The distance h.
+
+    Examples
+    --------
+    >>> dmrhbe.build([[0.0]], dmrhbe.kernels.Cosine(2.0)).query([[1.0]]).value.round(3)
+    array([0.707])
+    """
 
     def log_profile(self, s: Any) -> Any:
         # The cosine's series in s, divided by its root (1 − s), stays accurate up to the edge.

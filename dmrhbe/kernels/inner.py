@@ -22,7 +22,18 @@ class _Scaled(InnerProductKernel):
 
 @dataclass(frozen=True)
 class ExpDot(_Scaled):
-    """exp(scale ⟨x, y⟩)"""
+    """exp(scale ⟨x, y⟩)
+
+    Parameters
+    ----------
+    scale : float
+        The factor on the inner product.
+
+    Examples
+    --------
+    >>> dmrhbe.build([[1.0]], dmrhbe.kernels.ExpDot(2.0)).query([[1.0]]).value.round(3)
+    array([7.389])
+    """
 
     def log_profile(self, s: Any) -> Any:
         return self.scale * s
@@ -30,7 +41,18 @@ class ExpDot(_Scaled):
 
 @dataclass(frozen=True)
 class Logistic(_Scaled):
-    """1 / (1 + exp(−scale ⟨x, y⟩))"""
+    """1 / (1 + exp(−scale ⟨x, y⟩))
+
+    Parameters
+    ----------
+    scale : float
+        The factor on the inner product.
+
+    Examples
+    --------
+    >>> dmrhbe.build([[1.0]], dmrhbe.kernels.Logistic(2.0)).query([[1.0]]).value.round(3)
+    array([0.881])
+    """
 
     def log_profile(self, s: Any) -> Any:
         return -np.logaddexp(0.0, -self.scale * s)
@@ -38,7 +60,20 @@ class Logistic(_Scaled):
 
 @dataclass(frozen=True)
 class InversePolynomial(InnerProductKernel):
-    """(⟨x, y⟩ + offset)^−degree. The offset must exceed the largest ‖x‖ ‖y‖."""
+    """(⟨x, y⟩ + offset)^−degree
+
+    Parameters
+    ----------
+    offset : float
+        It must exceed the largest ‖x‖ ‖y‖.
+    degree : float
+        Positive.
+
+    Examples
+    --------
+    >>> dmrhbe.build([[1.0]], dmrhbe.kernels.InversePolynomial(4, 2)).query([[1.0]]).value.round(3)
+    array([0.04])
+    """
 
     offset: float
     degree: float

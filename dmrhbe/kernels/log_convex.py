@@ -20,6 +20,16 @@ class LogConvex(InnerProductKernel):
 
     φ runs here and never on a worker. Arithmetic and the common ufuncs are traced and compiled; any other function is
     replaced by a cubic spline that matches it to 1e-10. Estimates are unbiased whether or not φ is convex.
+
+    Parameters
+    ----------
+    phi : callable
+        Maps an array of inner products to an array of the same shape.
+
+    Examples
+    --------
+    >>> dmrhbe.build([[1.0]], dmrhbe.kernels.LogConvex(lambda s: s**2)).query([[3.0]]).log_value.round(3)
+    array([9.])
     """
 
     phi: Callable[[Any], Any]

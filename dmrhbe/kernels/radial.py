@@ -15,7 +15,18 @@ from dmrhbe.kernels.base import RadialKernel, finite_number
 
 @dataclass(frozen=True)
 class Gaussian(RadialKernel):
-    """exp(−‖x − y‖² / 2h²)"""
+    """exp(−‖x − y‖² / 2h²)
+
+    Parameters
+    ----------
+    bandwidth : float, or one float a column
+        The distance h.
+
+    Examples
+    --------
+    >>> dmrhbe.build([[0.0]], dmrhbe.kernels.Gaussian(2.0)).query([[1.0]]).value.round(3)
+    array([0.882])
+    """
 
     def log_profile(self, s: Any) -> Any:
         return -0.5 * s
@@ -29,7 +40,18 @@ class Gaussian(RadialKernel):
 
 @dataclass(frozen=True)
 class Exponential(RadialKernel):
-    """exp(−‖x − y‖ / h)"""
+    """exp(−‖x − y‖ / h)
+
+    Parameters
+    ----------
+    bandwidth : float, or one float a column
+        The distance h.
+
+    Examples
+    --------
+    >>> dmrhbe.build([[0.0]], dmrhbe.kernels.Exponential(2.0)).query([[1.0]]).value.round(3)
+    array([0.607])
+    """
 
     def log_profile(self, s: Any) -> Any:
         return -np.sqrt(s)
@@ -43,7 +65,20 @@ class Exponential(RadialKernel):
 
 @dataclass(frozen=True)
 class StudentT(RadialKernel):
-    """(1 + ‖x − y‖² / h²)^−power"""
+    """(1 + ‖x − y‖² / h²)^−power
+
+    Parameters
+    ----------
+    bandwidth : float, or one float a column
+        The distance h.
+    power : float
+        Positive. The kernel is a density only if it is over half the number of columns.
+
+    Examples
+    --------
+    >>> dmrhbe.build([[0.0]], dmrhbe.kernels.StudentT(2.0, power=2)).query([[1.0]]).value.round(3)
+    array([0.64])
+    """
 
     power: float = 1.0
 

@@ -24,7 +24,7 @@ from zarr.storage import WrapperStore
 from dmrhbe.errors import StoreError
 from dmrhbe.stores.location import Location
 
-CHUNK_BYTES = 8 << 20
+CHUNK_BYTES = 8 << 20  # large beside a request's latency, and small beside a worker's memory
 
 
 def checksum(content: bytes | memoryview | np.ndarray) -> int:

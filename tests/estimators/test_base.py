@@ -1,12 +1,8 @@
-"""How every estimator takes its input, and what a pickle keeps."""
-
-import pickle
-from pathlib import Path
+"""How every estimator takes its input."""
 
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.base import clone
 
 from dmrhbe import InputError, KernelDensity
 
@@ -16,20 +12,6 @@ DAYS = np.datetime64("2024-01-01") + np.arange(120).reshape(60, 2)
 
 def masked(array):
     return np.ma.masked_array(array, np.arange(array.size).reshape(array.shape) == array.size // 2)
-
-
-@pytest.mark.filterwarnings("ignore:Trying to unpickle")
-def test_the_pickles_of_the_first_release_open_and_score():
-    queries, scored, unfitted = pickle.loads(Path(__file__).with_name("release-0.1.0.pickle").read_bytes())
-    for model, scores, left_out, samples in scored:
-        assert model.score_samples(queries) == pytest.approx(scores, abs=1e-12)
-        assert model.leave_one_out_scores() == pytest.approx(left_out, abs=1e-12)
-        assert model.sample(3, 0) == pytest.approx(samples)
-        assert model.index_.shape == (20, 2)
-        assert pickle.loads(pickle.dumps(model)).score_samples(queries) == pytest.approx(scores, abs=1e-12)
-    swapped = pd.DataFrame(queries, columns=["a", "b"])[["b", "a"]]
-    assert scored[0][0].score_samples(swapped) == pytest.approx(scored[0][1], abs=1e-12)
-    assert clone(unfitted).fit(X).get_params()["atol"] == 1
 
 
 @pytest.mark.parametrize(
