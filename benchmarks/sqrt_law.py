@@ -1,6 +1,6 @@
 """The square-root law: work against density on the planted instance, and every method's time at one density.
 
-python benchmarks/sqrt_law.py [--part law|clock|memory] [--plot FILE]
+python benchmarks/sqrt_law.py [--part law|clock] [--plot FILE]
 """
 
 import argparse
@@ -8,13 +8,9 @@ import time
 
 import numpy as np
 from baseline import truth
-from dask.sizeof import sizeof
 from planted import planted
 
 import dmrhbe
-from dmrhbe.methods.caps import Caps
-from dmrhbe.methods.family import Site
-from dmrhbe.methods.shard import Shard
 
 RTOL, SEEDS = 0.2, (1, 2, 3)
 # Density: uniform points, and sites. Fewer sites at a high density keep the planted points a minority.
@@ -88,19 +84,11 @@ def clock():
     print(f"  auto / best = {seconds['auto'] / min(seconds.values()):.2f} (target: 1.5 or less)")
 
 
-def memory():
-    points, _, _ = planted(1e-4, *INSTANCES[1e-4], queries=1)
-    shard, site = Shard(points, np.arange(len(points))), Site(0, (len(points),), True, np.ones(points.shape[1]), 0)
-    for rtol in (0.2, 0.1, 0.05):
-        share = sizeof(Caps.for_rtol(0, rtol).build(shard, site)) / points.nbytes
-        print(f"Tables at rtol {rtol}: {share:.2f} times the points (target: 3 or less)")
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--part", choices=["law", "clock", "memory"], help="run only this")
+    parser.add_argument("--part", choices=["law", "clock"], help="run only this")
     parser.add_argument("--plot", default="sqrt-law.png")
     options = parser.parse_args()
-    for name, part in {"law": lambda: law(options.plot), "clock": clock, "memory": memory}.items():
+    for name, part in {"law": lambda: law(options.plot), "clock": clock}.items():
         if options.part in (None, name):
             part()

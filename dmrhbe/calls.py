@@ -10,7 +10,7 @@ import numpy as np
 
 from dmrhbe.accuracy import worst_case
 from dmrhbe.accuracy.calibration import calibrate
-from dmrhbe.accuracy.choice import choose, worth_planning
+from dmrhbe.accuracy.choice import calibrated, choose, worth_planning
 from dmrhbe.accuracy.plan import PROBES, TRIVIAL, Job, Plan, certain
 from dmrhbe.accuracy.promise import Shortfall, audit, lowest, shortfall
 from dmrhbe.accuracy.readout import LN2, Readout
@@ -28,11 +28,12 @@ from dmrhbe.methods import grid
 from dmrhbe.methods.cells import Cells
 from dmrhbe.methods.chance import derive
 from dmrhbe.methods.family import Family, Request
+from dmrhbe.methods.uniform import Uniform
 from dmrhbe.options import Options
 from dmrhbe.stores.arrays import digest
 from dmrhbe.stores.results import ResultStore
 
-SAMPLER = 2  # raise it when a job's parts would come out otherwise, so that no result mixes two kinds
+SAMPLER = 3  # raise it when a job's parts would come out otherwise, so that no result mixes two kinds
 ATTEMPTS = 4  # that sample; the next is exact
 GROUPS = 512  # of a call's queries that draw independently, at least
 MOST_SHARING = 2048
@@ -142,7 +143,7 @@ class Call:
         if options.guarantee == "worst_case":
             return worst_case.plan(job, options.method, self.request, self.probes), "bounded"
         if options.method != "auto":
-            return calibrate(job, self._family(options.method), self.probes) or job.exact, "calibrated"
+            return calibrated(job, self._family(options.method), self.probes) or job.exact, "calibrated"
         if not worth_planning(job, Cells()):
             return self._small_plan()
         # Only cells can tell a query with no point in reach from one whose few neighbours were not drawn.
@@ -176,7 +177,8 @@ class Call:
 
     def _raised(self, plan: Plan, short: Shortfall) -> Plan:
         job, auto = self.job, self.options.method == "auto"
-        if auto and short.large and not plan.guard:  # no effort finds an outlier's one neighbour, but bounds do
+        # No number of uniform draws finds an outlier's one neighbour, but bounds do.
+        if auto and short.large and isinstance(plan.family, Uniform):
             return calibrate(job, Cells(), self.probes, job.exact.cost) or job.exact
         plan = plan.raised(short)
         return job.exact if auto and plan.cost > job.exact.cost else plan

@@ -14,10 +14,9 @@ from dmrhbe.accuracy.choice import worth_planning
 from dmrhbe.accuracy.median_of_means import adaptive_median, cheapest_median
 from dmrhbe.accuracy.plan import Job, Plan, Testbed, Trial
 from dmrhbe.errors import InputError
-from dmrhbe.methods.caps.bounded import Bounded
-from dmrhbe.methods.caps.geometry import Geometry, View
-from dmrhbe.methods.caps.sampling import in_pieces
-from dmrhbe.methods.caps.variance import log_largest_terms
+from dmrhbe.methods.caps.bounded.estimator import Bounded
+from dmrhbe.methods.caps.bounded.geometry import Geometry, View
+from dmrhbe.methods.caps.bounded.variance import log_largest_terms
 from dmrhbe.methods.cells import Cells
 from dmrhbe.methods.chance import derive
 from dmrhbe.methods.evaluate import sum_all
@@ -26,6 +25,7 @@ from dmrhbe.methods.shard import Batch, Shard
 from dmrhbe.methods.sums import Sums
 
 PATIENCE = 4.0  # the median of means samples until it would evaluate a shard this many times over
+PIECE = 6144  # queries whose designs and keys are held at once
 FLOOR_SHARE = 0.25  # of the floor, that several shards divide among them
 
 
@@ -103,7 +103,8 @@ class WorstCase(Family):
             sums.add(rest, sum_all(shard, request.summand, view.points[rest], own[some][rest], request.tolerance))
             return sums
 
-        return in_pieces(len(batch), derive(request.seed, number), answer)
+        step, seed = -(-len(batch) // -(-len(batch) // PIECE)), derive(request.seed, number)
+        return Sums.join([answer(slice(at, at + step), derive(seed, at)) for at in range(0, len(batch), step)])
 
     def unit_cost(self, d: int) -> float:
         return 1.5 * d + 130  # all queries read the same few tables, so little goes on fetching points

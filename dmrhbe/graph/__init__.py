@@ -8,5 +8,6 @@
 4. `visiting` answers the visits that are left, and adds up their sums. An `exchange` carries them there and back.
 5. `output` delivers the results.
 
-`answers` joins these steps, or takes the short way of `broadcast`. `probes` runs a plan's trials and the audit.
+`answers` joins these steps, or takes the short way of `broadcast`. `caps` takes the way of `streaming`.
+`probes` runs a plan's trials and the audit.
 """

@@ -16,6 +16,7 @@ from dmrhbe.graph.blocks import Block, Finish, Recipe, T
 from dmrhbe.graph.broadcast import answer_block, in_one_task
 from dmrhbe.graph.exchange import exchange
 from dmrhbe.graph.runner import Handle
+from dmrhbe.graph.streaming import Streamed
 from dmrhbe.graph.tables import Tables
 from dmrhbe.graph.visiting import answer_visits, finish_blocks
 from dmrhbe.graph.walking import walk_blocks
@@ -57,6 +58,8 @@ def answer(
 def submit_blocks(
     tables: Tables, recipes: dict[int, Recipe], request: Request, finish: Finish[T], pinned: bool = True
 ) -> Results[T]:
+    if isinstance(tables, Streamed):
+        return tables.submit_blocks(recipes, request, finish, pinned)
     whole = in_one_task(tables, len(recipes))
     if whole or tables.family.group == 1 or any(recipe.shard is None for recipe in recipes.values()):
         return [answer_block(tables, *each, request, finish, whole, pinned) for each in recipes.items()]

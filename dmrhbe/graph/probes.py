@@ -10,16 +10,22 @@ from typing import NamedTuple
 import numpy as np
 
 from dmrhbe.accuracy.plan import Plan, Trial
-from dmrhbe.accuracy.readout import Readout, Truth
+from dmrhbe.accuracy.readout import LN2, Readout, Truth
 from dmrhbe.graph.blocks import Block, Recipe, Sample
 from dmrhbe.graph.broadcast import answer_block, in_one_task
 from dmrhbe.graph.queries import Queries
 from dmrhbe.graph.runner import Handle
+from dmrhbe.graph.streaming import Streamed, bytes_needed
 from dmrhbe.graph.tables import Tables
+from dmrhbe.methods.caps import Caps
+from dmrhbe.methods.caps.spectrum import Spectrum, dimension_of, spectrum_of
 from dmrhbe.methods.chance import derive
 from dmrhbe.methods.exact import Exact
 from dmrhbe.methods.family import Family, Request
+from dmrhbe.methods.shard import Shard
 from dmrhbe.methods.sums import Sums
+
+CENTRED = 1024  # points whose median is the centre of the caps
 
 
 class Checked(NamedTuple):
@@ -53,15 +59,20 @@ class Probes:
     def tables(self, family: Family, attempt: int = 1) -> Tables:
         """With the digest of one attempt at the call."""
         if (family, attempt) not in self._tables:
-            seed = derive(self.request.seed, 3, attempt)
-            self._tables = {(family, attempt): Tables.of(self.queries.shards, family, self.queries.count, seed)}
+            seed, self._tables = derive(self.request.seed, 3, attempt), {}
+            self._tables[family, attempt] = (
+                Streamed.hashed(self.queries, family, self.request)
+                if isinstance(family, Caps)
+                else Tables.of(self.queries.shards, family, self.queries.count, seed)
+            )
         return self._tables[family, attempt]
 
     def exactly(self, numbers: np.ndarray) -> Checked:
         return self._exact(self.queries.pick(numbers))
 
     def trial(self, plan: Plan, which: np.ndarray) -> Truth:
-        halves = np.array_split(which, min(len(which), 2))
+        # Caps share out their tables instead.
+        halves = np.array_split(which, 1 if isinstance(plan.family, Caps) else min(len(which), 2))
         return Truth.join(self._estimates([(plan, _recipe(self._block, half)) for half in halves]))
 
     def group_trials(self, groups: int, trials: Sequence[Trial]) -> list[Truth]:
@@ -70,6 +81,26 @@ class Probes:
             self._groups[groups] = self.queries.some_groups(self.tables(family), groups, derive(self.request.seed, 4))
         block = self._groups[groups]
         return self._estimates([(plan, _recipe(block, Sample(share, 0.0, family.group))) for plan, share in trials])
+
+    def dimension(self) -> float:
+        shards = self.queries.shards
+        scale = self.request.summand.scale
+        return shards.runner.gather([shards.runner.submit(_dimension, self._block, scale)])[0]
+
+    def spectrum(self) -> tuple[tuple[float, ...], Spectrum]:
+        shards, count, centre = self.queries.shards, len(self.queries.shards.sizes), np.zeros(self.queries.shards.d)
+        if self.request.summand.radial:  # about their middle, points spread over the most directions
+            some = np.sort(np.concatenate(shards.ask(partial(_every, -(-sum(shards.sizes) // CENTRED)))), axis=0)
+            centre = some[len(some) // 2].astype(np.float64)
+        log_units = np.maximum(self.truth.log_norms, self.truth.log_floor) - self.readout.log_stretch
+        counted = partial(_spectrum, self.request, centre, log_units)
+        spectrum = Spectrum.join(shards.ask(counted, list(range(count)), [self._block] * count))
+        self.evaluations += len(log_units) * sum(shards.sizes)
+        return tuple(centre.tolist()), spectrum
+
+    def fits(self, family: Caps) -> bool:
+        shards = self.queries.shards
+        return bytes_needed(shards, family, self.queries.count, self.request.width) <= shards.room()
 
     @cached_property
     def _block(self) -> Handle[Block]:
@@ -91,13 +122,30 @@ class Probes:
 
         def stage() -> list[Handle[list[Checked]]]:
             return [
-                answer_block(tables, number, recipe, request, finish, in_one_task(tables, len(work)), pinned=True)[0]
+                tables.trial(recipe, request, finish)
+                if isinstance(tables, Streamed)
+                else answer_block(tables, number, recipe, request, finish, in_one_task(tables, len(work)), True)[0]
                 for number, (tables, recipe, request) in enumerate(work)
             ]
 
         results = [checked for (checked,) in self.queries.shards.runner.collect(stage)]
         self.evaluations += sum(int(each.truth.fields["evaluations"].sum()) for each in results)
         return results
+
+
+def _dimension(block: Block, scale: np.ndarray) -> float:
+    return dimension_of(block.batch.points, scale)
+
+
+def _every(step: int, shard: Shard) -> np.ndarray:
+    return shard.points[::step].copy()
+
+
+def _spectrum(
+    request: Request, centre: np.ndarray, log_units: np.ndarray, shard: Shard, number: int, block: Block
+) -> Spectrum:
+    batch = block.batch
+    return spectrum_of(shard, request, centre, batch.points, batch.own(number), (log_units + block.log_weight) / LN2)
 
 
 def _recipe(block: Handle[Block], which: np.ndarray | Sample) -> Recipe:

@@ -117,13 +117,12 @@ class Family(ABC):
         """What `later_visits` wants to know from shard `number`, about the queries sent there."""
         raise NotImplementedError
 
-    @abstractmethod
     def later_visits(
         self, digest: Any, batch: Batch, first: list[Visit], found: list[Any], request: Request
     ) -> tuple[list[Visit], Sums]:
         """The other visits, at most one a shard, and the sums that theirs are added to. A pilot adds only its work."""
+        raise NotImplementedError
 
-    @abstractmethod
     def later_sums(
         self, shard: Shard, tables: Any, number: int, batch: Batch, budget: np.ndarray, request: Request
     ) -> Sums:
@@ -131,6 +130,7 @@ class Family(ABC):
 
         A family with groups may be given the visits of several batches at once, and answers each as it would alone.
         """
+        raise NotImplementedError
 
     @abstractmethod
     def unit_cost(self, d: int) -> float:

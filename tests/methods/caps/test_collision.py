@@ -5,10 +5,10 @@ import pytest
 from numpy.polynomial.polynomial import polyval
 
 from dmrhbe.compute.caps import BITS, DEEPEST, FARTHEST
-from dmrhbe.methods.caps import resolutions
+from dmrhbe.methods.caps.bounded import resolutions
+from dmrhbe.methods.caps.bounded.geometry import Annulus, Geometry
+from dmrhbe.methods.caps.bounded.tables import build_tables, normals, query_keys
 from dmrhbe.methods.caps.collision import CapHash, Scheme, caps_to_cover, distance_sensitive, squared_weights
-from dmrhbe.methods.caps.geometry import Annulus, Geometry
-from dmrhbe.methods.caps.tables import normals, plant, query_keys
 from dmrhbe.methods.shard import Shard
 
 COSINES = np.array([-1, -0.9, -0.45, 0, 0.45, 0.9, 1])
@@ -67,7 +67,7 @@ def test_stored_tables_collide_as_the_scheme_says(toward, away):
     trials, depth, thinning = 40_000, 2, 3
     shard, members = Shard(5 * POINTS, np.arange(len(POINTS))), np.arange(len(POINTS), dtype=np.int32)
     vectors, geometry = normals(0, trials, depth, 3), Geometry(np.zeros(3), np.ones(3), ())
-    forest = plant(shard, geometry, Annulus(members, 5, 5, np.empty(0)), vectors, depth, thinning, seed=1)
+    tables = build_tables(shard, geometry, Annulus(members, 5, 5, np.empty(0)), vectors, depth, thinning, seed=1)
     keys = query_keys(QUERY.astype(np.float32), vectors, np.array([trials]), np.array([depth]))[:, :, 0].astype(int)
 
     bucket, in_caps = np.zeros(trials, int), np.ones(trials, bool)
@@ -75,8 +75,8 @@ def test_stored_tables_collide_as_the_scheme_says(toward, away):
         digit = keys[:, int(place >= toward)] >> BITS * (DEEPEST - 1 - place) & 7
         bucket, in_caps = 8 * bucket + digit, in_caps & (digit < 7)
     width = 8 ** (depth - toward - away)
-    begin, end = (forest.starts[np.arange(trials), (bucket + i) * width, None] for i in (0, 1))
-    entry = np.arange(forest.rows.shape[1])
-    hits = np.bincount(forest.rows[(begin <= entry) & (entry < end) & in_caps[:, None]], minlength=len(POINTS))
+    begin, end = (tables.starts[np.arange(trials), (bucket + i) * width, None] for i in (0, 1))
+    entry = np.arange(tables.rows.shape[1])
+    hits = np.bincount(tables.rows[(begin <= entry) & (entry < end) & in_caps[:, None]], minlength=len(POINTS))
     base = resolutions.BASE.probability
     assert_frequencies(hits, trials, base(COSINES) ** toward * base(-COSINES) ** away / thinning)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from dmrhbe import kernels
-from dmrhbe.methods.caps.interpolation import interpolation_set, slope, tangents
-from dmrhbe.methods.caps.resolutions import AWAY, COSINES, TOWARD, probabilities, scale_free_rates
+from dmrhbe.methods.caps.bounded.interpolation import interpolation_set, slope, tangents
+from dmrhbe.methods.caps.bounded.resolutions import AWAY, COSINES, TOWARD, probabilities, scale_free_rates
 
 # log w on the unit sphere, as a function of the cosine.
 CONVEX = {

@@ -6,10 +6,10 @@ import pytest
 
 from dmrhbe import kernels
 from dmrhbe.kernels.summand import column_scale, summand_of
-from dmrhbe.methods.caps.bounded import Bounded
-from dmrhbe.methods.caps.geometry import Geometry, View
-from dmrhbe.methods.caps.resolutions import DEPTHS
-from dmrhbe.methods.caps.variance import EDGES, log_largest_terms, variance_bound
+from dmrhbe.methods.caps.bounded.estimator import Bounded
+from dmrhbe.methods.caps.bounded.geometry import Geometry, View
+from dmrhbe.methods.caps.bounded.resolutions import DEPTHS
+from dmrhbe.methods.caps.bounded.variance import EDGES, log_largest_terms, variance_bound
 from dmrhbe.methods.shard import Shard
 
 N, D, STEEPNESS = 4000, 8, 6.0

@@ -9,12 +9,12 @@ import numpy as np
 
 from dmrhbe.compute.caps import BITS, CAPS, DEEPEST
 from dmrhbe.compute.tiles import BLOCK
-from dmrhbe.methods.caps.buckets import REPLICATES, Tally, needs_float64
-from dmrhbe.methods.caps.design import covering, root_target, usable
-from dmrhbe.methods.caps.geometry import Annulus, View
-from dmrhbe.methods.caps.resolutions import COSINES, DEPTHS
-from dmrhbe.methods.caps.tables import normals, plant, query_keys
-from dmrhbe.methods.caps.variance import EDGES, log_largest_terms, variance_bound
+from dmrhbe.methods.caps.bounded.buckets import REPLICATES, Tally, needs_float64
+from dmrhbe.methods.caps.bounded.design import covering, root_target, usable
+from dmrhbe.methods.caps.bounded.geometry import Annulus, View
+from dmrhbe.methods.caps.bounded.resolutions import COSINES, DEPTHS
+from dmrhbe.methods.caps.bounded.tables import build_tables, normals, query_keys
+from dmrhbe.methods.caps.bounded.variance import EDGES, log_largest_terms, variance_bound
 from dmrhbe.methods.chance import derive
 from dmrhbe.methods.precision import lost
 from dmrhbe.methods.sums import Sums
@@ -129,6 +129,6 @@ class Bounded:
         for first in range(0, tables.max(), step):
             some = np.clip(tables - first, 0, step)
             vectors = normals(derive(seed, first, 0), some.max(), depth, d)
-            forest = plant(view.shard, view.geometry, annulus, vectors, depth, thinning, derive(seed, first, 1))
+            built = build_tables(view.shard, view.geometry, annulus, vectors, depth, thinning, derive(seed, first, 1))
             keys = query_keys(view.directions, vectors, some, depth * (some > 0))
-            tally.read(forest, keys, t, some, np.ones(m), seed)
+            tally.read(built, keys, t, some, np.ones(m), seed)

@@ -11,7 +11,7 @@ from dmrhbe.compute.caps import BITS, CAPS, DEEPEST
 from dmrhbe.compute.jit import address, compiled, invoke
 from dmrhbe.compute.memory import aligned
 from dmrhbe.compute.tiles import padded
-from dmrhbe.methods.caps.geometry import Annulus, Geometry
+from dmrhbe.methods.caps.bounded.geometry import Annulus, Geometry
 from dmrhbe.methods.chance import mix
 from dmrhbe.methods.shard import Shard, frozen
 from dmrhbe.methods.sweeps import frame_of
@@ -19,7 +19,7 @@ from dmrhbe.methods.sweeps import frame_of
 CACHED = 1 << 19  # bytes of points that all tables hash before the next ones are read
 
 
-class Forest(NamedTuple):
+class Sorted(NamedTuple):
     """The tables of one annulus. Each is sorted by key, so that every prefix of a key is a bucket too."""
 
     rows: np.ndarray  # (tables, entries) int32 positions in the shard
@@ -28,26 +28,14 @@ class Forest(NamedTuple):
     thinning: int  # a table keeps each point with probability 1 / thinning
 
 
-class Grove(NamedTuple):
-    """Tables of every annulus under one draw of the caps."""
-
-    vectors: np.ndarray
-    forests: tuple[Forest, ...]
-
-
 def normals(seed: int, tables: int, depth: int, d: int) -> np.ndarray:
     """The Gaussian vectors that define the caps. All annuli share them, so a query is hashed once."""
     return np.random.default_rng(seed).standard_normal((tables, depth, CAPS, d), dtype=np.float32)
 
 
-def depth_for(size: int, thinning: int) -> int:
-    """As many digits as leave a few points a bucket, and the directory no larger than the rows."""
-    return min(DEEPEST, (max(size // thinning, 1).bit_length() - 1) // BITS)
-
-
-def plant(
+def build_tables(
     shard: Shard, geometry: Geometry, annulus: Annulus, vectors: np.ndarray, depth: int, thinning: int, seed: int
-) -> Forest:
+) -> Sorted:
     """One table for each entry of `vectors`."""
     d, stored, width = shard.points.shape[1], shard.points.dtype, caps.key_width()
     entries = -(-len(annulus.members) // thinning)
@@ -61,7 +49,7 @@ def plant(
         source, caps.keys(), panel, frozen(vectors), depth, frozen(annulus.members), thinning, seed, step, rows
     )
     _sort(frozen(annulus.members), thinning, seed, rows, starts)
-    return Forest(rows, starts, depth, thinning)
+    return Sorted(rows, starts, depth, thinning)
 
 
 @compiled

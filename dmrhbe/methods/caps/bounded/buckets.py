@@ -11,9 +11,9 @@ from dmrhbe.compute.caps import BITS, DEEPEST, FACTS, INVERSE_NORM, OFFSET, SQUA
 from dmrhbe.compute.jit import address, compiled, invoke, prefetch
 from dmrhbe.compute.memory import LINE, aligned
 from dmrhbe.compute.tiles import BLOCK, SLACK, padded
-from dmrhbe.methods.caps.geometry import View
-from dmrhbe.methods.caps.resolutions import AWAY, BASE, TOWARD, series
-from dmrhbe.methods.caps.tables import Forest
+from dmrhbe.methods.caps.bounded.geometry import View
+from dmrhbe.methods.caps.bounded.resolutions import AWAY, TOWARD, series
+from dmrhbe.methods.caps.bounded.tables import Sorted
 from dmrhbe.methods.chance import mix, uniform
 from dmrhbe.methods.precision import EPSILON
 from dmrhbe.methods.shard import frozen
@@ -72,16 +72,12 @@ def needs_float64(view: View, tolerance: float) -> bool:
 
 
 class Tally:
-    """The running sums of some queries over the buckets that they read.
+    """The running sums of some queries over the buckets that they read."""
 
-    Runs of `sharing` queries draw alike from a bucket. With `by_found`, a query averages over only those tables in
-    which it lies in caps, which is as unbiased and has less variance.
-    """
-
-    def __init__(self, view: View, own: np.ndarray, float64: bool, sharing: int = 1, by_found: bool = False) -> None:
+    def __init__(self, view: View, own: np.ndarray, float64: bool) -> None:
         shard, summand, (m, d) = view.shard, view.summand, view.queries.shape
         dtype, stored = np.dtype(np.float64 if float64 else np.float32), shard.points.dtype
-        self._summand, self._sharing, self._by_found = summand, sharing, by_found
+        self._summand = summand
         frames = [frame_of(array, stored, dtype) for array in (view.geometry.centre, summand.scale)] * 2
         directions, k = shard.points, 0 if summand.turn is None else d
         if k and not summand.from_query:
@@ -118,29 +114,24 @@ class Tally:
             aligned((SWEEP + SLACK, BLOCK), dtype),
         )
 
-    def weigh_by(self, rates: np.ndarray, uniform_trust: float = 1.0) -> None:
+    def weigh_by(self, rates: np.ndarray) -> None:
         """Set the p² weights. `rates` is P / p, as (queries, resolutions), over all that one annulus will give."""
-        trust = np.where(TOWARD + AWAY == 0, uniform_trust, 1.0)
-        self._work.facts[:, SQUARED_RATES:], self._rates = (rates * trust) ** 2, rates * trust**2
+        self._work.facts[:, SQUARED_RATES:], self._rates = rates**2, rates
         self._two_sided = bool(rates[:, AWAY > 0].any())
 
     def read(
-        self, forest: Forest, keys: np.ndarray, resolution: int, tables: np.ndarray, share: np.ndarray, seed: int
+        self, built: Sorted, keys: np.ndarray, resolution: int, tables: np.ndarray, share: np.ndarray, seed: int
     ) -> None:
         """Each query takes `share` of its bucket in each of its first `tables` tables."""
         toward, away, rates = int(TOWARD[resolution]), int(AWAY[resolution]), self._rates[:, resolution]
-        buckets, found = _buckets(keys, toward, away, frozen(tables))
-        if self._by_found:
-            # The tables in which the query lies in caps are a fair sample of such tables, however many they are.
-            chance = BASE.probability(1.0) ** (toward + away)
-            rates = rates * tables * chance / np.maximum(found * (1 - (1 - chance) ** tables), 1e-9) * (found > 0)
-        forest = Forest(frozen(forest.rows), frozen(forest.starts), forest.depth, forest.thinning)
+        buckets = _buckets(keys, toward, away, frozen(tables))
+        built = Sorted(frozen(built.rows), frozen(built.starts), built.depth, built.thinning)
         summand, dtype = self._summand, self._work.queries.dtype
         probability = series(12 if dtype == np.float32 else 24)  # within 1e-5 and 1e-9 of the exact one
         formulas = (probability, summand.term.steps, summand.turn and summand.turn.steps)
         weigh = caps.weigh(dtype.itemsize, summand.radial, (toward, away), self._two_sided, *formulas)
         asked = (frozen(share), frozen(rates.astype(dtype)))
-        _read(self._work, weigh, forest, buckets, toward + away, *asked, seed, self._sharing)
+        _read(self._work, weigh, built, buckets, toward + away, *asked, seed)
 
     def sums(self) -> Sums:
         work = self._work
@@ -152,9 +143,9 @@ class Tally:
 
 
 @compiled
-def _buckets(keys: np.ndarray, toward: int, away: int, tables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each query's bucket in each table, or -1 for none, and how many it has."""
-    buckets, found = np.full((tables.max(), len(tables)), -1, np.int16), np.zeros(len(tables), np.int64)
+def _buckets(keys: np.ndarray, toward: int, away: int, tables: np.ndarray) -> np.ndarray:
+    """Each query's bucket in each table, or -1 for none."""
+    buckets = np.full((tables.max(), len(tables)), -1, np.int16)
     unused, from_away = BITS * (DEEPEST - toward - away), (1 << BITS * away) - 1
     for number in range(len(buckets)):
         for q in range(len(tables)):
@@ -164,28 +155,26 @@ def _buckets(keys: np.ndarray, toward: int, away: int, tables: np.ndarray) -> tu
                     key = keys[number, 0, q] >> unused & ~from_away | keys[number, 1, q] >> unused & from_away
                 in_caps = key & key >> 1 & key >> 2 & LOW_BITS == 0  # no digit is 7
                 buckets[number, q] = key if in_caps else -1
-                found[q] += in_caps
-    return buckets, found
+    return buckets
 
 
 @compiled
 def _read(
     work: _Work,
     weigh: int,
-    forest: Forest,
+    built: Sorted,
     buckets: np.ndarray,
     depth: int,
     share: np.ndarray,
     rates: np.ndarray,
     seed: int,
-    sharing: int,
 ) -> None:
     """Table by table, list the queries that draw each block, then pack the block once for them all.
 
     Block j of a bucket in B blocks holds its entries j, j + B, ..., and is named by where its first entry stands.
     One function, as each call with these arrays would count references to them all.
     """
-    (m, d), entries, spare = work.queries.shape, forest.rows.shape[1], BITS * (forest.depth - depth)
+    (m, d), entries, spare = work.queries.shape, built.rows.shape[1], BITS * (built.depth - depth)
     room = min(ROOM, m * (entries // BLOCK + 1)) + entries // BLOCK + 1
     latest = np.full(entries, -1, np.int32)  # each block's last draw, which names the one before
     drawer, earlier, blocks = np.empty(room, np.int32), np.empty(room, np.int32), np.empty((room, 3), np.int32)
@@ -198,7 +187,7 @@ def _read(
     # Systematic sampling: the fraction of a block left over passes to the query's next bucket.
     owed, visited = np.empty(m), np.zeros(m, np.int64)
     for q in range(m):
-        owed[q] = uniform(seed, q // sharing)
+        owed[q] = uniform(seed, q)
     for number in range(len(buckets)):
         query = 0
         while query < m:
@@ -208,13 +197,13 @@ def _read(
                 key = buckets[number, q]
                 if key < 0:
                     continue
-                begin, end = forest.starts[number, key << spare], forest.starts[number, key + 1 << spare]
+                begin, end = built.starts[number, key << spare], built.starts[number, key + 1 << spare]
                 stride = (end - begin + BLOCK - 1) // BLOCK
                 visited[q] += 1
                 owed[q] += share[q] * stride
                 take = min(int(owed[q]), stride)
                 owed[q] -= take
-                block = (mix(seed, (number + 1 << 32) + q // sharing) >> 31) * stride >> 32 if take < stride else 0
+                block = (mix(seed, (number + 1 << 32) + q) >> 31) * stride >> 32 if take < stride else 0
                 for _ in range(take):
                     first = begin + block
                     blocks[count, 0], blocks[count, 1], blocks[count, 2] = first, stride, end
@@ -227,14 +216,14 @@ def _read(
                 first, stride, end = blocks[i, 0], blocks[i, 1], blocks[i, 2]
                 size = (end - first + stride - 1) // stride
                 for lane in range(BLOCK):
-                    rows[lane] = forest.rows[number, first + min(lane, size - 1) * stride]
+                    rows[lane] = built.rows[number, first + min(lane, size - 1) * stride]
                 invoke(work.pack, (work.points, d, address(rows, 0), 1, work.origin, work.scale, address(panel, 0)))
                 for lane in range(BLOCK):
                     log_weight = work.log_weights[rows[lane]] if len(work.log_weights) else 0.0
                     panel[-1, lane] = log_weight if lane < size else -np.inf
                 if i + 1 < count:
                     for entry in range(blocks[i + 1, 0], blocks[i + 1, 2], blocks[i + 1, 1]):
-                        where = work.points + forest.rows[number, entry] * work.row_bytes
+                        where = work.points + built.rows[number, entry] * work.row_bytes
                         for line in range(where & -LINE, where + min(work.row_bytes, 8 * LINE), LINE):
                             prefetch(line)
                 draw, latest[first] = latest[first], -1

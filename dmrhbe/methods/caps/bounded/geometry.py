@@ -9,7 +9,7 @@ import numpy as np
 
 from dmrhbe.kernels.summand import Summand
 from dmrhbe.methods.annuli import annulus_edges, annulus_of
-from dmrhbe.methods.caps.resolutions import probabilities
+from dmrhbe.methods.caps.bounded.resolutions import probabilities
 from dmrhbe.methods.shard import Shard, norms_of
 
 ANNULI = 8  # at most, a shard

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dmrhbe.compute.caps import FARTHEST
-from dmrhbe.methods.caps.geometry import Annulus, View
-from dmrhbe.methods.caps.resolutions import AWAY, BASE, TOWARD, base_probability
+from dmrhbe.methods.caps.bounded.geometry import Annulus, View
+from dmrhbe.methods.caps.bounded.resolutions import AWAY, BASE, TOWARD, base_probability
 
 EDGES = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 65))
 

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from dmrhbe.compute.caps import CAPS, DEEPEST, FARTHEST, ORDERS, THRESHOLD
 from dmrhbe.compute.jit import compiled
+from dmrhbe.methods.caps.bounded.interpolation import interpolation_set, tangents
 from dmrhbe.methods.caps.collision import CapHash, FloatArray
-from dmrhbe.methods.caps.interpolation import interpolation_set, tangents
 
 BASE = CapHash(THRESHOLD, CAPS)
 TOWARD, AWAY = np.array(ORDERS).T  # copies of D₊ and of D₋ in each resolution; resolution 0 is uniform sampling

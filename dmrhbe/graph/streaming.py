@@ -1,0 +1,230 @@
+"""The stages of `caps`: hash every vector once where it lies, sweep the tables in parts, and add those in order.
+
+Shards hold unrelated points, so a bucket spans them all. Neighbouring shards are joined into bands, which keeps buckets
+full, and a task sweeps some tables for one band of queries and one of points. All that depends on the data alone.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dmrhbe.errors import InputError
+from dmrhbe.graph.allocator import keep_small_arrays
+from dmrhbe.graph.blocks import Block, Finish, Recipe, T
+from dmrhbe.graph.queries import Own, Queries
+from dmrhbe.graph.runner import Handle
+from dmrhbe.graph.shards import ShardSet
+from dmrhbe.graph.sizes import sized
+from dmrhbe.graph.tables import Tables
+from dmrhbe.methods.caps import Caps
+from dmrhbe.methods.caps.keys import Keys, keys_of
+from dmrhbe.methods.caps.sweep import Askers, sweep_tables
+from dmrhbe.methods.family import Request
+from dmrhbe.methods.shard import Shard
+from dmrhbe.methods.sums import Sums
+
+BAND_BYTES = 512 << 20  # of points, or of queries with their sums
+PARTS = 4  # that the tables are swept in, at least; else there is one a shard
+SWEEP_BYTES = 200  # that a sweep takes for each query, beside a vector sum
+
+Submit = Callable[..., Handle[Any]]
+
+sized(Keys)
+
+
+def _runs(count: int, nbytes: float, most: int) -> list[range]:
+    runs = max(1, min(count, most, math.ceil(nbytes / BAND_BYTES)))
+    return [range(count * run // runs, count * (run + 1) // runs) for run in range(runs)]
+
+
+def _bands(shards: ShardSet) -> list[range]:
+    """So few that their pairs grow no faster than the shards."""
+    count = len(shards.sizes)
+    return _runs(count, sum(facts.nbytes for facts in shards.facts), math.isqrt(16 * count))
+
+
+def bytes_needed(shards: ShardSet, family: Caps, queries: int, width: int) -> float:
+    """On a worker: its shards' keys, a band with the pieces that it is joined from, and each thread's sweep."""
+    bands, threads = _bands(shards), shards.runner.threads / shards.runner.workers
+    rows = max(sum(shards.sizes[number] for number in band) for band in bands)
+    band = family.table_bytes(rows, shards.d) + rows * (shards.d * shards.dtype.itemsize + 8 * width + 16)
+    sweeps = min(threads, max(PARTS, len(shards.sizes))) * min(queries, rows) * (SWEEP_BYTES + 16 * width)
+    return shards.table_bytes(family) + band * (2 if len(bands) == 1 else 2 + threads) + sweeps
+
+
+@dataclass(frozen=True, eq=False)
+class Streamed(Tables):
+    """Its `handles` are empty, as no table outlives its sweep."""
+
+    family: Caps
+    queries: Queries
+    bands: list[tuple[range, Handle[Shard], Handle[Keys]]]
+
+    @classmethod
+    def hashed(cls, queries: Queries, family: Caps, request: Request) -> Streamed:
+        shards, submit = queries.shards, queries.shards.runner.submit
+        if (need := bytes_needed(shards, family, queries.count, request.width)) > shards.room():
+            raise InputError(
+                f"caps tables need {need / 1e9:.3g} GB a worker, but {shards.room() / 1e9:.3g} GB are free: "
+                "raise rtol, add workers or memory, or use method='cells'"
+            )
+        keys = shards.each(partial(_shard_keys, family, request.summand.scale), _edges(shards)[:-1].tolist())
+        bands = []
+        for band in _bands(shards):
+            some, home = slice(band.start, band.stop), shards.homes[band.start]
+            bands.append(
+                (band, submit(_band, shards.handles[some], home=home), submit(Keys.join, keys[some], home=home))
+            )
+        return cls(shards, family, [None] * len(keys), shards.sizes, queries, bands)
+
+    def submit_blocks(
+        self, recipes: dict[int, Recipe], request: Request, finish: Finish[T], pinned: bool
+    ) -> list[tuple[Handle[list[T]], int]]:
+        """Blocks that are finished already still take part, so that the others come out the same."""
+        shards, queries, results = self.shards, self.queries, []
+        submit, edges = partial(shards.runner.submit, pinned=pinned), _edges(shards)
+        workers = itertools.cycle(_in_turns(shards.runner.slots))
+        if type(queries) is Own:
+            for band, points, keys in self.bands:
+                left = {number: recipe for number, recipe in recipes.items() if recipe.shard in band}
+                askers = partial(_own_askers, int(edges[band.start]), not queries.leave_one_out)
+                total = self._swept(submit, workers, request, askers, points, keys, band) if left else None
+                for number, recipe in left.items():
+                    home, first = shards.homes[recipe.shard or 0], edges[recipe.shard or 0] - edges[band.start]
+                    work = [recipe.make, *self.beside(recipe.shard), *recipe.args(home)]
+                    results.append((submit(_finish_own, partial(finish, number), work, total, first, home=home), home))
+            return results
+        every = queries.recipes(self)
+        row_bytes = shards.d * queries.dtype.itemsize + SWEEP_BYTES + 16 * request.width
+        for run in _runs(len(every), queries.count * row_bytes + self.family.table_bytes(queries.count, 0), len(every)):
+            if any(number in recipes for number in run):
+                results += self._answer({n: every[n] for n in run}, request, finish, submit, workers, list(recipes))
+        return results
+
+    def trial(self, recipe: Recipe, request: Request, finish: Finish[T]) -> Handle[list[T]]:
+        """Of one block, within a stage that is watched."""
+        runner = self.shards.runner
+        workers = itertools.cycle(_in_turns(runner.slots))
+        return self._answer({0: recipe}, request, finish, partial(runner.submit, pinned=True), workers, [0])[0][0]
+
+    def _answer(
+        self,
+        recipes: dict[int, Recipe],
+        request: Request,
+        finish: Finish[T],
+        submit: Submit,
+        workers: Iterator[int],
+        wanted: Sequence[int],
+    ) -> list[tuple[Handle[list[T]], int]]:
+        """Sweep these blocks as one band, and finish the `wanted` among them."""
+        homes = [next(workers) if r.shard is None else self.shards.homes[r.shard] for r in recipes.values()]
+        blocks = [
+            submit(recipe.make, *self.beside(recipe.shard), *recipe.args(home), home=home)
+            for recipe, home in zip(recipes.values(), homes, strict=True)
+        ]
+        hashing = partial(_block_keys, self.family, request.summand.scale)
+        keys = [submit(hashing, block, home=home) for block, home in zip(blocks, homes, strict=True)]
+        band, asked = submit(Block.join, blocks, home=homes[0]), submit(Keys.join, keys, home=homes[0])
+        total = self._swept(submit, workers, request, partial(_given_askers, _edges(self.shards)), band, asked, None)
+        starts = submit(_starts, blocks, home=homes[0])
+        return [
+            (submit(_finish_given, partial(finish, number), block, total, starts, place, home=home), home)
+            for place, (number, block, home) in enumerate(zip(recipes, blocks, homes, strict=True))
+            if number in wanted
+        ]
+
+    def _swept(
+        self,
+        submit: Submit,
+        workers: Iterator[int],
+        request: Request,
+        askers: Callable[..., Askers],
+        queries: Handle[Any],
+        asked: Handle[Keys],
+        own_band: range | None,
+    ) -> Handle[Sums] | None:
+        parts = max(1, max(PARTS, len(self.shards.sizes)) // len(self.bands) ** 2)
+        edges, total = _edges(self.shards), None
+        for rank, ((band, points, keys), part) in enumerate(itertools.product(self.bands, range(parts))):
+            work = partial(_sweep, self.family, request, askers, int(edges[band.start]), part, parts, rank == 0)
+            home = next(workers)
+            more = submit(work, points, keys, None if band == own_band else [queries, asked], home=home, rank=rank)
+            total = more if total is None else submit(_added, total, more, home=home)
+        return total
+
+
+def _edges(shards: ShardSet) -> np.ndarray:
+    return np.cumsum([0, *shards.sizes])
+
+
+def _in_turns(slots: list[int]) -> list[int]:
+    """Each thread's worker, with every worker's first thread first."""
+    return [worker for _, worker in sorted((slot - slots.index(worker), worker) for slot, worker in enumerate(slots))]
+
+
+def _band(shards: list[Shard]) -> Shard:
+    return shards[0] if len(shards) == 1 else Shard.join(shards)
+
+
+def _shard_keys(family: Caps, scale: np.ndarray, shard: Shard, first: int) -> Keys:
+    return keys_of(family, scale, shard.points, np.arange(first, first + len(shard)))
+
+
+def _block_keys(family: Caps, scale: np.ndarray, block: Block) -> Keys:
+    return keys_of(family, scale, block.batch.points, -2 - block.rows.astype(np.int64))
+
+
+def _own_askers(start: int, with_own: bool, band: Shard, keys: Keys, first: int) -> Askers:
+    return Askers(band.points, keys, np.arange(len(band)) + (start - first), with_own)
+
+
+def _given_askers(edges: np.ndarray, block: Block, keys: Keys, first: int) -> Askers:
+    batch = block.batch
+    return Askers(batch.points, keys, np.where(batch.position < 0, -1, edges[batch.shard] + batch.position - first))
+
+
+def _sweep(
+    family: Caps,
+    request: Request,
+    askers: Callable[..., Askers],
+    first: int,
+    part: int,
+    parts: int,
+    counts_keys: bool,
+    band: Shard,
+    keys: Keys,
+    queries: list[Any] | None,
+) -> Sums:
+    """With no `queries`, the band's own points ask."""
+    keep_small_arrays()
+    asking = askers(*(queries or (band, keys)), first)
+    sums = sweep_tables(family, request, asking, band, keys, part, parts)
+    return replace(sums, evaluations=sums.evaluations + family.design.projections * counts_keys)
+
+
+def _added(total: Sums, more: Sums) -> Sums:
+    total = total.copy()  # Dask may run this again
+    total.add(np.arange(len(more)), more)
+    return total
+
+
+def _starts(blocks: list[Block]) -> np.ndarray:
+    return np.cumsum([0, *map(len, blocks)])
+
+
+def _finish_own(finish: Callable[[Block, Sums], T], work: list[Any], total: Sums, first: int) -> list[T]:
+    block = work[0](*work[1:])
+    return [finish(block, total[first + block.batch.place])]
+
+
+def _finish_given(
+    finish: Callable[[Block, Sums], T], block: Block, total: Sums, starts: np.ndarray, place: int
+) -> list[T]:
+    return [finish(block, total[starts[place] : starts[place + 1]].copy())]

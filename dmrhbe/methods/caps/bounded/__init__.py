@@ -1,0 +1,1 @@
+"""The paper's estimator as it stands, with annuli and every collision weighed, whose variance has a proof."""

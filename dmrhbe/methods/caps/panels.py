@@ -1,0 +1,89 @@
+"""Vectors as the tiles read them: about the centre, scaled, and packed sixteen at a time."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dmrhbe.compute import collisions, tiles
+from dmrhbe.compute.jit import address, compiled, invoke
+from dmrhbe.compute.memory import aligned
+from dmrhbe.compute.tiles import BLOCK, DIFFERENCES, INNER, padded
+from dmrhbe.kernels.summand import Summand
+from dmrhbe.methods.precision import frame_of, narrow_form
+from dmrhbe.methods.shard import Shard, frozen
+
+
+class Source(NamedTuple):
+    """Rows by address, so that a loop compiles once for either precision. The caller keeps them alive."""
+
+    pack: int
+    rows: int
+    columns: int
+    row_bytes: int
+    frame: np.ndarray  # the bytes of the origin, and of the scale
+
+    @classmethod
+    def of(cls, rows: np.ndarray, origin: np.ndarray | float, scale: np.ndarray | float, dtype: np.dtype) -> Source:
+        assert rows.flags.c_contiguous
+        d, pack = rows.shape[1], tiles.pack(rows.itemsize, dtype.itemsize, BLOCK)
+        with np.errstate(over="ignore"):
+            frame = frame_of(np.array([np.broadcast_to(each, d) for each in (origin, scale)]), rows.dtype, dtype)
+        return cls(pack, rows.ctypes.data, d, d * rows.itemsize, frame.view(np.uint8))
+
+
+@compiled
+def pack(source: Source, positions: int, count: int, out: int) -> None:
+    """So many panels, of the rows whose int32 positions lie at an address."""
+    origin, scale = address(source.frame, 0), address(source.frame, source.frame.shape[1])
+    invoke(source.pack, (source.rows, source.columns, positions, count, origin, scale, out))
+
+
+def panels(count: int, d: int, dtype: np.dtype) -> np.ndarray:
+    return aligned((count, padded(d) + 2, BLOCK), dtype)
+
+
+def in_turn(count: int) -> np.ndarray:
+    """Positions that fill whole panels."""
+    return np.minimum(np.arange(padded(count), dtype=np.int32), np.int32(count - 1))
+
+
+class Arithmetic(NamedTuple):
+    """The tiles for one summand in one precision."""
+
+    meet: int
+    flip: int
+    absorb: int
+    constants: np.ndarray
+    turning: np.ndarray
+
+    @classmethod
+    def of(cls, summand: Summand, form: int, dtype: np.dtype, vector: bool) -> Arithmetic:
+        size, turn = dtype.itemsize, summand.turn if vector else None
+        return cls(
+            collisions.meet(size, form, summand.term.steps, turn and turn.steps),
+            collisions.flip(size),
+            collisions.absorb(size, vector, vector and summand.from_query),
+            *(frozen(formula.constants.astype(dtype)) for formula in (summand.term, turn or summand.term)),
+        )
+
+
+def precisions(
+    shard: Shard, summand: Summand, tolerance: float, reach: tuple[float, float]
+) -> list[tuple[int, np.dtype]]:
+    """Forms and types to try in turn, for queries whose least and greatest squared norm are `reach`."""
+    careful = DIFFERENCES if summand.radial else INNER, np.dtype(np.float64)
+    form, (least, most) = narrow_form(shard, summand, tolerance)
+    return [(form, np.dtype(np.float32)), careful] if least <= reach[0] <= reach[1] < most else [careful]
+
+
+def reach_of(vectors: np.ndarray, centre: np.ndarray, scale: np.ndarray) -> tuple[float, float]:
+    """The least and greatest squared norm about the centre."""
+    found = [np.inf, 0.0]
+    with np.errstate(over="ignore"):
+        for start in range(0, len(vectors), 1024):
+            framed = (vectors[start : start + 1024] - centre) * scale
+            squares = np.einsum("ij,ij->i", framed, framed)
+            found = [min(found[0], squares.min()), max(found[1], squares.max())]
+    return float(found[0]), float(found[1])

@@ -1,0 +1,223 @@
+"""Build a table by sorting its keys, sweep its buckets as dense squares, and drop it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dmrhbe.compute.collisions import FACTORS, NOISE, PEAK, PLANES, RUNNING, SUM
+from dmrhbe.compute.jit import address, compiled, invoke, prefetch
+from dmrhbe.compute.memory import LINE, aligned
+from dmrhbe.compute.tiles import BLOCK, padded
+from dmrhbe.methods.caps.family import Caps
+from dmrhbe.methods.caps.keys import Keys
+from dmrhbe.methods.caps.panels import Arithmetic, Source, pack, panels, precisions
+from dmrhbe.methods.evaluate import sum_all
+from dmrhbe.methods.family import Request
+from dmrhbe.methods.precision import lost
+from dmrhbe.methods.shard import Shard, frozen
+from dmrhbe.methods.sums import EMPTY, SCALE, TOTAL, VARIANCE, Sums, rescale
+
+PACKED = 4 << 20  # bytes of panels that are kept for the next queries of their bucket
+
+
+class Askers(NamedTuple):
+    """Queries, as some points see them."""
+
+    vectors: np.ndarray
+    keys: Keys
+    own: np.ndarray  # the position among the points of each query that is one of them; else out of their range
+    with_own: bool = False  # whether that point counts. It must then have the query's keys.
+
+
+class _Table(NamedTuple):
+    order: np.ndarray  # int32 positions by key, filled up to whole panels
+    keys: np.ndarray  # int32 in that order, and then 0
+    starts: np.ndarray  # of each key's bucket
+
+
+class _Work(NamedTuple):
+    queries: Source
+    points: Source
+    directions: Source
+    asked: np.ndarray
+    held: np.ndarray
+    own: np.ndarray
+    log_weights: np.ndarray
+    with_own: bool
+    mutual: bool  # the queries are the points, and a pair is summed for both
+    packed: np.ndarray  # panels of points, and last of the queries
+    packed_directions: np.ndarray
+    squares: np.ndarray
+    running: np.ndarray
+
+
+def sweep_tables(
+    family: Caps, request: Request, askers: Askers, shard: Shard, keys: Keys, part: int = 0, parts: int = 1
+) -> Sums:
+    """One of some `parts`, which add up to an unbiased estimate of the shard's sum for each query."""
+    summand, design, (m, d), k = request.summand, family.design, askers.vectors.shape, request.width
+    if design.buckets == 1:
+        return _exactly(request, askers, shard, slice(len(shard) * part // parts, len(shard) * (part + 1) // parts))
+    mutual = askers.keys is keys and not (design.two_sided or k)
+    centre, factors = np.array(family.centre), design.factors()
+    queries, points = np.ascontiguousarray(askers.vectors), shard.points
+    directions = shard.points if shard.vectors is None or summand.from_query else shard.vectors
+    origin, stretch = (centre, summand.scale) if summand.from_query else (0.0, 1.0)
+    for form, dtype in precisions(shard, summand, request.tolerance, askers.keys.reach):
+        code, sums = Arithmetic.of(summand, form, dtype, k > 0), Sums.zeros(m, k)
+        slots = min(max(PACKED // (dtype.itemsize * BLOCK * (d + k)), 2), len(shard) // BLOCK + 1)
+        work = _Work(
+            Source.of(queries, centre, summand.scale, dtype),
+            Source.of(points, centre, summand.scale, dtype),
+            Source.of(directions, origin, stretch, dtype),
+            frozen(askers.keys.asked),
+            frozen(keys.held),
+            frozen(askers.own.astype(np.int64)),
+            frozen(shard.log_weights),
+            askers.with_own,
+            mutual,
+            panels(slots + 1, d, dtype),
+            panels(slots, k, dtype),
+            aligned((2, PLANES, BLOCK, BLOCK), dtype),
+            np.empty((padded(m) // BLOCK, RUNNING, BLOCK)),
+        )
+        for number in (0, *range(1 + part, design.tables, parts)):
+            # The uniform table is the largest by far, so each part takes some of its buckets.
+            share = (0, 1) if number else (part, parts)
+            table = _Table(*_sort(work.held, number, design.largest_key, *share))
+            asking = table if mutual else _Table(*_sort(work.asked, number, design.largest_key, *share))
+            weights = factors[design.resolution_of(number)]
+            _sweep(code, work, number, weights, asking, table, sums.table, sums.evaluations, sums.vectors)
+        if not lost(sums[sums.table[:, SCALE] > EMPTY], request.tolerance).any():
+            break
+    return sums
+
+
+def _exactly(request: Request, askers: Askers, shard: Shard, some: slice) -> Sums:
+    if some.start == some.stop:
+        return Sums.zeros(len(askers.vectors), request.width)
+    columns = (shard.points, shard.rows, shard.weights, shard.vectors)
+    piece = Shard(*(None if column is None else column[some] for column in columns))  # type: ignore[arg-type]
+    left_out = (some.start <= askers.own) & (askers.own < some.stop) & (not askers.with_own)
+    own = np.where(left_out, askers.own - some.start, -1).astype(np.int32)
+    return sum_all(piece, request.summand, askers.vectors, own, request.tolerance)
+
+
+@compiled
+def _sort(keys: np.ndarray, table: int, largest: int, part: int, parts: int) -> tuple[np.ndarray, ...]:
+    column, starts = np.empty(len(keys), np.uint32), np.zeros(largest + 3, np.int32)
+    for i in range(len(keys)):
+        key = keys[i, table]
+        column[i] = key if parts == 1 or key % parts == part else 0
+        starts[column[i] + 2] += column[i] > 0
+    for key in range(largest + 2):
+        starts[key + 1] += starts[key]
+    size = (starts[-1] + BLOCK - 1) // BLOCK * BLOCK
+    order, ordered = np.zeros(size, np.int32), np.zeros(size, np.int32)
+    for i, key in enumerate(column):
+        if key:
+            at = starts[key + 1]
+            order[at], ordered[at], starts[key + 1] = i, key, at + 1
+    return order, ordered, starts
+
+
+@compiled
+def _sweep(
+    code: Arithmetic,
+    work: _Work,
+    number: int,
+    factors: np.ndarray,
+    asking: _Table,
+    table: _Table,
+    totals: np.ndarray,
+    evaluations: np.ndarray,
+    vectors: np.ndarray,
+) -> None:
+    """One function, as each call with these arrays would count references to them all."""
+    asked, held, own, log_weights = work.asked, work.held, work.own, work.log_weights
+    packed, squares, running, directions = work.packed, work.squares, work.running, work.packed_directions
+    (askers, asked_keys, _), (order, held_keys, starts) = asking, table
+    d, k, slots, size = work.points.columns, vectors.shape[1], len(directions), packed.shape[1] * BLOCK
+    in_slot, marks, lanes = np.full(slots, -1), np.zeros(BLOCK, np.int32), np.zeros((k, BLOCK))
+    flipped, stride = address(squares, squares.size // 2), RUNNING * BLOCK
+    for i in range(len(askers) // BLOCK):
+        for lane in range(BLOCK):
+            running[i, PEAK, lane], running[i, SUM, lane], running[i, NOISE, lane] = EMPTY, 0, 0
+
+    for i in range(len(askers) // BLOCK):
+        here, queries = i * BLOCK, address(packed, slots * size)
+        if work.mutual and in_slot[i % slots] == i:
+            for column in range(packed.shape[1]):
+                for lane in range(BLOCK):
+                    packed[slots, column, lane] = packed[i % slots, column, lane]
+        else:
+            pack(work.queries, address(askers, here), 1, queries)
+            for lane in range(BLOCK if work.mutual else 0):
+                packed[slots, -1, lane] = log_weights[askers[here + lane]] if len(log_weights) else 0
+        for lane in range(BLOCK):
+            prefetch(address(totals, 4 * askers[here + lane]))
+            prefetch(address(evaluations, askers[here + lane]))
+            prefetch(address(own, askers[here + lane]))
+
+        done = i if work.mutual else 0  # earlier panels have met this one already
+        for lane in range(BLOCK):
+            begin, end = starts[asked_keys[here + lane]], starts[asked_keys[here + lane] + 1]
+            for j in range(max(done, begin // BLOCK), (end + BLOCK - 1) // BLOCK if end > begin else 0):
+                done, slot, there = j + 1, j % slots, j * BLOCK
+                points, along = address(packed, slot * size), address(directions, slot * directions.shape[1] * BLOCK)
+                if in_slot[slot] != j:
+                    in_slot[slot] = j
+                    pack(work.points, address(order, there), 1, points)
+                    if k:
+                        pack(work.directions, address(order, there), 1, along)
+                    for row in range(BLOCK):
+                        packed[slot, -1, row] = log_weights[order[there + row]] if len(log_weights) else 0
+                    for row in range(there + BLOCK, min(there + 2 * BLOCK, len(order))):
+                        prefetch(address(held, order[row] * held.shape[1]))
+                        for line in range(0, min(work.points.row_bytes + LINE - 1, 8 * LINE), LINE):
+                            prefetch(work.points.rows + order[row] * work.points.row_bytes + line)
+                both = (d, queries, points, address(asked_keys, here), address(held_keys, there))
+                invoke(code.meet, both + (factors, code.constants, code.turning, squares, marks))
+
+                # A pair that is counted once counts in the first table in which it collides.
+                for row in range(BLOCK):
+                    bits, point = marks[row], order[there + row]
+                    while bits:
+                        at = _LOWEST_BIT[(bits & -bits) % 19]
+                        bits &= bits - 1
+                        query, factor = askers[here + at], -squares[0, FACTORS, row, at]
+                        if own[query] == point:
+                            factor = 1 if work.with_own and number == 0 else 0
+                        else:
+                            for earlier in range(number):
+                                if asked[query, earlier] == held[point, earlier] and held[point, earlier]:
+                                    factor = 0
+                                    break
+                        squares[0, FACTORS, row, at] = factor
+
+                weights = address(packed, (slot + 1) * size - BLOCK)
+                invoke(code.absorb, (squares, weights, address(running, i * stride), k, queries, along, lanes))
+                if work.mutual and j != i:
+                    invoke(code.flip, (squares, flipped))
+                    weights = address(packed, (slots + 1) * size - BLOCK)
+                    invoke(code.absorb, (flipped, weights, address(running, j * stride), 0, 0, 0, 0))
+
+        for lane in range(BLOCK):
+            query, key, peak = askers[here + lane], asked_keys[here + lane], running[i, PEAK, lane]
+            evaluations[query] += starts[key + 1] - starts[key]
+            if peak > EMPTY:
+                if peak > totals[query, SCALE]:
+                    rescale(totals, vectors, query, peak)
+                shrink = np.exp2(peak - totals[query, SCALE])
+                totals[query, TOTAL] += shrink * running[i, SUM, lane]
+                totals[query, VARIANCE] += shrink * shrink * running[i, NOISE, lane]
+                for column in range(k):
+                    vectors[query, column] += shrink * lanes[column, lane]
+                    lanes[column, lane] = 0
+
+
+# The sixteen powers of two differ modulo 19.
+_LOWEST_BIT = np.zeros(19, np.int64)
+_LOWEST_BIT[(1 << np.arange(BLOCK)) % 19] = np.arange(BLOCK)

@@ -1,0 +1,84 @@
+"""`caps` through an index."""
+
+import numpy as np
+import oracle
+import pytest
+from distributed import Client
+from near_copies import copies, scattered
+
+import dmrhbe
+from dmrhbe import kernels
+from dmrhbe.graph import streaming
+
+GAUSSIAN = kernels.Gaussian(0.25)
+KERNELS = [
+    kernels.Gaussian(0.4),
+    kernels.Exponential(0.17),
+    kernels.StudentT(0.4, 3),
+    kernels.ExpDot(5),
+    kernels.Logistic(-4),
+    kernels.InversePolynomial(2.2, 6),
+    kernels.LogConvex(lambda s: 6 * s * s),
+]
+POINTS, ROWS = copies(8000), np.arange(0, 8000, 40)
+
+
+def assert_kept(estimate, found, truth, rtol):
+    assert estimate.report["method"] == "caps"
+    assert estimate.relative_stderr.any()  # it did sample
+    assert np.mean(np.abs(found / truth - 1) <= rtol) >= 0.95
+
+
+@pytest.mark.parametrize("kernel", KERNELS, ids=lambda kernel: type(kernel).__name__)
+def test_the_promise(kernel):
+    points, queries = scattered(30_000, 100, neighbours=4)
+    estimate = dmrhbe.build(points, kernel).query(queries, rtol=0.2, method="caps")
+    assert_kept(estimate, estimate.value, oracle.density(kernel, points, queries), 0.2)
+
+
+@pytest.mark.parametrize("leave_one_out", [False, True])
+@pytest.mark.parametrize("band_bytes", [streaming.BAND_BYTES, POINTS.nbytes // 2], ids=["one band", "three bands"])
+def test_all_pairs_across_shards(leave_one_out, band_bytes, monkeypatch):
+    monkeypatch.setattr(streaming, "BAND_BYTES", band_bytes)
+    index = dmrhbe.build(POINTS, GAUSSIAN, shard_rows=1500)
+    truth = oracle.density(GAUSSIAN, POINTS, POINTS[ROWS], own=ROWS if leave_one_out else None)
+    estimate = index.all_pairs(leave_one_out, method="caps")
+    assert_kept(estimate, estimate.value[ROWS], truth, 0.1)
+    estimate = index.all_pairs(leave_one_out, rows=ROWS[::-1], method="caps")
+    assert_kept(estimate, estimate.value[::-1], truth, 0.1)
+
+
+def test_a_cluster_gives_the_bits_of_threads():
+    options = {"leave_one_out": True, "method": "caps"}
+    local = dmrhbe.build(POINTS, GAUSSIAN, shard_rows=2000).all_pairs(**options)
+    loopback = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with Client(n_workers=2, threads_per_worker=1, processes=False, **loopback) as client:
+        spread = dmrhbe.build(POINTS, GAUSSIAN, client=client, shard_rows=2000, replicate=False)
+        assert np.array_equal(spread.all_pairs(**options).value, local.value)
+
+
+def test_a_seed_repeats_its_result_and_another_draws_other_tables():
+    index, queries = dmrhbe.build(POINTS, GAUSSIAN), POINTS[:40] + 0.01
+    first, other, again = (index.query(queries, rtol=0.3, method="caps", seed=seed).value for seed in (1, 2, 1))
+    assert np.array_equal(first, again)
+    assert not np.any(first == other)
+
+
+@pytest.mark.parametrize(
+    ("points", "queries"),
+    [
+        (np.ones((1, 3)), np.zeros((2, 3))),
+        (np.ones((5000, 3)), np.ones((2, 3))),
+        (np.linspace(-3, 3, 5000)[:, None], np.array([[0.0], [2.0], [1000.0]])),
+        (1e8 + scattered(5000, 4)[0], 1e8 + scattered(5000, 4)[1]),
+    ],
+    ids=["one point", "identical points", "one column and a far query", "far from the origin"],
+)
+def test_awkward_data(points, queries):
+    estimate = dmrhbe.build(points, kernels.Gaussian(1)).query(queries, rtol=0.2, method="caps")
+    assert estimate.log_value == pytest.approx(oracle.log_density(kernels.Gaussian(1), points, queries), abs=0.25)
+
+
+def test_a_compact_kernel_is_refused():
+    with pytest.raises(dmrhbe.InputError, match="positive everywhere"):
+        dmrhbe.build(np.eye(3), kernels.Tophat(1)).query(np.eye(3), method="caps")
