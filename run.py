@@ -41,7 +41,7 @@ def install(extra):
         advice = f"Could not create {VENV}. On Debian and Ubuntu, install python3-venv first."
         call(sys.executable, "-m", "venv", "--clear", VENV, advice=advice)
     # Most of the installed modules are never imported, and Python compiles the others when they are.
-    flags = ("--quiet", "--disable-pip-version-check", "--no-compile")
+    flags = ("--quiet", "--disable-pip-version-check", "--compile" if sys.dont_write_bytecode else "--no-compile")
     call(PYTHON, "-m", "pip", "install", *flags, "--editable", f".[{extra}]")
     stamp.write_text(digest)
 

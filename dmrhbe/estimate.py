@@ -16,15 +16,15 @@ class Estimate:
 
     Attributes
     ----------
-    value : (m,) or, for a vector sum, (m, k)
+    value : array of shape (queries,), or (queries, k) for a vector sum
         The estimate.
-    log_value : shaped as `value`
+    log_value : array of the same shape
         The natural logarithm of its magnitude, finite where `value` underflows or overflows.
-    relative_stderr : (m,)
+    relative_stderr : array of shape (queries,)
         The estimated standard error over the estimate; 0 where exact. For a vector sum, over the terms' norms.
-    below_floor : (m,)
+    below_floor : array of shape (queries,)
         Whether the estimate (for a vector sum, of the terms' norms) is under `floor`.
-    evaluations : (m,)
+    evaluations : array of shape (queries,)
         The d-dimensional products spent on the query: points, centres and projections; a box or a sketch
         counts by its share of the columns.
     report : dict
@@ -68,9 +68,9 @@ class Outliers:
 
     Attributes
     ----------
-    rows : (k,)
+    rows : array of shape (k,)
         Row numbers, in the caller's order of the points.
-    log_value : (k,)
+    log_value : array of shape (k,)
         The natural logarithm of Z, to 1e-3 or better.
     report : dict
         The work and the time.

@@ -21,5 +21,7 @@ napoleon_use_rtype = False
 
 html_theme = "furo"
 html_title = f"dmrhbe {release}"
+html_static_path = html_css_files = ["site.css"]
 html_show_copyright = False
 html_copy_source = False
+html_show_search_summary = False  # a browser may not fetch the pages from a disk

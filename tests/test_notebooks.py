@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import nbformat
@@ -25,3 +26,14 @@ def test_a_notebook_runs_at_a_small_size(path, tmp_path):
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert any("image/png" in output.get("data", ()) for output in outputs)
     assert not [output.text for output in outputs if "Warning" in output.get("text", "")]
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_is_saved_with_small_outputs_and_no_paths(path):
+    """`python run.py notebooks` saves them so."""
+    cells = [cell for cell in nbformat.read(path, as_version=4).cells if cell.cell_type == "code"]
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    outputs = [output for cell in cells for output in cell.outputs]
+    pictures = [output.get("data", {}).pop("image/png", None) for output in outputs]
+    assert any(pictures) and path.stat().st_size < 400_000
+    assert not re.search(r"/(tmp|home|Users|root|var)/|site-packages", str(outputs))
