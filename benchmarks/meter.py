@@ -1,5 +1,6 @@
 """Run one job on a fresh local cluster, from a fresh client process, and count what it cost. For Linux."""
 
+import gc
 import multiprocessing
 import tempfile
 import time
@@ -14,6 +15,7 @@ from distributed import Client, get_worker
 from harness import LOOPBACK, WARMING, warm_up
 
 import dmrhbe
+from dmrhbe.graph.runner import Runner
 from dmrhbe.methods.cells import Cells
 
 
@@ -41,11 +43,15 @@ def jobs(warming, kernel, rows, work, workers=2, memory=0):
     ):
         warm_up(zarr.open_array(warming)[:WARMING], kernel)
         client.run(_count_visits)
-        return [_job(client, kernel, rows, *each, f"{folder}/{number}.zarr") for number, each in enumerate(work)]
+        runs = [_job(client, kernel, rows, *each, f"{folder}/{number}.zarr") for number, each in enumerate(work)]
+        for run in runs:
+            run.memory = Runner.of(client).memory
+        return runs
 
 
 def _job(client, kernel, rows, points, floor, seed, out):
     first_workers = set(client.nthreads())
+    gc.collect()
     run, before, began = SimpleNamespace(workers=len(first_workers)), _counters(client), time.perf_counter()
     with dmrhbe.build(points, kernel, replicate=False, seed=seed) as index:
         estimate = index.all_pairs(leave_one_out=True, floor=floor, seed=seed, out=out, progress=False)
@@ -54,7 +60,8 @@ def _job(client, kernel, rows, points, floor, seed, out):
         run.points, run.shards = index.shape[0], len(index.describe()["shards"])
     run.visits, run.digest_bytes, run.report = visits / routed, digests / routed, estimate.report
     run.evaluations = estimate.report["work"]["evaluations"] / len(estimate)
-    run.value, run.log_value = estimate.value[rows], estimate.log_value[rows]
+    for name in ("value", "log_value", "relative_stderr"):
+        setattr(run, name, getattr(estimate, name)[rows])
     peaks = client.run(_peak_bytes)
     run.peak, run.client_peak, run.deaths = max(peaks.values()), _peak_bytes(), len(first_workers - set(peaks))
     return run

@@ -1,16 +1,16 @@
-"""How work, time and memory grow with shards, workers and points; and a cost model, checked against those runs.
+"""How time, tasks and memory grow with shards, workers and points; and a cost model, checked on other runs.
 
-python benchmarks/scale.py [shards] [workers] [memory] [limited] [growth] [model]
+python benchmarks/scale.py [shards] [seeds] [workers] [wide] [limited] [model] [--folder F]
 
-`limited` and `growth` need 12 GB of disk, and `growth` 16 GB of memory. `model` needs `shards` and `growth` first.
+The job is build plus leave-one-out all pairs on partitioned patches, with `replicate=False`, into a store.
+`limited` needs 12 GB of disk. `model` needs `shards`, `wide` and `limited` first, in this run or in its folder.
 """
 
-import argparse
 import math
 import pickle
 import tempfile
-import time
-from contextlib import ExitStack
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import datasets
@@ -18,16 +18,19 @@ import numpy as np
 import skimage.data
 import zarr
 from cost_model import CostModel
-from distributed import Client
-from harness import cpu, exact, shares_within
-from meter import LOOPBACK, apart, job
+from harness import Verdict, cpu, exact, judge, parts_of, shares_within, two_thread_gain
+from meter import apart, jobs, partitioned
 
-import dmrhbe
 from dmrhbe import kernels
 
-PARTS = ("shards", "workers", "memory", "limited", "growth", "model")
+PARTS = ("shards", "seeds", "workers", "wide", "limited", "model")
 KERNEL, FLOOR = kernels.Gaussian(datasets.BANDWIDTHS["patches"][1e-3]), 1e-5
 CHECKED = 6000  # rows summed exactly
+SMALL = "1.25GB"  # a worker's memory
+
+
+def patches():
+    return datasets.load("patches")
 
 
 def ten_million():
@@ -38,127 +41,114 @@ def ten_million():
     return np.concatenate([datasets.patches_of(image) for image in images])[:10_000_000]
 
 
-def one_million():
-    """A random tenth, so that the median density is the same."""
-    return ten_million()[np.sort(np.random.default_rng(0).choice(10_000_000, 1_000_000, replace=False))]
-
-
 def prepare(make, path):
     """Store the points, and return some rows with their exact leave-one-out densities."""
     points = make()
     zarr.create_array(path, data=points, chunks=(1 << 15, points.shape[1]), compressors=None, overwrite=True)
     rows = np.random.default_rng(1).choice(len(points), CHECKED, replace=False)
-    return len(points), rows, exact(points, KERNEL, points[rows], rows, FLOOR)
+    truth = exact(points, KERNEL, points[rows], rows)
+    return len(points), rows, {0.0: truth, FLOOR: replace(truth, log_floor=math.log(FLOOR))}
 
 
 class Bench:
-    def __init__(self, folder):
-        self.folder = Path(folder)
+    def __init__(self, folder, repeats):
+        self.folder, self.repeats = Path(folder), repeats
 
+    @cache  # noqa: B019
     def data(self, make):
-        """The path, the number of points, the checked rows and their truth."""
+        """The path, the number of points, the checked rows and their truth by floor."""
         path, known = self.folder / f"{make.__name__}.zarr", self.folder / f"{make.__name__}.truth"
         if not known.exists():
             known.write_bytes(pickle.dumps(apart(prepare, make, path)))
         return path, *pickle.loads(known.read_bytes())
 
-    def run(self, label, make, **options):
-        path, _, rows, truth = self.data(make)
-        run = apart(job, path, KERNEL, FLOOR, rows, **options)
-        within, tenth = shares_within(run, np.arange(len(rows)), truth, 0.1)
+    def layout(self, shards, make=patches, memory=0):
+        """The points partitioned in so many shards, or with None in those of the default size."""
+        (path, count, *_), out = self.data(make), self.folder / f"{make.__name__}-{shards}.zarr"
+        if not out.exists():
+            seconds = apart(partitioned, path, out, shards and math.ceil(count / shards), memory)
+            print(f"partitioned {count:,} points in {seconds:.1f} s", flush=True)
+        return out
+
+    def runs(self, work, make=patches, **cluster):
+        """Of each (shards, floor, seed), one after another on one cluster."""
+        path, _, rows, truths = self.data(make)
+        listed = [(self.layout(shards, make, cluster.get("memory", 0)), *rest) for shards, *rest in work]
+        runs = apart(jobs, path, KERNEL, rows if make is ten_million else slice(None), listed, **cluster)
+        for run, (_, floor, _) in zip(runs, work, strict=True):
+            checked = np.arange(len(rows)) if make is ten_million else rows
+            run.floor, run.within = floor, shares_within(run, checked, truths[floor], 0.1)
+        return runs
+
+    def show(self, runs, label=None):
+        """The median of some runs of one job, which is also kept for the model under a `label`."""
+        run = type(runs[0])(**vars(runs[0]))
+        for name in ("seconds", "tasks", "serial", "sent", "working", "visits", "digest_bytes", "evaluations"):
+            setattr(run, name, float(np.median([getattr(each, name) for each in runs])))
         print(
-            f"{label}: {run.points:,} points of median density {np.exp(np.median(truth.log_norms)):.2g}"
-            f" in {len(run.sizes)} shards, the largest {max(run.sizes) / np.mean(run.sizes):.2f}x the mean\n"
-            f"    {run.seconds:.1f} s by {run.method} in {run.attempts} attempts,"
-            f" {run.evaluations:.0f} evaluations a query; within 10%: {within:.1%}, worst tenth {tenth:.1%}",
+            f"{run.points:,} points, {run.shards} shards, {run.workers} workers, floor {run.floor:g}:"
+            f" {run.seconds:.1f} s, {run.tasks:.0f} tasks, serial {run.serial / run.working:.1%},"
+            f" {run.evaluations:.0f} evaluations and {run.visits:.1f} visits a query, {run.sent / 1e9:.2f} GB sent;"
+            " within {:.1%}, worst tenth {:.1%}".format(*np.min([each.within for each in runs], axis=0)),
             flush=True,
         )
-        (self.folder / f"{label}.run").write_bytes(pickle.dumps(run))
+        if label:
+            run.value = run.log_value = run.relative_stderr = None
+            (self.folder / f"{label}.run").write_bytes(pickle.dumps(run))
         return run
 
     def shards(self):
-        count, runs = self.data(datasets.patches)[1], {}
-        for shards in (1, 16, 64):
-            layout = {"by_cell": True, "shard_rows": math.ceil(count / shards), "replicate": shards == 1}
-            run = runs[shards] = self.run(f"{shards} shards", datasets.patches, **layout)
-            moved = f"; {run.tables_moved} shards or tables moved" if shards > 1 else ""
-            print(f"    {run.evaluations / runs[1].evaluations:.2f}x the evaluations of one shard{moved}")
+        for floor, counts in ((FLOOR, (2, 16, 64, 256)), (0.0, (2, 64, 256))):
+            runs = self.runs([(count, floor, seed) for seed in range(self.repeats) for count in counts])
+            medians = [self.show(runs[i :: len(counts)], floor and str(count)) for i, count in enumerate(counts)]
+            print("    over two shards:", ", ".join(f"{run.seconds / medians[0].seconds:.2f}x" for run in medians[1:]))
 
-    def workers(self):
-        path, seconds = self.data(datasets.patches)[0], {1: [], 2: []}
-        with ExitStack() as stack:
-            clients = {n: stack.enter_context(Client(n_workers=n, threads_per_worker=1, **LOOPBACK)) for n in seconds}
-            for count in [1, 2] * 4:  # in turns, as a machine's speed drifts; the first of each warms its workers
-                began = time.perf_counter()
-                with dmrhbe.build(path, KERNEL, client=clients[count]) as index:
-                    index.all_pairs(leave_one_out=True, rtol=0.1, floor=FLOOR, progress=False)
-                seconds[count].append(round(time.perf_counter() - began, 2))
-        print(f"seconds by workers: {seconds}; warm, {np.median(np.divide(seconds[1], seconds[2])[1:]):.2f}x")
-
-    def memory(self):
-        path, _, rows, _ = self.data(datasets.patches)
-        for make in (one_million, ten_million):
-            queries, count, *_ = self.data(make)
-            for replicate in (None, False) if make is one_million else (None,):
-                run = apart(job, path, KERNEL, FLOOR, rows % count, queries=queries, replicate=replicate)
-                peaks = [
-                    f"{peak / 1e6:.0f} of {3 * held / 1e6 + 500:.0f}"
-                    for peak, held in zip(run.peaks, run.held, strict=True)
-                ]
-                print(
-                    f"{count:,} queries, replicate={replicate}: workers' peaks {' and '.join(peaks)} MB allowed",
-                    flush=True,
-                )
-        print(f"cell tables: {run.table_bytes / (run.points * 75 * 4):.3f}x the points as float32")
-
-    def limited(self):
-        run = self.run("limited", ten_million, by_cell=True, memory="1.25GB")
+    def seeds(self):
+        points, (_, _, rows, truths) = patches(), self.data(patches)
+        runs, truth = self.runs([(64, FLOOR, seed) for seed in range(20)]), truths[FLOOR]
+        verdicts = [judge(run, rows, truth, 0.1, lambda r: exact(points, KERNEL, points[r], r, FLOOR)) for run in runs]
+        biases = [np.mean(run.value[rows] / np.exp(truth.log_norms) - 1) for run in runs]
         print(
-            f"    after {run.partition_seconds:.0f} s to partition; peaks: {max(run.peaks) / 1e6:.0f} MB a worker,"
-            f" {run.client_peak / 1e6:.0f} MB on the client with its scheduler; {run.deaths} workers died"
+            f"worst of 20 seeds at 64 shards: {Verdict.worst(verdicts)}\n    mean relative error {np.mean(biases):.5f}"
+            f" ± {np.std(biases, ddof=1) / 20**0.5:.5f}; {sum(r.report['plan']['attempts'] > 1 for r in runs)} repeated",
+            flush=True,
         )
 
-    def growth(self):
-        small, large = (self.run(make.__name__, make) for make in (one_million, ten_million))
-        print(f"    {large.seconds / small.seconds:.1f}x the time of one million")
+    def workers(self):
+        work = [(64, FLOOR, seed) for seed in range(self.repeats)]
+        one, two = (self.show(self.runs(work, workers=count)) for count in (1, 2))
+        print(f"    two workers over one: {one.seconds / two.seconds:.2f}x; two BLAS sums: {two_thread_gain():.2f}x")
+
+    def wide(self):
+        self.show(self.runs([(1000, FLOOR, 0)]), "1000")
+        self.show(self.runs([(64, FLOOR, 0)], workers=16, memory="1GB"), "16 workers")
+
+    def limited(self):
+        run = self.show(self.runs([(None, FLOOR, 0)], ten_million, memory=SMALL), "limited")
+        print(
+            f"    peaks: {run.peak / 1e6:.0f} MB a worker, {run.client_peak / 1e6:.0f} MB on the client with its"
+            f" scheduler; {run.deaths} workers died"
+        )
 
     def model(self):
         try:
-            labels = ("1 shards", "16 shards", "64 shards", "ten_million")
+            labels = ("2", "16", "64", "256", "1000", "16 workers", "limited")
             runs = [pickle.loads((self.folder / f"{label}.run").read_bytes()) for label in labels]
         except FileNotFoundError:
-            raise SystemExit("model needs the parts shards and growth, in this run or in its --folder") from None
-        model = CostModel.fit(*runs[:3])
-        print(f"{model}\nmeasured / modelled; the last run was not fitted")
-        for run in runs[1:]:
-            cost = model.cost(run.points, len(run.sizes), run.workers)
-            print(
-                f"    {run.points:>10,} points, {len(run.sizes)} shards:"
-                f" {run.evaluations:.0f} / {cost.evaluations:.0f} evaluations,"
-                f" {run.sent / 1e9:.2f} / {cost.sent / 1e9:.2f} GB, {run.tasks:,} / {cost.tasks:,.0f} tasks"
-            )
-        each = run.seconds * run.workers / (run.points * run.evaluations)
-        print(f"projection: 1e9 points on 100 workers of 4 threads, at {each * 1e9:.0f} ns an evaluation")
-        for shards in (1200, 400, 100):
-            cost = model.cost(10**9, shards, 100)
-            computing, scheduling = 1e9 * cost.evaluations * each / 400, cost.tasks * 1e-3
-            print(
-                f"    {shards:4} shards: {cost.evaluations:.0f} evaluations, {cost.sent / 1e12:.1f} TB,"
-                f" {cost.tasks / 1e6:.2f}M tasks; {computing / 60:.0f} min of computing,"
-                f" {scheduling / 60:.0f} min of scheduling at 1 ms a task"
-            )
+            raise SystemExit("model needs the parts shards, wide and limited, in this run or in its --folder") from None
+        model = CostModel.fit(runs[:4])
+        print(f"{model}\nmeasured / modelled; only the first four runs were fitted")
+        for run in runs:
+            print(f"{run.points:>10,} points, {run.shards:4} shards, {run.workers:2} workers: {model.beside(run)}")
+        print(model.projection(runs[-1]))
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="*", default=PARTS)
-    parser.add_argument("--folder", type=Path, help="keep the data and the runs here, for later parts")
-    options = parser.parse_args()
-    if unknown := set(options.parts) - set(PARTS):
-        parser.error(f"no such part: {', '.join(unknown)}")
+    folder = "", "keep the data and the runs here, for later parts"
+    options = parts_of(__doc__, PARTS, folder=folder, repeats=(3, "seeds; the median time and the worst error count"))
     print(cpu())
     with tempfile.TemporaryDirectory() as temporary:
-        bench = Bench(options.folder or temporary)
+        bench = Bench(options.folder or temporary, options.repeats)
         bench.folder.mkdir(parents=True, exist_ok=True)
         for part in options.parts:
             getattr(bench, part)()

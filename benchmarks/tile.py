@@ -4,14 +4,12 @@ The three take turns of equal work, and each ratio is the median over the turns.
 A pair counts 2d operations, with any kernel.
 """
 
-import argparse
-import time
 from functools import partial
 
 import datasets
 import numpy as np
 from baseline import blas_seconds_per_query
-from harness import cpu
+from harness import cpu, parts_of, timed
 from threadpoolctl import threadpool_limits
 
 from dmrhbe import kernels
@@ -24,22 +22,16 @@ OPERATIONS = 1.5e10  # a turn, at most
 SIDES = (256, 512, 1024, 2048)  # of which sgemm gets its best
 
 
-def seconds(function):
-    began = time.perf_counter()
-    function()
-    return time.perf_counter() - began
-
-
 def sgemm_rate(points, side, operations):
     """Operations a second at this d, in square products with no kernel."""
     left, right, out = points[:side].copy(), points[side : 2 * side].T.copy(), np.ones((side, side), np.float32)
     each = 2 * side * side * points.shape[1]
     count = int(operations // each) + 1
-    return count * each / seconds(lambda: [np.matmul(left, right, out=out) for _ in range(count)])
+    return count * each / timed(lambda: [np.matmul(left, right, out=out) for _ in range(count)])[0]
 
 
 def compare(name, turns):
-    everything, bandwidth = getattr(datasets, name)(), datasets.BANDWIDTHS[name][1e-3]
+    everything, bandwidth = datasets.load(name), datasets.BANDWIDTHS[name][1e-3]
     kernel, d = kernels.Gaussian(bandwidth), everything.shape[1]
     summand = summand_of(kernel, column_scale(kernel, d), 0)
     side = max(SIDES, key=lambda side: max(sgemm_rate(everything, side, 1e9) for _ in range(5)))
@@ -50,7 +42,7 @@ def compare(name, turns):
         call()
         runs = []
         for _ in range(turns):
-            ours, blas = seconds(call), m * blas_seconds_per_query(points, queries, bandwidth)
+            ours, blas = timed(call)[0], m * blas_seconds_per_query(points, queries, bandwidth)
             rate, sgemm = 2 * m * len(points) * d / ours, sgemm_rate(everything, side, 2 * m * len(points) * d)
             runs.append((rate / 1e9, sgemm / 1e9, rate / sgemm, blas / ours))
         figures = "{:5.1f} GFLOP/s  sgemm {:5.1f}  {:4.0%} of sgemm  {:.2f}x the baseline".format(
@@ -60,13 +52,8 @@ def compare(name, turns):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", nargs="*", default=list(datasets.BANDWIDTHS), help=", ".join(datasets.BANDWIDTHS))
-    parser.add_argument("--turns", type=int, default=9)
-    options = parser.parse_args()
-    if unknown := set(options.data) - set(datasets.BANDWIDTHS):
-        parser.error(f"no such data: {', '.join(unknown)}")
+    options = parts_of(__doc__, ("patches", "flights", "fashion"), turns=(9, "of each of the three"))
     print(f"{cpu()}, {8 * host().vector_bytes}-bit vectors")
     with threadpool_limits(1):
-        for name in options.data:
+        for name in options.parts:
             compare(name, options.turns)
