@@ -108,9 +108,10 @@ class Bench:
         runs, truth = self.runs([(64, FLOOR, seed) for seed in range(20)]), truths[FLOOR]
         verdicts = [judge(run, rows, truth, 0.1, lambda r: exact(points, KERNEL, points[r], r, FLOOR)) for run in runs]
         biases = [np.mean(run.value[rows] / np.exp(truth.log_norms) - 1) for run in runs]
+        repeated = sum(run.report["plan"]["attempts"] > 1 for run in runs)
         print(
             f"worst of 20 seeds at 64 shards: {Verdict.worst(verdicts)}\n    mean relative error {np.mean(biases):.5f}"
-            f" ± {np.std(biases, ddof=1) / 20**0.5:.5f}; {sum(r.report['plan']['attempts'] > 1 for r in runs)} repeated",
+            f" ± {np.std(biases, ddof=1) / 20**0.5:.5f}; {repeated} runs were repeated",
             flush=True,
         )
 

@@ -230,7 +230,7 @@ def test_the_mean_over_seeds_is_the_truth(method):
 def test_a_failed_audit_spends_more(index, monkeypatch):
     # Stands for probes that were unluckily easy.
     monkeypatch.setattr(calibration, "overshoot", lambda errors, truth, rates: 0.0)
-    monkeypatch.setattr(calibration, "FIRST_EFFORT", 0.05)
+    monkeypatch.setattr(calibration, "FIRST_EFFORT", 0.2)
     monkeypatch.setattr(calibration, "GUARDS", (0.01, 0.02, 0.03))
     estimate = index.query(clusters(3000, seed=1), method="cells")
     assert estimate.report["plan"]["attempts"] > 1

@@ -18,9 +18,11 @@ THIN = 0.6  # of the misses aimed for in a tenth, as a few probes hardly show th
 # For a family with bounds.
 FIRST_EFFORT = 0.5  # E × rtol²
 GROUPS = (48, 320)  # of a trial at 95% confidence: at least and at most
+FIRST_GROUPS = 40  # of the first trial
+GROWTH = 0.6  # a query's cost grows as this power of its rates, as cells fill up
 TRIAL_SHARE = 1 / 32  # of the call's groups, within those limits
 # K is cheap if a query then costs under so many times as much as at the least K, plus so many multiply-adds.
-CHEAP = (1.25, 15_000)
+CHEAP = (1.1, 15_000)
 
 # For the others.
 FIRST_DRAWS = 7.0  # their effort
@@ -46,40 +48,43 @@ def _aims(job: Job) -> tuple[float, float]:
 def _by_pairs(job: Job, family: Family, testbed: Testbed, limit: float) -> Plan:
     """K leaves no large term to chance, so two estimates of a query differ as they err, and no exact sum is needed."""
     groups, rates = trial_groups(job, family), _aims(job)
-    plan = Plan(family, FIRST_EFFORT, guard=GUARDS[1])
+    plan, needed, prices = Plan(family, FIRST_EFFORT, guard=GUARDS[1]), 0.0, np.empty(0)
     for number in range(ROUNDS):
-        # The first round also prices each K, on a quarter of the groups.
-        priced = [] if number else [Trial(replace(plan, guard=guard), 0.25) for guard in GUARDS[::2]]
-        one, other, *prices = testbed.group_trials(groups, [Trial(plan), Trial(plan), *priced])
+        # The first round may be far too dear, so it is small. It also prices each K.
+        share, guards = (1.0, ()) if number else (FIRST_GROUPS / groups, GUARDS[::2])
+        plans = [plan, plan, *(replace(plan, guard=guard) for guard in guards)]
+        one, other, *ends = testbed.group_trials(groups, [Trial(each, share) for each in plans])
+        if ends:
+            prices = np.maximum.accumulate([job.cost(family, trial) for trial in (ends[0], one, ends[1])])
+            # Near the whole sum no K can cost much more. As odds, the prices also hold for a lower effort.
+            prices /= 1 - np.minimum(prices / (job.n * family.unit_cost(job.d)), 0.9)
         middle = replace(one, log_norms=np.logaddexp(one.log_norms, other.log_norms) - math.log(2))
         ratio = overshoot(middle.errors(other.fields), middle, rates) / math.sqrt(2) / job.rtol
-        guard, cost = plan.guard, job.cost(family, one)
-        if prices:
-            alike = one.fields["evaluations"][np.arange(len(one)) // family.group % 4 == 0].mean() * family.unit_cost(
-                job.d
-            )
-            guard, price = _cheap_guard(
-                np.maximum.accumulate([job.cost(family, prices[0]), alike, job.cost(family, prices[1])])
-            )
-            cost *= price / alike
         # Errors fall faster than 1 / √effort, as cells fill up. The hardest queries gain more from K than from E.
-        factor = min(ratio**1.5, 8) if ratio > 1 else max(ratio, 0.3)
-        effort, guard = plan.effort * factor, max(guard, min(plan.guard * factor**1.5, GUARDS[-1]) * (factor > 1))
-        if guard > plan.guard:
-            effort = plan.effort * min(factor, max(1.0, factor * (plan.guard / guard) ** 0.4))
-        near = SETTLED[0] <= ratio <= SETTLED[1] and plan.guard / 2 < guard
-        settled = near or (ratio <= 1 and guard >= plan.guard and (number > 0 or groups < GROUPS[1]))
-        plan = Plan(family, effort, cost * max(factor, 0.5) ** 0.75, float(f"{guard:.2g}"))
+        factor = float(np.clip(ratio**1.4, 0.3, 8))
+        needed = min(plan.guard * factor, GUARDS[-1]) if factor > 1 else needed
+        guard = max(needed, _cheap_guard(prices, plan.effort * min(factor, 1)))
+        effort = plan.effort * min(factor, max(1.0, factor * (plan.guard / guard) ** 0.75))
+        cost = job.cost(family, one) * _price(prices, guard, effort) / _price(prices, plan.guard, plan.effort)
+        settled = number > 0 and (SETTLED[0] <= ratio <= SETTLED[1] or (ratio <= 1 and guard >= plan.guard))
+        plan = Plan(family, effort, cost, float(f"{guard:.2g}"))
         if settled or plan.cost > 2 * limit:
             break
     return plan
 
 
-def _cheap_guard(costs: np.ndarray) -> tuple[float, float]:
-    """The highest K that is cheap, and a query's cost at it, from the cost at each of the GUARDS."""
-    allowed = min(CHEAP[0] * costs[0] + CHEAP[1], costs[-1])
-    guard = GUARDS[-1] if allowed == costs[-1] else np.exp(np.interp(allowed, costs, np.log(GUARDS)))
-    return float(guard), float(allowed)
+def _price(prices: np.ndarray, guard: float, effort: float) -> float:
+    """A query's cost, from those at the GUARDS and the first effort. Scaling K and E together scales every rate."""
+    scale, logs = effort / FIRST_EFFORT, np.log(np.maximum(prices, 1))
+    guards, logs = np.log([*GUARDS, 10 * GUARDS[-1]]), np.append(logs, 2 * logs[-1] - logs[-2])
+    return float(np.exp(np.interp(math.log(guard / scale), guards, logs)) * scale**GROWTH)
+
+
+def _cheap_guard(prices: np.ndarray, effort: float) -> float:
+    """The highest K that is cheap at this effort."""
+    allowed = CHEAP[0] * _price(prices, GUARDS[0], effort) + CHEAP[1]
+    guards = np.geomspace(GUARDS[0], GUARDS[-1], 21)
+    return float(max(guard for guard in guards if _price(prices, guard, effort) <= allowed))
 
 
 def _by_truth(job: Job, family: Family, testbed: Testbed, limit: float) -> Plan:

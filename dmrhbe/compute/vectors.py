@@ -58,6 +58,9 @@ class Value:
     def __or__(self, other: Any) -> Value:
         return self._binary(other, "", "or_")
 
+    def __xor__(self, other: Any) -> Value:
+        return self._binary(other, "", "xor")
+
     def __lshift__(self, other: Any) -> Value:
         return self._binary(other, "", "shl")
 
@@ -100,6 +103,10 @@ class Value:
     def shuffle(self, other: Value, picks: Sequence[int]) -> Value:
         mask = ir.Constant(ir.VectorType(I32, len(picks)), list(picks))
         return Value(self.code, self.code.builder.shuffle_vector(self.ir, other.ir, mask))
+
+    def viewed(self, element: Any, lanes: int) -> Value:
+        """The same bits, as another vector."""
+        return Value(self.code, self.code.builder.bitcast(self.ir, ir.VectorType(element, lanes)))
 
     def splat(self, lanes: int) -> Value:
         empty = ir.Constant(ir.VectorType(self.element, lanes), ir.Undefined)
@@ -247,6 +254,13 @@ def fold(vectors: Sequence[Value], combine: Callable[[Value, Value], Value]) -> 
         level = [combine(a.shuffle(b, low), a.shuffle(b, [i + half for i in low])) for a, b in pairs]
         width = half
     return join(level)
+
+
+def pair_products(a: Value, b: Value) -> Value:
+    """Of int32 lanes that each hold two int16: the sum of both products. One instruction on x86."""
+    wide_a, wide_b = (x.viewed(I16, 2 * x.lanes).convert("sext", I32) for x in (a, b))
+    both = wide_a * wide_b
+    return both.shuffle(both, range(0, both.lanes, 2)) + both.shuffle(both, range(1, both.lanes, 2))
 
 
 def transpose(rows: Sequence[Value]) -> list[Value]:

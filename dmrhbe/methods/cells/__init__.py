@@ -1,7 +1,7 @@
 """`method="cells"`: sample a tree of cells, each at a rate that comes from a bound on its terms.
 
-Read `sketch` (the coordinates), `tree` (the tables), `bounds` (the rate), `walk` and its `sweep`, and then `digest`,
-which leads a query from its home shard to the others.
+Read `sketch` (the coordinates), `tree` (the tables), `bounds` (the rate), `walk` with its `strata` and `sweep`, and
+then `digest`, which leads a query from its home shard to the others.
 """
 
 from __future__ import annotations

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 from dmrhbe.compute.formula import Step
@@ -82,8 +82,9 @@ def rate() -> Module:
 def measure(shape: Shape) -> Module:
     """tile(width, boxes, links, count, sketches, state, constants, peaks, claims, needs, homes), for some siblings.
 
-    Writes each cell's claims, max(K U, E G) for every member; the log of its rate, not yet cut off at 1; and whether it
-    holds a member's place. Raises S to any lower bound that the cells give. `sketches` is [width, GROUP].
+    Writes each cell's claims, max(K U, E G) for every member; the log of its rate, not yet cut off at 1, and after WAYS
+    of those its int32 rank by that; and whether it holds a member's place.
+    Raises S to any lower bound that the cells give. `sketches` is [width, GROUP].
     """
     code = Code(11)
     width, count = code.words[0], code.words[3]
@@ -116,8 +117,16 @@ def measure(shape: Shape) -> Module:
         if lower is not None:  # Jensen's inequality, unless the cell may hold the point that is left out
             lower = (term(lower) + facts.load(LOG_MASS)).unless(home, -math.inf)
             state.store(LOG_SUM * GROUP, row(state, LOG_SUM).maximum(lower))
-    needs.store(0, _needs([claims.load(i * GROUP, GROUP) for i in range(WAYS)], state))
+    needs.store(0, found := _needs([claims.load(i * GROUP, GROUP) for i in range(WAYS)], state).split(WAYS)[0])
+    needs.of(I32, WAYS).store(0, _ranks(found, count.convert("trunc", I32)))
     return code.finish()
+
+
+def _ranks(values: Value, count: Value) -> Value:
+    """Of the first `count` lanes, from 0 for the least. A key orders as its float does, and ends in its lane."""
+    bits, lanes = values.convert("bitcast", I32), values.code.constant(range(WAYS), I32, WAYS)
+    keys = ((bits ^ bits >> 31 & 0x7FFFFFFF) & -WAYS | lanes).unless(lanes.compare(">=", count), 0x7FFFFFFF)
+    return reduce(Value.__add__, [(keys > keys.lane(i)).convert("zext", I32) for i in range(WAYS)])
 
 
 Largest = Callable[[Value, Value | None], Value]

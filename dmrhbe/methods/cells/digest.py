@@ -178,7 +178,7 @@ def _needed(
     needed: np.ndarray,
     met: np.ndarray,
 ) -> None:
-    claims, needs, homes = np.zeros((WAYS, GROUP), np.float32), np.empty(WAYS, np.float32), np.empty(WAYS, np.int32)
+    claims, needs, homes = np.zeros((WAYS, GROUP), np.float32), np.empty(2 * WAYS, np.float32), np.empty(WAYS, np.int32)
     width, waiting = sketches.shape[1], np.zeros(len(links), np.int32)
     for group in range(len(states)):
         members = (address(sketches, group * width * GROUP), address(states, group * STATE * GROUP))

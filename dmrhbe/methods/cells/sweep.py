@@ -6,11 +6,12 @@ The members lie in the lanes and each point is broadcast, so nothing is transpos
 from __future__ import annotations
 
 import math
-from functools import partial
+from functools import partial, reduce
+from itertools import product
 
 from dmrhbe.compute.formula import Step
 from dmrhbe.compute.jit import host, tile
-from dmrhbe.compute.tiles import EXPANDED, INNER, framer, padded, products, queries_per_tile
+from dmrhbe.compute.tiles import DIFFERENCES, EXPANDED, framer, padded, queries_per_tile
 from dmrhbe.compute.vectors import (
     FLOAT,
     I16,
@@ -23,6 +24,7 @@ from dmrhbe.compute.vectors import (
     evaluate,
     exp2,
     fold,
+    pair_products,
     rough_exp2,
     rough_log2,
 )
@@ -34,22 +36,12 @@ from dmrhbe.methods.cells.bounds import (
     LOG_KNOWN,
     LOG_SUM,
     OWN,
-    SQUARE,
     row,
 )
+from dmrhbe.methods.cells.strata import CHANCE, CORRECTS, DOUBT, FOLLOWS, LOG_WEIGHT, ROOM, WEIGHT
 from dmrhbe.methods.cells.tree import GROUP
 
-ROOM = 256  # draws in a queue
 STEP = 8  # a queue is filled up to a multiple of this, with draws of no weight
-# A queue has these float32 rows of ROOM, with an entry for each draw.
-(
-    WEIGHT,  # 1 / its rate
-    DOUBT,  # the factor on its term's square in the variance
-    FOLLOWS,  # 1 if it comes from the stratum after the last draw's, else 0
-    LOG_WEIGHT,  # log2 of the point's own weight
-    CORRECTS,  # 1 if a sketch's term has been added for it, and is to be taken off, else 0
-    CHANCE,  # that its sketch's term is checked
-) = range(QUEUE := 6)
 # A group's float64 tally has a lane for each member. The columns of a vector sum follow from TALLY on.
 UNIT, TOTAL, VARIANCE = range(3)
 TALLY = 3
@@ -85,11 +77,15 @@ def terms(stored: int, size: int, form: int, term: tuple[Step, ...], keep: bool,
                 near[i].store(column, x := frame(starts[i]))
                 squares[i] = x * x + squares[i]
                 (starts[together + i] + column).prefetch()
-        first = []
+        first = [code.constant(0, element, GROUP)] * together
         if form == EXPANDED:  # the panel holds −2y, and so 4 |y|²
             folded, members = fold(squares, Value.__add__), panel.load(padded(d) * GROUP, GROUP) * 0.25
             first = [members + folded.lane(i) for i in range(together)]
-        found = products(form, panel, GROUP, d, near, first)
+        # Both sides are padded with zeros, so the columns may go two at a time.
+        with code.loop(d, 2, carried=(found := first)) as column:
+            for j, i in product(range(2), range(together)):
+                y, x = panel.load((column + j) * GROUP, GROUP), near[i].load(column + j)
+                found[i] += (y - x) * (y - x) if form == DIFFERENCES else y * x
         for i, log_w in enumerate(abreast(partial(evaluate, term, constants), found, _few(size))):
             log_w = log_w + log_weights.load(at + i).to_float(element)
             logs.store((at + i) * GROUP, log_w.unless(row(state, OWN).compare("==", rows.load(at + i)), -math.inf))
@@ -103,27 +99,35 @@ def guesses(width: int, term: tuple[Step, ...]) -> Module:
     """tile(sketches, places, queue, n, panel, state, constants, scales, logs): as `terms`, from sketches alone.
 
     A guess takes the two rests to be at right angles. Also writes each draw's CHANCE, which is to its possible error as
-    a rate is to a term. `panel` is [width, GROUP], times −2; `scales` is the step, and the least relative error.
+    a rate is to a term. `panel` has the members' sketches in steps, as [width / 2, GROUP, 2] int16. `scales` is the
+    step's square, and the least relative error.
     """
-    code, together = Code(9), _together(4)
-    queue, panel, state, constants, scales, logs = (code.memory(code.words[i], FLOAT[4]) for i in (2, 4, 5, 6, 7, 8))
-    sketches, places, n = code.memory(code.words[0], I16), code.memory(code.words[1], I32), code.words[3]
-    near, term_of = code.scratch(FLOAT[4], together * width), partial(evaluate, term, constants)
+    code, together, pairs = Code(9), _together(4), width // 2
+    queue, state, constants, scales, logs = (code.memory(code.words[i], FLOAT[4]) for i in (2, 5, 6, 7, 8))
+    sketches, places, panel = (code.memory(code.words[i], I32) for i in (0, 1, 4))
+    n, term_of = code.words[3], partial(evaluate, term, constants)
+
+    def real(whole: Value) -> Value:
+        return whole.convert("sitofp", FLOAT[4])
+
+    # All that a draw does not change is read here, as the stores below keep LLVM from moving it.
+    members, square, least_error = [panel.load(j * GROUP, GROUP) for j in range(pairs)], scales.load(0), scales.load(1)
+    squares = real(reduce(Value.__add__, map(pair_products, members, members))) * square
+    rests, across = real(members[-1] >> 16) * (square * 2), (square * -2).splat(GROUP)
+    level = row(state, LOG_CHECK) - row(state, LOG_SUM)
     with code.loop(n, together) as at:
-        squares = []
-        for i in range(together):
-            x = sketches.load(places.index(at + i) * width, width).convert("sitofp", FLOAT[4]) * scales.load(0)
-            near.store(i * width, x)
-            squares.append(x * x)
-        folded, starts = fold(squares, Value.__add__), [near + i * width for i in range(together)]
-        first = [row(state, SQUARE) + folded.lane(i) for i in range(together)]
-        found, needs = products(INNER, panel, GROUP, code.constant(width - 1, n.element), starts, first), []
-        for i, s in enumerate(found):
-            least = panel.load((width - 1) * GROUP, GROUP) * starts[i].load(width - 1) + s
-            guess, bound = term_of(s.maximum(0)), term_of(least.maximum(0))
+        starts, needs = [sketches + places.index(at + i) * pairs for i in range(together)], []
+        folded = real(fold([pair_products(*[start.load(0, pairs)] * 2) for start in starts], Value.__add__)) * square
+        with code.loop(code.constant(pairs, n.element), 4, carried=(dots := [members[0].like(0)] * together)) as first:
+            for j, i in product(range(4), range(together)):
+                y = panel.load((first + j) * GROUP, GROUP)
+                dots[i] += pair_products(y, starts[i].load(first + j).splat(GROUP))
+        for i, dot in enumerate(dots):
+            least = (real(dot) * across + (squares + folded.lane(i))).maximum(0)
+            guess, bound = term_of(rests * real(starts[i].of(I16).load(width - 1)) + least), term_of(least)
             logs.store((at + i) * GROUP, guess + queue.load(LOG_WEIGHT * ROOM + at + i))
-            error = ((bound - guess) * math.log(2) + scales.load(1)).minimum(1)
-            needs.append(rough_log2(error) + bound + (row(state, LOG_CHECK) - row(state, LOG_SUM)))
+            error = ((bound - guess) * math.log(2) + least_error).minimum(1)
+            needs.append(rough_log2(error) + (bound + level))
         weight, log_weight = (queue.load(entry * ROOM + at, together) for entry in (WEIGHT, LOG_WEIGHT))
         need = fold(needs, Value.maximum) + log_weight + rough_log2(weight)
         queue.store(CHANCE * ROOM + at, rough_exp2(need.like(0).minimum(need)))

@@ -14,7 +14,7 @@ from dmrhbe.compute import tiles
 from dmrhbe.compute.jit import address, compiled, invoke, prefetch
 from dmrhbe.compute.memory import aligned
 from dmrhbe.compute.tiles import padded
-from dmrhbe.methods.cells import bounds, sweep
+from dmrhbe.methods.cells import bounds, strata, sweep
 from dmrhbe.methods.cells.bounds import (
     EVERYTHING,
     LOG_CEILING,
@@ -31,18 +31,8 @@ from dmrhbe.methods.cells.bounds import (
     Shape,
 )
 from dmrhbe.methods.cells.sketch import LARGEST
-from dmrhbe.methods.cells.sweep import (
-    CHANCE,
-    CORRECTS,
-    DOUBT,
-    FOLLOWS,
-    LOG_WEIGHT,
-    QUEUE,
-    ROOM,
-    STEP,
-    TALLY,
-    WEIGHT,
-)
+from dmrhbe.methods.cells.strata import CHANCE, CORRECTS, DOUBT, FOLLOWS, LANES, LOG_WEIGHT, QUEUE, ROOM, WEIGHT
+from dmrhbe.methods.cells.sweep import STEP, TALLY
 from dmrhbe.methods.cells.tree import CHILD, CHILDREN, GROUP, LONGEST, SIZE, START, WAYS, CellTables
 from dmrhbe.methods.family import Request
 from dmrhbe.methods.precision import careful_origin, frame_of, narrow_form, too_coarse
@@ -119,6 +109,7 @@ class Bounder(NamedTuple):
 class _Sweeper(NamedTuple):
     """The tiles of `sweep` and their arguments. Arrays go by address, so that the walk compiles once for all types."""
 
+    draw: int
     pack: int
     terms: int
     tally: int
@@ -201,6 +192,7 @@ def _walk_groups(
     vectors = None if turn is None or summand.from_query else shard.vectors
     framed = aligned((ROOM if summand.from_query else STEP, padded(d)), dtype)
     sweeper = _Sweeper(
+        strata.draw(),
         tiles.pack(queries.itemsize, size, GROUP),
         sweep.terms(
             points.itemsize, size, form, summand.term.steps, turn is not None and summand.from_query, turn is not None
@@ -227,7 +219,10 @@ def _walk_groups(
         framed.view(np.float32),
         aligned((4, ROOM, 2 * GROUP), np.float32),
     )
-    tree = (*map(frozen, (*tables[:4], shard.log_weights)), np.array([step, rounding], np.float32))
+    tree = (
+        *map(frozen, (*tables[:4], shard.log_weights)),
+        np.array([step**2, rounding, step and 1 / step], np.float32),
+    )
     bounder = Bounder.of(request, tables.axes.has_rest)
     _walk(bounder, sweeper, limits, tree, Groups(members, sketches, states, seeds), skips, room, tallies, work)
 
@@ -240,6 +235,17 @@ def _walk_groups(
     sums.vectors[which] = tallies[:, TALLY : TALLY + request.width].transpose(0, 2, 1).reshape(len(unit), -1)
     sums.evaluations[which] += np.ceil(work @ [1, width / d, width / d]).astype(np.int64).repeat(GROUP)
     return work.sum(axis=1) > 0
+
+
+@compiled
+def _next(random: np.uint64) -> np.uint64:
+    """Knuth's linear congruential generator, whose high bits are the good ones."""
+    return random * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+
+
+@compiled
+def _uniform(random: np.uint64) -> float:
+    return float(np.int64(random >> np.uint64(11)) * 2.0**-53)
 
 
 @compiled
@@ -263,13 +269,15 @@ def _walk(
     width, d, k = sketches.shape[1], sweeper.d, tallies.shape[1] - TALLY - STEP
     terms, arguments, guesses, guessed = logs[0], logs[1], logs[2].reshape(-1, GROUP), logs[3].reshape(-1, GROUP)
     queues, places = np.zeros((2, QUEUE, ROOM), np.float32), np.zeros((2, ROOM), np.int32)
-    rows, queued, doubled = np.zeros(ROOM, np.int32), np.zeros(2, np.int64), np.empty((width, GROUP), np.float32)
+    rows, queued, steps = np.zeros(ROOM, np.int32), np.zeros(2, np.int64), np.empty((width, GROUP, 2), np.int16)
+    generators, factors = np.empty(LANES, np.uint32), np.empty(2, np.float32)
     # The cells that wait, each with the slot of its claims. A tree is at most 500 cuts deep.
     waiting, slots = np.empty(512 * WAYS, np.int32), np.empty(512 * WAYS, np.int32)
     claims, homes = np.zeros((513 * WAYS, GROUP), np.float32), np.zeros(513 * WAYS, np.int32)
     masses = np.zeros(ROOM)  # LOG_WEIGHT in float64
     ceilings, unseen = np.empty(GROUP, np.float32), np.float32(limits.unseen)
-    needs, words, norms = np.empty(WAYS, np.float32), states.view(np.int32), panel.ravel()[((d + 15) & -16) * GROUP :]
+    needs, words = np.empty(2 * WAYS, np.float32), states.view(np.int32)
+    ranks, norms, factors[1] = needs.view(np.int32)[WAYS:], panel.ravel()[((d + 15) & -16) * GROUP :], unseen
 
     for group in range(len(seeds)):
         state, tally = address(states, group * STATE * GROUP), address(tallies, group * tallies.shape[1] * GROUP)
@@ -284,8 +292,11 @@ def _walk(
             continue
         for j in range(width if reach > 0 else 0):
             for lane in range(GROUP):
-                doubled[j, lane] = -2 * sketches[group, j, lane]
+                steps[j // 2, lane, j % 2] = np.rint(min(max(sketches[group, j, lane] * scales[2], -LARGEST), LARGEST))
         random, ceilings[:] = seeds[group], states[group, LOG_CEILING]
+        for lane in range(LANES):
+            random = _next(random)
+            generators[lane] = max(random >> np.uint64(32), np.uint64(1))
         states[group, LOG_CEILING] = EVERYTHING
         lane, top, start, size, opened, count, slot = GROUP if len(spans) else 0, 0, 0, 0, 0, 1, -WAYS
 
@@ -309,10 +320,7 @@ def _walk(
                     found = (address(claims, slot * GROUP), needs, address(homes, slot))
                     invoke(bounder.measure, box + (state, bounder.constants, bounder.peaks) + found)
                     for i in range(count):  # the neediest goes on top
-                        below = 0
-                        for other in range(count):
-                            below += (needs[other] < needs[i]) | ((needs[other] == needs[i]) & (other < i))
-                        waiting[top + below], slots[top + below] = opened + i, slot + i
+                        waiting[top + ranks[i]], slots[top + ranks[i]] = opened + i, slot + i
                     work[group, 2] += count
                     top, count = top + count, 0
                 urgent = top == 0
@@ -337,24 +345,15 @@ def _walk(
                 start, size, into = links[cell, START], links[cell, SIZE], FULL if whole else SKETCHED
                 owed, at = rate * size, queued[into]
                 # One draw from each of some strata, or else one by chance.
-                draws, factor = size if owed > 0.7 * size else int(math.ceil(owed)), np.float32(1)
+                draws, factors[0] = size if owed > 0.7 * size else int(math.ceil(owed)), 1
                 if 0 < owed < 1:
-                    random = random * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
-                    draws, factor = int(np.int64(random >> np.uint64(11)) * 2.0**-53 < owed), np.float32(1 / owed)
-                stride, low = (size + 0.5) / max(draws, 1), 0
-                for i in range(draws):
-                    random = random * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
-                    length = int((i + 1) * stride) - low
-                    place, low = start + low + (np.int64(random >> np.uint64(33)) * length >> 31), low + length
-                    prefetch(address(order, place) if whole else address(stored, place * width))
-                    weight, to = np.float32(length) * factor, np.uint64(at + i)
-                    places[into, to], queues[into, WEIGHT, to], queues[into, CORRECTS, to] = place, weight, 0
-                    queues[into, FOLLOWS, to], queues[into, DOUBT, to] = 1, weight * (weight - unseen) * np.float32(0.5)
-                queues[into, FOLLOWS, at], queues[into, DOUBT, at], queued[into] = (
-                    0,
-                    2 * queues[into, DOUBT, at],
-                    at + draws,
-                )
+                    random = _next(random)
+                    draws, factors[0] = int(_uniform(random) < owed), 1 / owed
+                if draws:
+                    ends = (address(places, into * ROOM + at), address(queues, into * QUEUE * ROOM + at))
+                    invoke(sweeper.draw, (start, size, draws, generators, factors) + ends)
+                    queued[into] = at + draws
+                    prefetch(address(order, places[into, at]) if whole else address(stored, places[into, at] * width))
 
             for source in (SKETCHED, FULL):
                 n = queued[source]
@@ -368,23 +367,28 @@ def _walk(
                 for i in range(n, n + 2 * STEP):
                     places[source, i] = places[source, n - 1]
                     queues[source, WEIGHT, i] = queues[source, DOUBT, i] = 0
-                if source == FULL or len(log_weights):
-                    for i in range(n + 2 * STEP):
-                        rows[i] = row = order[np.uint32(places[source, i])]
-                        prefetch(sweeper.points + (row * sweeper.row_bytes if source == FULL else 0))
-                        queues[source, LOG_WEIGHT, i] = masses[i] = log_weights[row] if len(log_weights) else 0
+                for i in range(n + 2 * STEP if len(log_weights) else 0):
+                    queues[source, LOG_WEIGHT, i] = masses[i] = log_weights[order[np.uint32(places[source, i])]]
                 if source == FULL:
+                    for i in range(n + 2 * STEP):
+                        rows[i] = row = order[np.uint32(places[FULL, i])]
+                        prefetch(sweeper.points + row * sweeper.row_bytes)
                     points = (d, sweeper.points, origin, sweeper.scale, panel, state, rows, masses, n)
                     invoke(sweeper.terms, points + (framed, sweeper.constants, terms, arguments))
                     vectors = (k, sweeper.vectors, rows, panel, arguments, sweeper.turning)
                     invoke(sweeper.tally, (n, terms, queue, guessed, tally, state) + vectors)
                     continue
-                drawn = (stored, address(places, ROOM), queue, n)
-                invoke(sweeper.guesses, drawn + (doubled, state, sweeper.constants, scales, guesses))
                 for i in range(n):
-                    random = random * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
-                    chance, at = queues[SKETCHED, CHANCE, i], queued[FULL]
-                    if np.int64(random >> np.uint64(11)) * 2.0**-53 < chance:
+                    prefetch(address(stored, places[SKETCHED, i] * width))
+                drawn = (stored, address(places, ROOM), queue, n)
+                invoke(sweeper.guesses, drawn + (steps, state, sweeper.constants, scales, guesses))
+                random = _next(random)
+                due = _uniform(random)  # a systematic sample of the draws, by their chances
+                for i in range(n):
+                    chance = queues[SKETCHED, CHANCE, i]
+                    due -= chance
+                    if due < 0:
+                        due, at = due + 1, queued[FULL]
                         prefetch(address(order, places[SKETCHED, i]))
                         weight = queues[SKETCHED, WEIGHT, i] / chance
                         places[FULL, at], queues[FULL, WEIGHT, at], queued[FULL] = places[SKETCHED, i], weight, at + 1
