@@ -18,6 +18,8 @@ import dmrhbe
 from dmrhbe.graph.runner import Runner
 from dmrhbe.methods.cells import Cells
 
+IDLE = 4  # seconds, over which the client and the scheduler are watched with no job
+
 
 def apart(function, *args, **options):
     """In a new process, whose peak memory is then the function's own."""
@@ -44,8 +46,13 @@ def jobs(warming, kernel, rows, work, workers=2, memory=0):
         warm_up(zarr.open_array(warming)[:WARMING], kernel)
         client.run(_count_visits)
         runs = [_job(client, kernel, rows, *each, f"{folder}/{number}.zarr") for number, each in enumerate(work)]
+        gc.collect()
+        time.sleep(1)
+        before = time.process_time()
+        time.sleep(IDLE)
+        idle = (time.process_time() - before) / IDLE
         for run in runs:
-            run.memory = Runner.of(client).memory
+            run.memory, run.idle = Runner.of(client).memory, idle
         return runs
 
 

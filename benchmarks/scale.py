@@ -87,7 +87,8 @@ class Bench:
             setattr(run, name, float(np.median([getattr(each, name) for each in runs])))
         print(
             f"{run.points:,} points, {run.shards} shards, {run.workers} workers, floor {run.floor:g}:"
-            f" {run.seconds:.1f} s, {run.tasks:.0f} tasks, serial {run.serial / run.working:.1%},"
+            f" {run.seconds:.1f} s, {run.tasks:.0f} tasks, serial {run.serial / run.working:.1%}"
+            f" (idle Dask takes {run.idle * run.seconds / run.working:.1%}),"
             f" {run.evaluations:.0f} evaluations and {run.visits:.1f} visits a query, {run.sent / 1e9:.2f} GB sent;"
             " within {:.1%}, worst tenth {:.1%}".format(*np.min([each.within for each in runs], axis=0)),
             flush=True,
