@@ -14,7 +14,7 @@ from dmrhbe.accuracy.plan import Job, Plan, Testbed
 from dmrhbe.accuracy.promise import Shortfall, miss_rates
 from dmrhbe.methods.caps import Caps
 from dmrhbe.methods.caps.design import Design, Resolution, weigh
-from dmrhbe.methods.caps.spectrum import BINS, Spectrum
+from dmrhbe.methods.caps.spectrum import BINS, COSINES, SLOTS, Directions, Spectrum
 
 HASHES = ((0.25, 5), (1.0, 15), (1.5, 40))  # thresholds, each with the caps that hold 92% of all vectors
 UNIFORM_SHARES = (0.1, 0.25, 0.5)  # of the work
@@ -22,19 +22,32 @@ TRUSTS = (2.0, 8.0)  # as in `Design`
 TABLE_COST = 40  # evaluations that it costs a query to be sorted, fetched and packed for one table
 MOST_TABLES = 512  # whose keys are kept
 LEAST_WORK = 256  # evaluations a query
-ALIKE = 0.1  # the correlation of two near points' escaping every table, until a trial measures more
+CLOSE = 0.75  # the cosine from which a query's neighbours are taken to lie close to each other too
+ALIKE = 0.1  # the correlation of two such points' escaping every table, until a trial measures more
 MARGIN = 1.3  # on the variance, for errors' tails and for the probes being a sample
 DOMINANT = 0.4  # of a sum: to miss such a term is a large miss
 LARGE_MISSES = (0.2, 1e-4)  # allowed to expect: too low in a call, as all those show among the lowest; too high a query
+UNSEEN = 0.5  # of rtol: the least error bar, as the pairs that collided say nothing of those that did not
+BEYOND_BAR = 5e-4  # the chance allowed that neighbours who escape put a query beyond its error bar
+FEWEST_SITES = 100  # that a call counts as having: with fewer, the audit sees nearly each of them
+HARDEST = 64  # probes whose neighbours' escapes are measured
 ROUNDS = 3  # of trials, at most; the audit has the last word
 
 
 class CapsTestbed(Testbed, Protocol):
-    def dimension(self) -> float:
-        """Over which the probes' directions spread."""
+    @property
+    def directions(self) -> Directions:
+        """Of the probes."""
 
-    def spectrum(self) -> tuple[tuple[float, ...], Spectrum]:
-        """A centre of the points, and the probes' spectrum about it."""
+    @property
+    def centre(self) -> tuple[float, ...]:
+        """Of the points."""
+
+    def spectrum(self) -> Spectrum:
+        """Of the probes, about that centre."""
+
+    def escapes(self, family: Caps, which: np.ndarray, slots: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        """`escape_chances` of these probes. Slots hold the numbers of points, as `Spectrum.picks` does."""
 
     def fits(self, family: Caps) -> bool:
         """Whether the workers have the memory."""
@@ -47,8 +60,7 @@ class CapsPlan(Plan):
     family: Caps
 
     def unseen(self, rtol: float) -> float:
-        """The pairs that collided say nothing of those that did not, nor of how alike they fare."""
-        return rtol / 3 if self.family.design.buckets > 1 else 0.0
+        return UNSEEN * rtol if self.family.design.buckets > 1 else 0.0
 
     def raised(self, shortfall: Shortfall) -> Plan:
         factor = min(max(2.0 if shortfall.large else 1.5, shortfall.ratio**2), 4.0)
@@ -61,10 +73,16 @@ class CapsPlan(Plan):
 
 def calibrate_caps(job: Job, family: Caps, testbed: CapsTestbed, limit: float = math.inf) -> Plan | None:
     """None if a query, with its share of hashing the points, would cost over `limit`."""
-    (centre, spectrum), truth = testbed.spectrum(), testbed.truth
-    model, unit = Model(job, spectrum, np.argsort(truth.log_norms, kind="stable")), family.unit_cost(job.d)
+    spectrum, truth, unit = testbed.spectrum(), testbed.truth, family.unit_cost(job.d)
+    # Queries that lie close together miss together, so luck has as much room as in a smaller call.
+    rates = miss_rates(min(job.m, max(testbed.directions.sites, FEWEST_SITES)), job.confidence)
+    model = Model(job, spectrum, np.argsort(truth.log_norms, kind="stable"), rates)
     design, work, variance = model.cheapest(min(job.n, limit / unit))
-    family = replace(family, design=design, centre=centre)
+    family = replace(family, design=design, centre=testbed.centre)
+    if design.resolutions:
+        more = _tables_for_the_tail(job, family, spectrum, testbed)
+        work += (more - 1) * (work - job.n / design.buckets)
+        family, work = (replace(family, design=design.with_tables(more)), work) if work < job.n else (Caps(), job.n)
     plan = CapsPlan(family, work, work * unit + job.tables_cost(family) / job.m)
     for _ in range(ROUNDS):
         if plan.cost > limit or (limit < math.inf and not testbed.fits(plan.family)):
@@ -80,11 +98,36 @@ def calibrate_caps(job: Job, family: Caps, testbed: CapsTestbed, limit: float = 
     return plan if plan.cost <= limit else None
 
 
+def _tables_for_the_tail(job: Job, family: Caps, spectrum: Spectrum, testbed: CapsTestbed) -> float:
+    """Times the design's tables, at least 1, with which hardly a query loses many of its neighbours at once."""
+    design, (probe, point, cosine) = family.design, spectrum.picks.T
+    escaping = (1 - design.weights(BINS)[0].chance) / (1 - 1 / design.buckets)
+    order = np.lexsort((-escaping[cosine], probe))
+    order = order[escaping[cosine[order]] < 0.5]  # the others are small terms
+    probe, point, cosine = probe[order], point[order], cosine[order]
+    place = np.arange(len(probe)) - np.searchsorted(probe, probe)
+    slots, escapes = np.full((len(spectrum.sums), SLOTS), -1), np.zeros((len(spectrum.sums), SLOTS + 1))
+    kept = probe[place < SLOTS], place[place < SLOTS]
+    slots[kept], escapes[kept] = point[place < SLOTS], escaping[cosine[place < SLOTS]]
+
+    # Slots that may be lost with no large miss, and within the error bar. Those found make up for the mean loss.
+    losses = np.array([[DOMINANT], [-math.expm1(-4 * UNSEEN * job.rtol - 0.05)]])
+    mean_loss, allowed = escapes.sum(axis=1), np.array([[LARGE_MISSES[0] / job.m], [BEYOND_BAR]])
+    limits = mean_loss + losses * SLOTS * (1 - mean_loss / np.maximum((slots >= 0).sum(axis=1), 1))
+    # The chance is greatest if neighbours always escape together, the likeliest first.
+    risks = escapes[np.arange(len(slots)), np.minimum(limits, SLOTS).astype(int)] / allowed
+    if risks.mean(axis=1).max() <= 1:
+        return 1.0
+    hardest = np.argsort(-risks.max(axis=0), kind="stable")[:HARDEST]
+    safe = (testbed.escapes(family, hardest, slots[hardest], limits[:, hardest]) <= allowed).all(axis=0)
+    return max(1.0, (1 + int(safe.argmax())) / (design.tables - 1)) if safe.any() else math.inf
+
+
 class Model:
     """The errors that the probes would have under each candidate: a mix of resolutions, to be scaled to some work."""
 
-    def __init__(self, job: Job, spectrum: Spectrum, by_density: np.ndarray) -> None:
-        self.job, self.spectrum, self.rates = job, spectrum, miss_rates(job.m, job.confidence)
+    def __init__(self, job: Job, spectrum: Spectrum, by_density: np.ndarray, rates: tuple[float, float]) -> None:
+        self.job, self.spectrum, self.rates = job, spectrum, rates
         self.tenths = np.array_split(by_density, min(10, max(1, len(by_density) // 8)))
         self.mixes = list(itertools.product(self._pairs(), UNIFORM_SHARES, TRUSTS))
         pairs, self.uniform, self.trust = zip(*self.mixes, strict=True)
@@ -134,10 +177,11 @@ class Model:
         # Of each term by itself, of a bucket's terms together, and of near points that escape together.
         every = (shares**2 * (1 - chances) / np.maximum(counts * chances, 1e-300)).sum(axis=1)
         alone = np.where(once, 1 / chance - 1, every)
-        together = once * np.sqrt((1 - chance) * np.maximum(chance - chances[:, 0], 0)) / chance
+        together = once * (COSINES >= CLOSE) * np.sqrt((1 - chance) * np.maximum(chance - chances[:, 0], 0)) / chance
         variance = alone @ spectrum.squares.T + ALIKE * (together @ spectrum.sums.T) ** 2
         for i in range(tables.shape[1]):
-            carried = (shares[:, 1 + i] * ~once) @ spectrum.sums.T
+            expected = counts[:, 1 + i] * chances[:, 1 + i]
+            carried = np.where(once, expected * (1 - chance) / chance, shares[:, 1 + i]) @ spectrum.sums.T
             variance += carried**2 * (self.unevenness[:, i] / np.maximum(tables[:, i], 1))[:, None]
         misses = 2 * ndtr(-job.rtol / np.sqrt(MARGIN * variance + 1e-300))
 

@@ -73,7 +73,7 @@ def _neighbours_hide(job: Job, testbed: CapsTestbed) -> bool:
     truth = testbed.survey
     few = np.median(truth.spread) > 1 / max(FEW_TERMS, job.n / 1000)
     worth = SPECTRUM * len(truth) * RIVAL < job.m
-    return bool(job.d >= BLIND and few and worth and testbed.dimension() >= BLIND)
+    return bool(job.d >= BLIND and few and worth and testbed.directions.dimension >= BLIND)
 
 
 def _uniform_cost(job: Job, truth: Truth) -> float:

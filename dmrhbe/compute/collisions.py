@@ -19,6 +19,7 @@ from dmrhbe.compute.vectors import FLOAT, I32, I64, Code, Memory, Value, evaluat
 CAP_GROUP = 5  # caps whose products stay in registers; a hash has a multiple of this
 STEPS = 1 << 14  # of the cosine, from −1 to 1, in a table of factors. A step moves a factor by about 0.1%.
 NO_ANGLE = STEPS + 1  # the entry for a pair of which one vector cannot be hashed
+AHEAD = 8  # cache lines that are fetched for each vector of the next panel
 HASHABLE = (1e-30, 1e30)  # squared norms whose directions float32 can tell
 
 LOGS, FACTORS, TURNS, TERMS = range(PLANES := 4)  # of a square
@@ -74,12 +75,13 @@ def _across(form: int, lanes: Memory, rows: Memory, d: Value, count: int) -> lis
 
 @tile
 def meet(size: int, form: int, term: tuple[Step, ...], turn: tuple[Step, ...] | None) -> ir.Module:
-    """tile(d, queries, points, query_keys, point_keys, table, constants, turning, square, marks): fill a square.
+    """tile(d, queries, points, query_keys, point_keys, table, constants, turning, square, marks, ahead).
 
-    A pair's factor is the float32 `table`'s entry for its cosine if its keys are equal and positive, and else 0.
-    Each row's int32 of `marks` has a bit for each negative factor.
+    Fills a square. A pair's factor is the float32 `table`'s entry for its cosine if its keys are equal and positive,
+    and else 0. Each row's int32 of `marks` has a bit for each negative factor. Meanwhile it fetches the BLOCK × AHEAD
+    addresses in `ahead`, a few at a time, as all at once would stall it.
     """
-    code, element = Code(10), FLOAT[size]
+    code, element = Code(11), FLOAT[size]
     d, table = code.words[0], code.memory(code.words[5], FLOAT[4])
     queries, points, constants, turning, square = (code.memory(code.words[i], element) for i in (1, 2, 6, 7, 8))
     query_keys, point_keys, marks = (code.memory(code.words[i], I32) for i in (3, 4, 9))
@@ -107,6 +109,8 @@ def meet(size: int, form: int, term: tuple[Step, ...], turn: tuple[Step, ...] | 
         marks.store(row, Value(code, code.builder.bitcast((factor < 0).ir, ir.IntType(BLOCK))).convert("zext", I32))
 
     with code.loop(code.constant(BLOCK, I64), together) as first:
+        for i in range(together * AHEAD):
+            code.memory(code.memory(code.words[10], I64).load(first * AHEAD + i), I32).prefetch()
         hits = reduce(Value.__or__, [asked.compare("==", point_keys.load(first + i)) for i in range(together)])
         with code.builder.if_else(hits.any().ir) as (some, none):
             with some:
@@ -117,6 +121,25 @@ def meet(size: int, form: int, term: tuple[Step, ...], turn: tuple[Step, ...] | 
             with none:
                 square.store(first * BLOCK + FACTORS * AREA, code.constant(0, element, together * BLOCK))
                 marks.store(first, code.constant(0, I32, together))
+    return code.finish()
+
+
+@tile
+def met_before(size: int) -> ir.Module:
+    """tile(keys, others, count, out): int32 1 if any of the first `count` keys, of `size` bytes, is not 0 and in both.
+
+    It reads whole BLOCKs of keys.
+    """
+    code, key = Code(4), ir.IntType(8 * size)
+    keys, others, count = code.memory(code.words[0], key), code.memory(code.words[1], key), code.words[2]
+    shared = [code.constant(0, key, BLOCK)]
+    with code.loop(count, BLOCK, carried=shared) as at:
+        some, counted = (
+            keys.load(at, BLOCK),
+            code.constant(range(BLOCK), key, BLOCK) < (count - at).convert("trunc", key),
+        )
+        shared[0] |= some.like(0).unless(counted & some.compare("==", others.load(at, BLOCK)), some)
+    code.memory(code.words[3], I32).store(0, shared[0].compare("!=", 0).any().convert("zext", I32))
     return code.finish()
 
 

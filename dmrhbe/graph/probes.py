@@ -13,12 +13,13 @@ from dmrhbe.accuracy.plan import Plan, Trial
 from dmrhbe.accuracy.readout import LN2, Readout, Truth
 from dmrhbe.graph.blocks import Block, Recipe, Sample
 from dmrhbe.graph.broadcast import answer_block, in_one_task
-from dmrhbe.graph.queries import Queries
+from dmrhbe.graph.queries import Own, Queries
 from dmrhbe.graph.runner import Handle
 from dmrhbe.graph.streaming import Streamed, bytes_needed
 from dmrhbe.graph.tables import Tables
 from dmrhbe.methods.caps import Caps
-from dmrhbe.methods.caps.spectrum import Spectrum, dimension_of, spectrum_of
+from dmrhbe.methods.caps.escapes import escape_chances
+from dmrhbe.methods.caps.spectrum import Directions, Spectrum, spectrum_of
 from dmrhbe.methods.chance import derive
 from dmrhbe.methods.exact import Exact
 from dmrhbe.methods.family import Family, Request
@@ -82,21 +83,33 @@ class Probes:
         block = self._groups[groups]
         return self._estimates([(plan, _recipe(block, Sample(share, 0.0, family.group))) for plan, share in trials])
 
-    def dimension(self) -> float:
-        shards = self.queries.shards
-        scale = self.request.summand.scale
-        return shards.runner.gather([shards.runner.submit(_dimension, self._block, scale)])[0]
+    @cached_property
+    def directions(self) -> Directions:
+        runner = self.queries.shards.runner
+        return runner.gather([runner.submit(_directions, self._block, self.request.summand.scale)])[0]
 
-    def spectrum(self) -> tuple[tuple[float, ...], Spectrum]:
-        shards, count, centre = self.queries.shards, len(self.queries.shards.sizes), np.zeros(self.queries.shards.d)
-        if self.request.summand.radial:  # about their middle, points spread over the most directions
-            some = np.sort(np.concatenate(shards.ask(partial(_every, -(-sum(shards.sizes) // CENTRED)))), axis=0)
-            centre = some[len(some) // 2].astype(np.float64)
+    @cached_property
+    def centre(self) -> tuple[float, ...]:
+        """About their middle, points spread over the most directions. An inner product has its own origin."""
+        shards = self.queries.shards
+        if not self.request.summand.radial:
+            return (0.0,) * shards.d
+        some = np.sort(np.concatenate(shards.ask(partial(_every, -(-sum(shards.sizes) // CENTRED)))), axis=0)
+        return tuple(some[len(some) // 2].tolist())
+
+    def spectrum(self) -> Spectrum:
+        shards = self.queries.shards
         log_units = np.maximum(self.truth.log_norms, self.truth.log_floor) - self.readout.log_stretch
-        counted = partial(_spectrum, self.request, centre, log_units)
-        spectrum = Spectrum.join(shards.ask(counted, list(range(count)), [self._block] * count))
+        places = list(enumerate(np.cumsum([0, *shards.sizes[:-1]]).tolist()))
         self.evaluations += len(log_units) * sum(shards.sizes)
-        return tuple(centre.tolist()), spectrum
+        counted = partial(_spectrum, self.request, np.array(self.centre), log_units)
+        return Spectrum.join(shards.ask(counted, places, [self._block] * len(places)))
+
+    def escapes(self, family: Caps, which: np.ndarray, slots: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        shards, numbers = self.queries.shards, np.unique(slots[slots >= 0])
+        rows = np.where(slots < 0, -1, np.searchsorted(numbers, slots))
+        measure = partial(_escapes, family, self.request.summand.scale, which, rows, limits)
+        return shards.runner.gather([shards.runner.submit(measure, self._block, Own(shards, False).pick(numbers))])[0]
 
     def fits(self, family: Caps) -> bool:
         shards = self.queries.shards
@@ -133,8 +146,8 @@ class Probes:
         return results
 
 
-def _dimension(block: Block, scale: np.ndarray) -> float:
-    return dimension_of(block.batch.points, scale)
+def _directions(block: Block, scale: np.ndarray) -> Directions:
+    return Directions.of(block.batch.points, scale)
 
 
 def _every(step: int, shard: Shard) -> np.ndarray:
@@ -142,10 +155,22 @@ def _every(step: int, shard: Shard) -> np.ndarray:
 
 
 def _spectrum(
-    request: Request, centre: np.ndarray, log_units: np.ndarray, shard: Shard, number: int, block: Block
+    request: Request, centre: np.ndarray, log_units: np.ndarray, shard: Shard, place: tuple[int, int], block: Block
 ) -> Spectrum:
-    batch = block.batch
-    return spectrum_of(shard, request, centre, batch.points, batch.own(number), (log_units + block.log_weight) / LN2)
+    (number, first), batch, log_sums = place, block.batch, (log_units + block.log_weight) / LN2
+    return spectrum_of(shard, first, request, centre, batch.points, batch.own(number), log_sums)
+
+
+def _escapes(
+    family: Caps,
+    scale: np.ndarray,
+    which: np.ndarray,
+    slots: np.ndarray,
+    limits: np.ndarray,
+    probes: Block,
+    near: Block,
+) -> np.ndarray:
+    return escape_chances(family, scale, probes.batch.points[which], near.batch.points, slots, limits)
 
 
 def _recipe(block: Handle[Block], which: np.ndarray | Sample) -> Recipe:

@@ -98,8 +98,12 @@ class Design:
         every = np.divide(shares, expected, out=np.zeros_like(shares), where=shares > 1e-12)
         return np.where(once, -1 / chance, every).astype(np.float32)
 
+    def with_tables(self, factor: float) -> Design:
+        """So many times the tables of caps."""
+        more = tuple(each._replace(tables=math.ceil(each.tables * factor - 1e-9)) for each in self.resolutions)
+        return replace(self, resolutions=more)
+
     def scaled(self, factor: float) -> Design:
         """With about so many times the work."""
-        buckets = max(1, math.floor(self.buckets / factor))
-        more = tuple(each._replace(tables=math.ceil(each.tables * factor)) for each in self.resolutions)
-        return replace(self, buckets=buckets, resolutions=more) if buckets > 1 else Design()
+        buckets = math.floor(self.buckets / factor)
+        return replace(self.with_tables(factor), buckets=buckets) if buckets > 1 else Design()

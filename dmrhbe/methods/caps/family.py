@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from dmrhbe.compute.tiles import padded
 from dmrhbe.errors import InputError
 from dmrhbe.kernels.summand import Summand
 from dmrhbe.methods.caps.design import Design
@@ -36,4 +37,4 @@ class Caps(Family):
         return n * (self.design.projections * d + self.design.tables * 100)
 
     def table_bytes(self, n: int, d: int) -> int:
-        return n * self.design.tables * self.design.key_type.itemsize * (1 + self.design.two_sided)
+        return n * padded(self.design.tables) * self.design.key_type.itemsize * (1 + self.design.two_sided)

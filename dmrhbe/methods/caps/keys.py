@@ -8,7 +8,8 @@ import numpy as np
 
 from dmrhbe.compute.collisions import cap_keys
 from dmrhbe.compute.jit import address, compiled, invoke
-from dmrhbe.compute.tiles import BLOCK
+from dmrhbe.compute.memory import aligned
+from dmrhbe.compute.tiles import BLOCK, padded
 from dmrhbe.methods.caps.family import Caps
 from dmrhbe.methods.caps.panels import Source, in_turn, pack, panels, reach_of
 from dmrhbe.methods.chance import derive, seeds_from
@@ -18,7 +19,7 @@ CACHED = 128 << 10  # bytes of panels that all tables hash before the next ones 
 
 @dataclass(frozen=True, eq=False)
 class Keys:
-    """Of some vectors, as (vectors, tables). A key of 0 collides with nothing."""
+    """Of some vectors, as (vectors, padded(tables)). A key of 0 collides with nothing."""
 
     held: np.ndarray  # as points
     opposed: np.ndarray | None  # as queries, where that differs
@@ -40,7 +41,7 @@ class Keys:
 def keys_of(family: Caps, scale: np.ndarray, vectors: np.ndarray, names: np.ndarray) -> Keys:
     """Vectors of different int64 `names` fall into the uniform table's buckets independently."""
     (n, d), design, narrow = vectors.shape, family.design, np.dtype(np.float32)
-    keys = np.empty((1 + design.two_sided, n, design.tables), design.key_type)
+    keys = aligned((1 + design.two_sided, n, padded(design.tables)), design.key_type)
     keys[:, :, 0] = 1 + seeds_from(derive(family.seed, 5), names) % np.uint64(design.buckets)
     centre, vectors, first = np.array(family.centre), np.ascontiguousarray(vectors), 1
     source, room = Source.of(vectors, centre, scale, narrow), panels(max(1, CACHED // (4 * BLOCK * d)), d, narrow)

@@ -6,15 +6,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmrhbe.compute.collisions import FACTORS, PEAK, PLANES, RUNNING, STEPS, TERMS
+from dmrhbe.compute.collisions import AHEAD, AREA, FACTORS, PEAK, PLANES, RUNNING, STEPS, TERMS
 from dmrhbe.compute.jit import address, compiled, invoke
 from dmrhbe.compute.memory import aligned
 from dmrhbe.compute.tiles import BLOCK, padded
 from dmrhbe.methods.caps.panels import Arithmetic, Source, in_turn, pack, panels, precisions, reach_of
+from dmrhbe.methods.chance import derive
 from dmrhbe.methods.family import Request
 from dmrhbe.methods.shard import Shard, frozen
 
 BINS = 80  # steps of the cosine from −1 to 1
+COSINES = np.append(np.linspace(-1, 1, BINS + 1), 0)  # of each bin; the last is for pairs with no angle
+SLOTS = 64  # of a sum: one point is picked for each such part of it, and a word has a bit for each
+LIGHT = 2.0**-12  # of a sum. Lighter terms are so many that a sample shows their spread.
+SAMPLED = 8192  # points of a shard in that sample, at least
+THINNEST = 8  # it takes one panel in so many, at least
+COMPARED = 192  # vectors whose cosines are taken with each other
+SITE = 0.9  # the cosine from which two queries share most of their keys
 
 
 class Spectrum(NamedTuple):
@@ -24,31 +32,43 @@ class Spectrum(NamedTuple):
     sums: np.ndarray
     squares: np.ndarray
     largest: np.ndarray
+    picks: np.ndarray  # (query, point, bin) for each slot: a systematic sample of the points, by their terms
 
     @classmethod
     def join(cls, parts: list[Spectrum]) -> Spectrum:
         """Of several shards."""
-        points, sums, squares, largest = map(np.array, zip(*parts, strict=True))
-        return cls(points.sum(axis=0), sums.sum(axis=0), squares.sum(axis=0), largest.max(axis=0))
+        *added, largest, picks = zip(*parts, strict=True)
+        return cls._make([*np.sum(added, axis=1), np.max(largest, axis=0), np.concatenate(picks)])
 
 
 def spectrum_of(
-    shard: Shard, request: Request, centre: np.ndarray, queries: np.ndarray, own: np.ndarray, log_units: np.ndarray
+    shard: Shard,
+    first: int,
+    request: Request,
+    centre: np.ndarray,
+    queries: np.ndarray,
+    own: np.ndarray,
+    log_units: np.ndarray,
 ) -> Spectrum:
-    """`log_units` is log2 of each query's whole sum, or of the floor."""
+    """Points are numbered from `first`. `log_units` is log2 of each query's whole sum, or of the floor."""
     summand, (m, d), queries = request.summand, queries.shape, np.ascontiguousarray(queries)
     form, dtype = precisions(shard, summand, request.tolerance, reach_of(queries, centre, summand.scale))[0]
     packed, positions = panels(padded(m) // BLOCK + 1, d, dtype), in_turn(m)
     pack(Source.of(queries, centre, summand.scale, dtype), positions.ctypes.data, len(packed) - 1, packed.ctypes.data)
-    # Each pair's factor is its bin, counted from 1.
-    bins = np.append(np.rint(np.linspace(1, BINS + 1, STEPS + 1)), BINS + 2).astype(np.float32)
+    # Each pair's factor is its bin, counted from 1. None rounds up to a cosine of 1, where the chance rises steeply.
+    bins = np.append(np.rint(np.linspace(1, BINS + 1, STEPS + 1)).clip(max=BINS), BINS + 2).astype(np.float32)
     running = np.zeros((len(packed) - 1, RUNNING, BLOCK))
     running[:, PEAK] = np.clip(log_units, -1e30, 1e30)[positions].reshape(-1, BLOCK)
     found, square = np.zeros((len(positions), BINS + 2, 4)), aligned((PLANES, BLOCK, BLOCK), dtype)
+    picks = np.full((len(positions), SLOTS, 2), -1)
+    slots = np.random.default_rng(derive(request.seed, 7, first)).random(len(positions))
     code, points = Arithmetic.of(summand, form, dtype, False), Source.of(shard.points, centre, summand.scale, dtype)
-    shard_side = points, in_turn(len(shard)), len(shard), frozen(shard.log_weights)
-    _count(code, *shard_side, packed, own[positions].astype(np.int64), bins, square, running, found)
-    return Spectrum(*found[:m].transpose(2, 0, 1))
+    every = int(np.clip(len(shard) // SAMPLED, 1, THINNEST))
+    shard_side = points, in_turn(len(shard)), len(shard), frozen(shard.log_weights), every
+    _count(code, *shard_side, packed, own[positions].astype(np.int64), bins, square, running, found, slots, picks)
+    taken = picks[:m, :, 0] >= 0
+    picked = np.column_stack([np.nonzero(taken)[0], picks[:m][taken] + (first, 0)])
+    return Spectrum._make([*found[:m].transpose(2, 0, 1), picked])
 
 
 @compiled
@@ -58,44 +78,62 @@ def _count(
     positions: np.ndarray,
     n: int,
     log_weights: np.ndarray,
+    every: int,
     packed: np.ndarray,
     own: np.ndarray,
     bins: np.ndarray,
     square: np.ndarray,
     running: np.ndarray,
     found: np.ndarray,
+    slots: np.ndarray,
+    picks: np.ndarray,
 ) -> None:
     size, asked, held = packed.shape[1] * BLOCK, np.ones(BLOCK, np.int32), np.ones(BLOCK, np.int32)
     panel, weights = address(packed, packed.size - size), address(packed, packed.size - BLOCK)
-    marks = np.zeros(BLOCK, np.int32)
+    marks, terms, factors = np.zeros(BLOCK, np.int32), square[TERMS].ravel(), square[FACTORS].ravel()
+    light, ahead = square.dtype.type(LIGHT), np.full(BLOCK * AHEAD, panel)
     for first in range(0, n, BLOCK):
         pack(points, address(positions, first), 1, panel)
+        stands_for = 0 if first // BLOCK % every else every
         for row in range(BLOCK):
             held[row] = first + row < n
             packed[-1, -1, row] = log_weights[positions[first + row]] if len(log_weights) else 0
         for i in range(len(running)):
             both = (points.columns, address(packed, i * size), panel, asked, held)
-            invoke(code.meet, both + (bins, code.constants, code.turning, square, marks))
+            invoke(code.meet, both + (bins, code.constants, code.turning, square, marks, ahead))
             for lane in range(BLOCK):
                 if 0 <= own[i * BLOCK + lane] - first < BLOCK:
                     square[FACTORS, own[i * BLOCK + lane] - first, lane] = 0
             invoke(code.absorb, (square, weights, address(running, i * RUNNING * BLOCK), 0, 0, 0, 0))
-            for row in range(BLOCK):
-                for lane in range(BLOCK):
-                    factor = square[FACTORS, row, lane]
-                    if factor > 0:
-                        query, at = i * BLOCK + lane, int(factor) - 1
-                        term = 1.0 * square[TERMS, row, lane] / factor
-                        found[query, at, 0] += 1
-                        found[query, at, 1] += term
-                        found[query, at, 2] += term * term
-                        found[query, at, 3] = max(found[query, at, 3], term)
+            heavy = False
+            for pair in range(AREA):
+                heavy |= terms[pair] > light * factors[pair]
+            for pair in range(AREA if heavy or stands_for else 0):
+                times = 1 if terms[pair] > light * factors[pair] else stands_for
+                if times and factors[pair] > 0:
+                    query, at, term = i * BLOCK + pair % BLOCK, int(factors[pair]) - 1, terms[pair] / factors[pair]
+                    found[query, at, 0] += times
+                    found[query, at, 1] += times * term
+                    found[query, at, 2] += times * term * term
+                    found[query, at, 3] = max(found[query, at, 3], term)
+                    filled = int(slots[query])
+                    slots[query] += times * term * SLOTS
+                    for slot in range(filled, min(int(slots[query]), SLOTS)):
+                        picks[query, slot, 0], picks[query, slot, 1] = first + pair // BLOCK, at
 
 
-def dimension_of(vectors: np.ndarray, scale: np.ndarray) -> float:
-    """Over how many dimensions their directions spread: the inverse of the mean squared cosine of two."""
-    with np.errstate(all="ignore"):
-        framed = (vectors - vectors.mean(axis=0, dtype=np.float64)) * scale
-        units = np.nan_to_num(framed / np.linalg.norm(framed, axis=1, keepdims=True))
-        cosines = [np.einsum("ij,ij->i", units, np.roll(units, shift, axis=0)) for shift in range(1, 5)]
-        return float(1 / np.mean(np.square(cosines)))
+class Directions(NamedTuple):
+    """How some vectors spread about their mean."""
+
+    dimension: float  # that they fill: the inverse of the mean squared cosine of two
+    sites: int  # the inverse of the chance that two lie close together
+
+    @classmethod
+    def of(cls, vectors: np.ndarray, scale: np.ndarray) -> Directions:
+        with np.errstate(all="ignore"):
+            framed = (vectors[:COMPARED] - vectors.mean(axis=0, dtype=np.float64)) * scale
+            units = np.nan_to_num(framed / np.linalg.norm(framed, axis=1, keepdims=True))
+        # BLAS may round otherwise on another worker.
+        cosines = np.einsum("ik,jk->ij", units, units)[np.triu_indices(len(units), 1)]
+        pairs = max(len(cosines), 1)
+        return cls(pairs / max(np.square(cosines).sum(), 1e-9), int(pairs / max((cosines > SITE).sum(), 1e-6)))

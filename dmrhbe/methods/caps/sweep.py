@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmrhbe.compute.collisions import FACTORS, NOISE, PEAK, PLANES, RUNNING, SUM
+from dmrhbe.compute.collisions import AHEAD, FACTORS, NOISE, PEAK, PLANES, RUNNING, SUM, met_before
 from dmrhbe.compute.jit import address, compiled, invoke, prefetch
 from dmrhbe.compute.memory import LINE, aligned
 from dmrhbe.compute.tiles import BLOCK, padded
@@ -17,9 +17,10 @@ from dmrhbe.methods.evaluate import sum_all
 from dmrhbe.methods.family import Request
 from dmrhbe.methods.precision import lost
 from dmrhbe.methods.shard import Shard, frozen
-from dmrhbe.methods.sums import EMPTY, SCALE, TOTAL, VARIANCE, Sums, rescale
+from dmrhbe.methods.sums import EMPTY, SCALE, SQUARES, TOTAL, VARIANCE, Sums, rescale
 
 PACKED = 4 << 20  # bytes of panels that are kept for the next queries of their bucket
+MET = SQUARES  # the column that counts evaluations during a sweep, in the cache line of the sum
 
 
 class Askers(NamedTuple):
@@ -43,11 +44,12 @@ class _Work(NamedTuple):
     directions: Source
     asked: np.ndarray
     held: np.ndarray
+    met_before: int
     own: np.ndarray
     log_weights: np.ndarray
     with_own: bool
     mutual: bool  # the queries are the points, and a pair is summed for both
-    packed: np.ndarray  # panels of points, and last of the queries
+    packed: np.ndarray  # slots for panels of points, and one more for the queries
     packed_directions: np.ndarray
     squares: np.ndarray
     running: np.ndarray
@@ -66,7 +68,9 @@ def sweep_tables(
     directions = shard.points if shard.vectors is None or summand.from_query else shard.vectors
     origin, stretch = (centre, summand.scale) if summand.from_query else (0.0, 1.0)
     for form, dtype in precisions(shard, summand, request.tolerance, askers.keys.reach):
-        code, sums = Arithmetic.of(summand, form, dtype, k > 0), Sums.zeros(m, k)
+        code = Arithmetic.of(summand, form, dtype, k > 0)
+        sums = Sums(aligned((m, 4), np.float64), np.zeros(m, np.int64), np.zeros((m, k)))
+        sums.table[:, SCALE] = EMPTY
         slots = min(max(PACKED // (dtype.itemsize * BLOCK * (d + k)), 2), len(shard) // BLOCK + 1)
         work = _Work(
             Source.of(queries, centre, summand.scale, dtype),
@@ -74,6 +78,7 @@ def sweep_tables(
             Source.of(directions, origin, stretch, dtype),
             frozen(askers.keys.asked),
             frozen(keys.held),
+            met_before(keys.held.itemsize),
             frozen(askers.own.astype(np.int64)),
             frozen(shard.log_weights),
             askers.with_own,
@@ -89,7 +94,10 @@ def sweep_tables(
             table = _Table(*_sort(work.held, number, design.largest_key, *share))
             asking = table if mutual else _Table(*_sort(work.asked, number, design.largest_key, *share))
             weights = factors[design.resolution_of(number)]
-            _sweep(code, work, number, weights, asking, table, sums.table, sums.evaluations, sums.vectors)
+            # No more slots than the largest bucket needs, so that they stay in the cache.
+            used = min(slots, int(np.diff(table.starts).max()) // BLOCK + 3)
+            _sweep(code, work, number, weights, asking, table, used, sums.table, sums.vectors)
+        sums.evaluations[:], sums.table[:, MET] = sums.table[:, MET], 0
         if not lost(sums[sums.table[:, SCALE] > EMPTY], request.tolerance).any():
             break
     return sums
@@ -131,35 +139,34 @@ def _sweep(
     factors: np.ndarray,
     asking: _Table,
     table: _Table,
+    slots: int,
     totals: np.ndarray,
-    evaluations: np.ndarray,
     vectors: np.ndarray,
 ) -> None:
     """One function, as each call with these arrays would count references to them all."""
     asked, held, own, log_weights = work.asked, work.held, work.own, work.log_weights
     packed, squares, running, directions = work.packed, work.squares, work.running, work.packed_directions
     (askers, asked_keys, _), (order, held_keys, starts) = asking, table
-    d, k, slots, size = work.points.columns, vectors.shape[1], len(directions), packed.shape[1] * BLOCK
+    d, k, size, row_bytes = work.points.columns, vectors.shape[1], packed.shape[1] * BLOCK, work.points.row_bytes
     in_slot, marks, lanes = np.full(slots, -1), np.zeros(BLOCK, np.int32), np.zeros((k, BLOCK))
-    flipped, stride = address(squares, squares.size // 2), RUNNING * BLOCK
+    flipped, stride, ahead = address(squares, squares.size // 2), RUNNING * BLOCK, np.zeros((BLOCK, AHEAD), np.int64)
+    before = np.zeros(1, np.int32)
     for i in range(len(askers) // BLOCK):
         for lane in range(BLOCK):
             running[i, PEAK, lane], running[i, SUM, lane], running[i, NOISE, lane] = EMPTY, 0, 0
 
     for i in range(len(askers) // BLOCK):
-        here, queries = i * BLOCK, address(packed, slots * size)
-        if work.mutual and in_slot[i % slots] == i:
-            for column in range(packed.shape[1]):
-                for lane in range(BLOCK):
-                    packed[slots, column, lane] = packed[i % slots, column, lane]
-        else:
-            pack(work.queries, address(askers, here), 1, queries)
-            for lane in range(BLOCK if work.mutual else 0):
-                packed[slots, -1, lane] = log_weights[askers[here + lane]] if len(log_weights) else 0
-        for lane in range(BLOCK):
+        here, home = i * BLOCK, i % slots
+        # A panel that is packed as points stays in its slot while it asks, unless its bucket overruns them all.
+        last = starts[asked_keys[here + BLOCK - 1] + 1] if asked_keys[here + BLOCK - 1] else len(order)
+        if not (work.mutual and in_slot[home] == i and last <= (i + slots) * BLOCK):
+            home = slots
+            pack(work.queries, address(askers, here), 1, address(packed, home * size))
+            for lane in range(BLOCK if work.mutual and len(log_weights) else 0):
+                packed[home, -1, lane] = log_weights[askers[here + lane]]
+        queries = address(packed, home * size)
+        for lane in range(0 if work.mutual else BLOCK):
             prefetch(address(totals, 4 * askers[here + lane]))
-            prefetch(address(evaluations, askers[here + lane]))
-            prefetch(address(own, askers[here + lane]))
 
         done = i if work.mutual else 0  # earlier panels have met this one already
         for lane in range(BLOCK):
@@ -172,14 +179,18 @@ def _sweep(
                     pack(work.points, address(order, there), 1, points)
                     if k:
                         pack(work.directions, address(order, there), 1, along)
-                    for row in range(BLOCK):
-                        packed[slot, -1, row] = log_weights[order[there + row]] if len(log_weights) else 0
-                    for row in range(there + BLOCK, min(there + 2 * BLOCK, len(order))):
-                        prefetch(address(held, order[row] * held.shape[1]))
-                        for line in range(0, min(work.points.row_bytes + LINE - 1, 8 * LINE), LINE):
-                            prefetch(work.points.rows + order[row] * work.points.row_bytes + line)
+                    for row in range(BLOCK if len(log_weights) else 0):
+                        packed[slot, -1, row] = log_weights[order[there + row]]
+                    for row in range(BLOCK if there + BLOCK < len(order) else 0):
+                        point = order[there + BLOCK + row]
+                        ahead[row, 0] = address(held, point * held.shape[1])
+                        ahead[row, 1] = address(totals, 4 * point) if work.mutual else ahead[row, 0]
+                        for line in range(AHEAD - 2):
+                            ahead[row, 2 + line] = (
+                                work.points.rows + point * row_bytes + min(line * LINE, row_bytes - 1)
+                            )
                 both = (d, queries, points, address(asked_keys, here), address(held_keys, there))
-                invoke(code.meet, both + (factors, code.constants, code.turning, squares, marks))
+                invoke(code.meet, both + (factors, code.constants, code.turning, squares, marks, ahead))
 
                 # A pair that is counted once counts in the first table in which it collides.
                 for row in range(BLOCK):
@@ -188,25 +199,24 @@ def _sweep(
                         at = _LOWEST_BIT[(bits & -bits) % 19]
                         bits &= bits - 1
                         query, factor = askers[here + at], -squares[0, FACTORS, row, at]
-                        if own[query] == point:
+                        if point == (query if work.mutual else own[query]):
                             factor = 1 if work.with_own and number == 0 else 0
-                        else:
-                            for earlier in range(number):
-                                if asked[query, earlier] == held[point, earlier] and held[point, earlier]:
-                                    factor = 0
-                                    break
+                        elif number:
+                            rows = address(asked, query * asked.shape[1]), address(held, point * held.shape[1])
+                            invoke(work.met_before, rows + (number, before))
+                            factor *= 1 - before[0]
                         squares[0, FACTORS, row, at] = factor
 
                 weights = address(packed, (slot + 1) * size - BLOCK)
                 invoke(code.absorb, (squares, weights, address(running, i * stride), k, queries, along, lanes))
                 if work.mutual and j != i:
                     invoke(code.flip, (squares, flipped))
-                    weights = address(packed, (slots + 1) * size - BLOCK)
+                    weights = address(packed, (home + 1) * size - BLOCK)
                     invoke(code.absorb, (flipped, weights, address(running, j * stride), 0, 0, 0, 0))
 
         for lane in range(BLOCK):
             query, key, peak = askers[here + lane], asked_keys[here + lane], running[i, PEAK, lane]
-            evaluations[query] += starts[key + 1] - starts[key]
+            met = totals[query, MET] + (starts[key + 1] - starts[key])
             if peak > EMPTY:
                 if peak > totals[query, SCALE]:
                     rescale(totals, vectors, query, peak)
@@ -216,6 +226,7 @@ def _sweep(
                 for column in range(k):
                     vectors[query, column] += shrink * lanes[column, lane]
                     lanes[column, lane] = 0
+            totals[query, MET] = met
 
 
 # The sixteen powers of two differ modulo 19.
