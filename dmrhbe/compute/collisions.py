@@ -75,14 +75,14 @@ def _across(form: int, lanes: Memory, rows: Memory, d: Value, count: int) -> lis
 
 @tile
 def meet(size: int, form: int, term: tuple[Step, ...], turn: tuple[Step, ...] | None) -> ir.Module:
-    """tile(d, queries, points, query_keys, point_keys, table, constants, turning, square, marks, ahead).
+    """tile(d, queries, points, query_keys, point_keys, tables, constants, turning, square, marks, ahead).
 
-    Fills a square. A pair's factor is the float32 `table`'s entry for its cosine if its keys are equal and positive,
-    and else 0. Each row's int32 of `marks` has a bit for each negative factor. Meanwhile it fetches the BLOCK × AHEAD
-    addresses in `ahead`, a few at a time, as all at once would stall it.
+    Fills a square. A pair's factor is 0 unless its keys are equal and positive. It is then the entry for its cosine in
+    the float32 table whose address `tables` has for its row. Each row's int32 of `marks` has a bit for each negative
+    factor. Meanwhile it fetches the BLOCK × AHEAD addresses in `ahead`, a few at a time, as all at once would stall it.
     """
     code, element = Code(11), FLOAT[size]
-    d, table = code.words[0], code.memory(code.words[5], FLOAT[4])
+    d, tables = code.words[0], code.memory(code.words[5], I64)
     queries, points, constants, turning, square = (code.memory(code.words[i], element) for i in (1, 2, 6, 7, 8))
     query_keys, point_keys, marks = (code.memory(code.words[i], I32) for i in (3, 4, 9))
     together, inverses = 1 << queries_per_tile(size, BLOCK).bit_length() - 1, code.scratch(element, BLOCK)
@@ -98,6 +98,7 @@ def meet(size: int, form: int, term: tuple[Step, ...], turn: tuple[Step, ...] | 
         inverse = query_inverses * inverses.load(row)
         step = (dot * inverse * (STEPS / 2) + (STEPS / 2 + 0.5)).to_float(FLOAT[4])
         step = step.like(0).maximum(step).minimum(STEPS).unless(inverse.compare("==", 0), NO_ANGLE)
+        table = code.memory(tables.load(row), FLOAT[4])
         factor = table.gather(step.convert("fptosi", I32)).unless(asked.compare("!=", point_keys.load(row)), 0)
         s = dot if form == INNER else distance
         if form == EXPANDED:

@@ -19,14 +19,14 @@ from dmrhbe.graph.streaming import Streamed, bytes_needed
 from dmrhbe.graph.tables import Tables
 from dmrhbe.methods.caps import Caps
 from dmrhbe.methods.caps.escapes import escape_chances
-from dmrhbe.methods.caps.spectrum import Directions, Spectrum, spectrum_of
+from dmrhbe.methods.caps.spectrum import Directions, Layout, Spectrum, spectrum_of
 from dmrhbe.methods.chance import derive
 from dmrhbe.methods.exact import Exact
 from dmrhbe.methods.family import Family, Request
 from dmrhbe.methods.shard import Shard
 from dmrhbe.methods.sums import Sums
 
-CENTRED = 1024  # points whose median is the centre of the caps
+LAID_OUT = 1024  # points that give caps their centre and their annuli
 
 
 class Checked(NamedTuple):
@@ -89,20 +89,17 @@ class Probes:
         return runner.gather([runner.submit(_directions, self._block, self.request.summand.scale)])[0]
 
     @cached_property
-    def centre(self) -> tuple[float, ...]:
-        """About their middle, points spread over the most directions. An inner product has its own origin."""
+    def layout(self) -> Layout:
         shards = self.queries.shards
-        if not self.request.summand.radial:
-            return (0.0,) * shards.d
-        some = np.sort(np.concatenate(shards.ask(partial(_every, -(-sum(shards.sizes) // CENTRED)))), axis=0)
-        return tuple(some[len(some) // 2].tolist())
+        sample = np.concatenate(shards.ask(partial(_every, -(-sum(shards.sizes) // LAID_OUT))))
+        return Layout.of(sample, self.request.summand)
 
     def spectrum(self) -> Spectrum:
         shards = self.queries.shards
         log_units = np.maximum(self.truth.log_norms, self.truth.log_floor) - self.readout.log_stretch
         places = list(enumerate(np.cumsum([0, *shards.sizes[:-1]]).tolist()))
         self.evaluations += len(log_units) * sum(shards.sizes)
-        counted = partial(_spectrum, self.request, np.array(self.centre), log_units)
+        counted = partial(_spectrum, self.request, self.layout, log_units)
         return Spectrum.join(shards.ask(counted, places, [self._block] * len(places)))
 
     def escapes(self, family: Caps, which: np.ndarray, slots: np.ndarray, limits: np.ndarray) -> np.ndarray:
@@ -155,10 +152,10 @@ def _every(step: int, shard: Shard) -> np.ndarray:
 
 
 def _spectrum(
-    request: Request, centre: np.ndarray, log_units: np.ndarray, shard: Shard, place: tuple[int, int], block: Block
+    request: Request, layout: Layout, log_units: np.ndarray, shard: Shard, place: tuple[int, int], block: Block
 ) -> Spectrum:
     (number, first), batch, log_sums = place, block.batch, (log_units + block.log_weight) / LN2
-    return spectrum_of(shard, first, request, centre, batch.points, batch.own(number), log_sums)
+    return spectrum_of(shard, first, request, layout, batch.points, batch.own(number), log_sums)
 
 
 def _escapes(

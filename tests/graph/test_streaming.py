@@ -8,6 +8,7 @@ from near_copies import copies, scattered
 
 import dmrhbe
 from dmrhbe import kernels
+from dmrhbe.accuracy import designs
 from dmrhbe.graph import streaming
 
 GAUSSIAN = kernels.Gaussian(0.25)
@@ -46,6 +47,16 @@ def test_all_pairs_across_shards(leave_one_out, band_bytes, monkeypatch):
     assert_kept(estimate, estimate.value[ROWS], truth, 0.1)
     estimate = index.all_pairs(leave_one_out, rows=ROWS[::-1], method="caps")
     assert_kept(estimate, estimate.value[::-1], truth, 0.1)
+
+
+def test_an_outer_annulus_that_holds_the_sums_is_drawn_from_the_most(monkeypatch):
+    rng = np.random.default_rng(0)
+    points, kernel = copies(30_000, each=1) * rng.choice([0.4, 1], (30_000, 1), p=[0.98, 0.02]), kernels.ExpDot(25)
+    estimate = dmrhbe.build(points, kernel).query(POINTS[:200], method="caps")
+    assert_kept(estimate, estimate.value, oracle.density(kernel, points, POINTS[:200]), 0.1)
+    monkeypatch.setattr(designs, "WORTH_ANNULI", np.inf)
+    without = dmrhbe.build(points, kernel).query(POINTS[:200], method="caps")
+    assert 3 * estimate.evaluations.mean() < without.evaluations.mean()
 
 
 def test_a_cluster_gives_the_bits_of_threads():

@@ -13,6 +13,7 @@ from dmrhbe.compute.collisions import STEPS
 from dmrhbe.methods.caps.collision import FloatArray, collision_probability
 
 REPEATED = 0.25  # collisions expected of a pair, from which it is counted once: rarer ones seldom come twice
+TABLE_COST = 60  # evaluations that it costs to sort, fetch and pack a vector for one table
 IDENTICAL = 8  # steps under a cosine of 1, within which rounding keeps a point and itself
 
 
@@ -55,15 +56,31 @@ def weigh(probabilities: FloatArray, tables: FloatArray, trust: FloatArray | flo
 
 @dataclass(frozen=True)
 class Design:
-    """Table 0 is the uniform resolution, which deals all vectors into buckets at random. The others follow."""
+    """The first tables are the uniform resolution, one for each annulus. The tables of caps follow.
 
-    buckets: int = 1  # of table 0; one makes the sum exact
+    A uniform table deals all queries, and the points of its annulus, into buckets at random.
+    """
+
+    buckets: tuple[int, ...] = (1,)  # for each annulus; one bucket sums it exactly
     resolutions: tuple[Resolution, ...] = ()
-    trust: float = 1.0  # times that the p² weights count table 0, whose buckets do not vary in size as caps do
+    trust: float = 1.0  # times that the p² weights count uniform tables, whose buckets do not vary in size as caps do
+    edges: tuple[float, ...] = ()  # the radii between annuli
+
+    @property
+    def exact(self) -> bool:
+        return max(self.buckets) == 1
+
+    @property
+    def annuli(self) -> int:
+        return len(self.buckets)
+
+    @property
+    def cap_tables(self) -> int:
+        return sum(each.tables for each in self.resolutions)
 
     @property
     def tables(self) -> int:
-        return 1 + sum(each.tables for each in self.resolutions)
+        return self.annuli + self.cap_tables
 
     @property
     def projections(self) -> int:
@@ -71,7 +88,7 @@ class Design:
 
     @property
     def largest_key(self) -> int:
-        return max([self.buckets, *(each.caps**each.depth for each in self.resolutions)])
+        return max([*self.buckets, *(each.caps**each.depth for each in self.resolutions)])
 
     @property
     def key_type(self) -> np.dtype:
@@ -80,23 +97,27 @@ class Design:
     @property
     def two_sided(self) -> bool:
         """Whether a vector has other keys as a query than as a point."""
-        return any(each.sign < 0 for each in self.resolutions)
+        return self.annuli > 1 or any(each.sign < 0 for each in self.resolutions)
 
     def resolution_of(self, table: int) -> int:
-        return int(np.searchsorted(np.cumsum([0, *(each.tables for each in self.resolutions)]), table))
+        """0 is the uniform one."""
+        return int(np.searchsorted(np.cumsum([self.annuli - 1, *(each.tables for each in self.resolutions)]), table))
 
     def weights(self, steps: int = STEPS) -> tuple[Weights, FloatArray]:
-        """And the collisions that a pair expects in each resolution."""
-        chances = np.array([np.full(steps + 2, 1 / self.buckets), *(r.probability(steps) for r in self.resolutions)])
+        """And the collisions that a pair expects in each resolution. Cosines run through one annulus after another."""
+        by_caps = (np.tile(each.probability(steps), self.annuli) for each in self.resolutions)
+        chances = np.array([np.repeat(1 / np.array(self.buckets), steps + 2), *by_caps])
         tables = np.array([1.0, *(each.tables for each in self.resolutions)])[:, None]
         return weigh(chances, tables, self.trust), tables * chances
 
     def factors(self) -> np.ndarray:
-        """For the tile, by resolution and cosine. A negative one holds only for a pair's first collision."""
+        """For the tile, by resolution, annulus and cosine. A negative one holds only for a pair's first collision."""
         (chance, once, shares), expected = self.weights()
-        once[STEPS - IDENTICAL :] = True  # so that the sweep looks at each pair that may be one point twice
+        identical = np.arange(len(once)) % (STEPS + 2) >= STEPS - IDENTICAL  # the sweep must look at these pairs
         every = np.divide(shares, expected, out=np.zeros_like(shares), where=shares > 1e-12)
-        return np.where(once, -1 / chance, every).astype(np.float32)
+        factors = np.where(once | identical, -1 / chance, every)
+        factors[0] = np.where(identical, factors[0], np.abs(factors[0]))  # no table comes before a uniform one
+        return factors.astype(np.float32)
 
     def with_tables(self, factor: float) -> Design:
         """So many times the tables of caps."""
@@ -105,5 +126,5 @@ class Design:
 
     def scaled(self, factor: float) -> Design:
         """With about so many times the work."""
-        buckets = math.floor(self.buckets / factor)
-        return replace(self.with_tables(factor), buckets=buckets) if buckets > 1 else Design()
+        buckets = tuple(max(1, math.floor(each / factor)) for each in self.buckets)
+        return replace(self.with_tables(factor), buckets=buckets) if max(buckets) > 1 else Design()

@@ -25,10 +25,10 @@ def escape_chances(
 
     `slots` is (queries, at most 64): rows of `points`, or −1. `limits` is (limits, queries).
     """
-    design = family.design.with_tables(TABLES / (family.design.tables - 1))
+    design = family.design.with_tables(TABLES / family.design.cap_tables)
     apart = replace(family, seed=derive(family.seed, 8), design=design)
-    asked = keys_of(apart, scale, queries, np.arange(len(queries))).asked[:, 1 : design.tables]
-    held = keys_of(apart, scale, points, np.arange(len(points))).held[:, 1 : design.tables]
+    asked = keys_of(apart, scale, queries, np.arange(len(queries))).asked[:, design.annuli : design.tables]
+    held = keys_of(apart, scale, points, np.arange(len(points))).held[:, design.annuli : design.tables]
     bits = (slots >= 0).astype(np.uint64) << np.arange(slots.shape[1], dtype=np.uint64)
     chances = np.zeros((len(limits), 4 * TABLES))
     for query, (keys, rows) in enumerate(zip(asked, slots, strict=True)):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from dmrhbe.compute.tiles import padded
 from dmrhbe.errors import InputError
 from dmrhbe.kernels.summand import Summand
-from dmrhbe.methods.caps.design import Design
+from dmrhbe.methods.caps.design import TABLE_COST, Design
 from dmrhbe.methods.family import Family
 
 
@@ -34,7 +34,7 @@ class Caps(Family):
         return 1.2 * d + 30
 
     def build_cost(self, n: int, d: int) -> float:
-        return n * (self.design.projections * d + self.design.tables * 100)
+        return n * (self.design.projections + TABLE_COST * self.design.cap_tables) * self.unit_cost(d)
 
     def table_bytes(self, n: int, d: int) -> int:
         return n * padded(self.design.tables) * self.design.key_type.itemsize * (1 + self.design.two_sided)

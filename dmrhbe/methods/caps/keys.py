@@ -10,8 +10,9 @@ from dmrhbe.compute.collisions import cap_keys
 from dmrhbe.compute.jit import address, compiled, invoke
 from dmrhbe.compute.memory import aligned
 from dmrhbe.compute.tiles import BLOCK, padded
+from dmrhbe.methods.annuli import annulus_of
 from dmrhbe.methods.caps.family import Caps
-from dmrhbe.methods.caps.panels import Source, in_turn, pack, panels, reach_of
+from dmrhbe.methods.caps.panels import Source, in_turn, pack, panels, radii_of, reach_of
 from dmrhbe.methods.chance import derive, seeds_from
 
 CACHED = 128 << 10  # bytes of panels that all tables hash before the next ones are packed
@@ -39,11 +40,14 @@ class Keys:
 
 
 def keys_of(family: Caps, scale: np.ndarray, vectors: np.ndarray, names: np.ndarray) -> Keys:
-    """Vectors of different int64 `names` fall into the uniform table's buckets independently."""
+    """Vectors of different int64 `names` fall into a uniform table's buckets independently."""
     (n, d), design, narrow = vectors.shape, family.design, np.dtype(np.float32)
     keys = aligned((1 + design.two_sided, n, padded(design.tables)), design.key_type)
-    keys[:, :, 0] = 1 + seeds_from(derive(family.seed, 5), names) % np.uint64(design.buckets)
-    centre, vectors, first = np.array(family.centre), np.ascontiguousarray(vectors), 1
+    centre, vectors, first = np.array(family.centre), np.ascontiguousarray(vectors), design.annuli
+    radii = radii_of(vectors, centre, scale)
+    for annulus, buckets in enumerate(design.buckets):
+        keys[:, :, annulus] = 1 + seeds_from(derive(family.seed, 5, annulus), names) % np.uint64(buckets)
+        keys[0, annulus_of(radii, np.array(design.edges)) != annulus, annulus] = 0
     source, room = Source.of(vectors, centre, scale, narrow), panels(max(1, CACHED // (4 * BLOCK * d)), d, narrow)
     for number, each in enumerate(design.resolutions):
         rng = np.random.default_rng(derive(family.seed, 6, number))
@@ -51,7 +55,7 @@ def keys_of(family: Caps, scale: np.ndarray, vectors: np.ndarray, names: np.ndar
         threshold = np.array([each.threshold], np.float32)
         _hash(cap_keys(), source, in_turn(n), room, normals, threshold, int(each.sign < 0), first, keys)
         first += each.tables
-    return Keys(keys[0], keys[1] if design.two_sided else None, reach_of(vectors, centre, scale))
+    return Keys(keys[0], keys[1] if design.two_sided else None, reach_of(radii))
 
 
 @compiled

@@ -12,7 +12,7 @@ from dmrhbe.compute.memory import aligned
 from dmrhbe.compute.tiles import BLOCK, DIFFERENCES, INNER, padded
 from dmrhbe.kernels.summand import Summand
 from dmrhbe.methods.precision import frame_of, narrow_form
-from dmrhbe.methods.shard import Shard, frozen
+from dmrhbe.methods.shard import Shard, frozen, norms_of
 
 
 class Source(NamedTuple):
@@ -78,12 +78,14 @@ def precisions(
     return [(form, np.dtype(np.float32)), careful] if least <= reach[0] <= reach[1] < most else [careful]
 
 
-def reach_of(vectors: np.ndarray, centre: np.ndarray, scale: np.ndarray) -> tuple[float, float]:
-    """The least and greatest squared norm about the centre."""
-    found = [np.inf, 0.0]
+def radii_of(vectors: np.ndarray, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
     with np.errstate(over="ignore"):
-        for start in range(0, len(vectors), 1024):
-            framed = (vectors[start : start + 1024] - centre) * scale
-            squares = np.einsum("ij,ij->i", framed, framed)
-            found = [min(found[0], squares.min()), max(found[1], squares.max())]
-    return float(found[0]), float(found[1])
+        return np.concatenate(
+            [norms_of((vectors[at : at + 1024] - centre) * scale) for at in range(0, len(vectors), 1024)]
+        )
+
+
+def reach_of(radii: np.ndarray) -> tuple[float, float]:
+    """The least and greatest squared norm."""
+    with np.errstate(over="ignore"):
+        return float(radii.min() ** 2), float(radii.max() ** 2)

@@ -1,4 +1,4 @@
-"""How the sums of some queries are spread over the cosine, which is all that caps can see."""
+"""How the sums of some queries are spread over annuli and cosines, which is all that a design can see."""
 
 from __future__ import annotations
 
@@ -10,13 +10,16 @@ from dmrhbe.compute.collisions import AHEAD, AREA, FACTORS, PEAK, PLANES, RUNNIN
 from dmrhbe.compute.jit import address, compiled, invoke
 from dmrhbe.compute.memory import aligned
 from dmrhbe.compute.tiles import BLOCK, padded
-from dmrhbe.methods.caps.panels import Arithmetic, Source, in_turn, pack, panels, precisions, reach_of
+from dmrhbe.kernels.summand import Summand
+from dmrhbe.methods.annuli import annulus_edges, annulus_of
+from dmrhbe.methods.caps.panels import Arithmetic, Source, in_turn, pack, panels, precisions, radii_of, reach_of
 from dmrhbe.methods.chance import derive
 from dmrhbe.methods.family import Request
 from dmrhbe.methods.shard import Shard, frozen
 
 BINS = 80  # steps of the cosine from −1 to 1
 COSINES = np.append(np.linspace(-1, 1, BINS + 1), 0)  # of each bin; the last is for pairs with no angle
+ANNULI = 6  # at most; each makes the search for a design as long again
 SLOTS = 64  # of a sum: one point is picked for each such part of it, and a word has a bit for each
 LIGHT = 2.0**-12  # of a sum. Lighter terms are so many that a sample shows their spread.
 SAMPLED = 8192  # points of a shard in that sample, at least
@@ -26,7 +29,7 @@ SITE = 0.9  # the cosine from which two queries share most of their keys
 
 
 class Spectrum(NamedTuple):
-    """As (queries, BINS + 2), laid out as `Resolution.probability`. Terms are over max(Z, floor)."""
+    """As (queries, annuli × (BINS + 2)), laid out as `Design.weights`. Terms are over max(Z, floor)."""
 
     points: np.ndarray
     sums: np.ndarray
@@ -40,31 +43,60 @@ class Spectrum(NamedTuple):
         *added, largest, picks = zip(*parts, strict=True)
         return cls._make([*np.sum(added, axis=1), np.max(largest, axis=0), np.concatenate(picks)])
 
+    @property
+    def annuli(self) -> int:
+        return self.sums.shape[1] // len(COSINES)
+
+    def merged(self) -> Spectrum:
+        """Into one annulus."""
+        *added, largest = (each.reshape(len(each), self.annuli, -1) for each in self[:-1])
+        picks = np.column_stack([self.picks[:, :2], self.picks[:, 2] % len(COSINES)])
+        return Spectrum._make([*np.sum(added, axis=2), largest.max(axis=1), picks])
+
+
+class Layout(NamedTuple):
+    """Where points are seen from, and the radii between their annuli."""
+
+    centre: tuple[float, ...]  # exact in the points' precision
+    edges: tuple[float, ...]
+
+    @classmethod
+    def of(cls, sample: np.ndarray, summand: Summand) -> Layout:
+        """About their middle, points spread over the most directions. An inner product has its own origin."""
+        centre = np.sort(sample, axis=0)[len(sample) // 2].astype(np.float64) * summand.radial
+        edges = annulus_edges(np.minimum(radii_of(sample, centre, summand.scale), 1e300), ANNULI)
+        return cls(tuple(centre.tolist()), tuple(edges.tolist()))
+
 
 def spectrum_of(
     shard: Shard,
     first: int,
     request: Request,
-    centre: np.ndarray,
+    layout: Layout,
     queries: np.ndarray,
     own: np.ndarray,
     log_units: np.ndarray,
 ) -> Spectrum:
     """Points are numbered from `first`. `log_units` is log2 of each query's whole sum, or of the floor."""
     summand, (m, d), queries = request.summand, queries.shape, np.ascontiguousarray(queries)
-    form, dtype = precisions(shard, summand, request.tolerance, reach_of(queries, centre, summand.scale))[0]
+    centre, edges = map(np.array, layout)
+    form, dtype = precisions(shard, summand, request.tolerance, reach_of(radii_of(queries, centre, summand.scale)))[0]
     packed, positions = panels(padded(m) // BLOCK + 1, d, dtype), in_turn(m)
     pack(Source.of(queries, centre, summand.scale, dtype), positions.ctypes.data, len(packed) - 1, packed.ctypes.data)
     # Each pair's factor is its bin, counted from 1. None rounds up to a cosine of 1, where the chance rises steeply.
     bins = np.append(np.rint(np.linspace(1, BINS + 1, STEPS + 1)).clip(max=BINS), BINS + 2).astype(np.float32)
     running = np.zeros((len(packed) - 1, RUNNING, BLOCK))
     running[:, PEAK] = np.clip(log_units, -1e30, 1e30)[positions].reshape(-1, BLOCK)
-    found, square = np.zeros((len(positions), BINS + 2, 4)), aligned((PLANES, BLOCK, BLOCK), dtype)
+    found, square = (
+        np.zeros((len(positions), (len(edges) + 1) * len(COSINES), 4)),
+        aligned((PLANES, BLOCK, BLOCK), dtype),
+    )
     picks = np.full((len(positions), SLOTS, 2), -1)
     slots = np.random.default_rng(derive(request.seed, 7, first)).random(len(positions))
     code, points = Arithmetic.of(summand, form, dtype, False), Source.of(shard.points, centre, summand.scale, dtype)
     every = int(np.clip(len(shard) // SAMPLED, 1, THINNEST))
-    shard_side = points, in_turn(len(shard)), len(shard), frozen(shard.log_weights), every
+    first_bins = annulus_of(radii_of(shard.points, centre, summand.scale), edges) * len(COSINES)
+    shard_side = points, in_turn(len(shard)), first_bins, frozen(shard.log_weights), every
     _count(code, *shard_side, packed, own[positions].astype(np.int64), bins, square, running, found, slots, picks)
     taken = picks[:m, :, 0] >= 0
     picked = np.column_stack([np.nonzero(taken)[0], picks[:m][taken] + (first, 0)])
@@ -76,7 +108,7 @@ def _count(
     code: Arithmetic,
     points: Source,
     positions: np.ndarray,
-    n: int,
+    first_bins: np.ndarray,
     log_weights: np.ndarray,
     every: int,
     packed: np.ndarray,
@@ -92,6 +124,7 @@ def _count(
     panel, weights = address(packed, packed.size - size), address(packed, packed.size - BLOCK)
     marks, terms, factors = np.zeros(BLOCK, np.int32), square[TERMS].ravel(), square[FACTORS].ravel()
     light, ahead = square.dtype.type(LIGHT), np.full(BLOCK * AHEAD, panel)
+    n, tables = len(first_bins), np.full(BLOCK, address(bins, 0))
     for first in range(0, n, BLOCK):
         pack(points, address(positions, first), 1, panel)
         stands_for = 0 if first // BLOCK % every else every
@@ -100,7 +133,7 @@ def _count(
             packed[-1, -1, row] = log_weights[positions[first + row]] if len(log_weights) else 0
         for i in range(len(running)):
             both = (points.columns, address(packed, i * size), panel, asked, held)
-            invoke(code.meet, both + (bins, code.constants, code.turning, square, marks, ahead))
+            invoke(code.meet, both + (tables, code.constants, code.turning, square, marks, ahead))
             for lane in range(BLOCK):
                 if 0 <= own[i * BLOCK + lane] - first < BLOCK:
                     square[FACTORS, own[i * BLOCK + lane] - first, lane] = 0
@@ -111,7 +144,8 @@ def _count(
             for pair in range(AREA if heavy or stands_for else 0):
                 times = 1 if terms[pair] > light * factors[pair] else stands_for
                 if times and factors[pair] > 0:
-                    query, at, term = i * BLOCK + pair % BLOCK, int(factors[pair]) - 1, terms[pair] / factors[pair]
+                    query, point = i * BLOCK + pair % BLOCK, first + pair // BLOCK
+                    at, term = first_bins[point] + int(factors[pair]) - 1, terms[pair] / factors[pair]
                     found[query, at, 0] += times
                     found[query, at, 1] += times * term
                     found[query, at, 2] += times * term * term
@@ -119,7 +153,7 @@ def _count(
                     filled = int(slots[query])
                     slots[query] += times * term * SLOTS
                     for slot in range(filled, min(int(slots[query]), SLOTS)):
-                        picks[query, slot, 0], picks[query, slot, 1] = first + pair // BLOCK, at
+                        picks[query, slot, 0], picks[query, slot, 1] = point, at
 
 
 class Directions(NamedTuple):

@@ -47,6 +47,7 @@ class _Work(NamedTuple):
     met_before: int
     own: np.ndarray
     log_weights: np.ndarray
+    annuli: int
     with_own: bool
     mutual: bool  # the queries are the points, and a pair is summed for both
     packed: np.ndarray  # slots for panels of points, and one more for the queries
@@ -60,7 +61,7 @@ def sweep_tables(
 ) -> Sums:
     """One of some `parts`, which add up to an unbiased estimate of the shard's sum for each query."""
     summand, design, (m, d), k = request.summand, family.design, askers.vectors.shape, request.width
-    if design.buckets == 1:
+    if design.exact:
         return _exactly(request, askers, shard, slice(len(shard) * part // parts, len(shard) * (part + 1) // parts))
     mutual = askers.keys is keys and not (design.two_sided or k)
     centre, factors = np.array(family.centre), design.factors()
@@ -81,6 +82,7 @@ def sweep_tables(
             met_before(keys.held.itemsize),
             frozen(askers.own.astype(np.int64)),
             frozen(shard.log_weights),
+            design.annuli,
             askers.with_own,
             mutual,
             panels(slots + 1, d, dtype),
@@ -88,9 +90,9 @@ def sweep_tables(
             aligned((2, PLANES, BLOCK, BLOCK), dtype),
             np.empty((padded(m) // BLOCK, RUNNING, BLOCK)),
         )
-        for number in (0, *range(1 + part, design.tables, parts)):
-            # The uniform table is the largest by far, so each part takes some of its buckets.
-            share = (0, 1) if number else (part, parts)
+        for number in (*range(design.annuli), *range(design.annuli + part, design.tables, parts)):
+            # A uniform table is the largest by far, so each part takes some of its buckets.
+            share = (part, parts) if number < design.annuli else (0, 1)
             table = _Table(*_sort(work.held, number, design.largest_key, *share))
             asking = table if mutual else _Table(*_sort(work.asked, number, design.largest_key, *share))
             weights = factors[design.resolution_of(number)]
@@ -150,7 +152,7 @@ def _sweep(
     d, k, size, row_bytes = work.points.columns, vectors.shape[1], packed.shape[1] * BLOCK, work.points.row_bytes
     in_slot, marks, lanes = np.full(slots, -1), np.zeros(BLOCK, np.int32), np.zeros((k, BLOCK))
     flipped, stride, ahead = address(squares, squares.size // 2), RUNNING * BLOCK, np.zeros((BLOCK, AHEAD), np.int64)
-    before = np.zeros(1, np.int32)
+    before, by_annulus = np.zeros(1, np.int32), np.full((slots, BLOCK), address(factors, 0))
     for i in range(len(askers) // BLOCK):
         for lane in range(BLOCK):
             running[i, PEAK, lane], running[i, SUM, lane], running[i, NOISE, lane] = EMPTY, 0, 0
@@ -181,6 +183,11 @@ def _sweep(
                         pack(work.directions, address(order, there), 1, along)
                     for row in range(BLOCK if len(log_weights) else 0):
                         packed[slot, -1, row] = log_weights[order[there + row]]
+                    for row in range(BLOCK if work.annuli > 1 else 0):
+                        annulus = 0
+                        while not held[order[there + row], annulus]:
+                            annulus += 1
+                        by_annulus[slot, row] = address(factors, annulus * (len(factors) // work.annuli))
                     for row in range(BLOCK if there + BLOCK < len(order) else 0):
                         point = order[there + BLOCK + row]
                         ahead[row, 0] = address(held, point * held.shape[1])
@@ -190,7 +197,8 @@ def _sweep(
                                 work.points.rows + point * row_bytes + min(line * LINE, row_bytes - 1)
                             )
                 both = (d, queries, points, address(asked_keys, here), address(held_keys, there))
-                invoke(code.meet, both + (factors, code.constants, code.turning, squares, marks, ahead))
+                tables = address(by_annulus, slot * BLOCK)
+                invoke(code.meet, both + (tables, code.constants, code.turning, squares, marks, ahead))
 
                 # A pair that is counted once counts in the first table in which it collides.
                 for row in range(BLOCK):
@@ -200,8 +208,8 @@ def _sweep(
                         bits &= bits - 1
                         query, factor = askers[here + at], -squares[0, FACTORS, row, at]
                         if point == (query if work.mutual else own[query]):
-                            factor = 1 if work.with_own and number == 0 else 0
-                        elif number:
+                            factor = 1 if work.with_own and number < work.annuli else 0
+                        elif number >= work.annuli:
                             rows = address(asked, query * asked.shape[1]), address(held, point * held.shape[1])
                             invoke(work.met_before, rows + (number, before))
                             factor *= 1 - before[0]

@@ -10,7 +10,7 @@ from dmrhbe.methods.caps.design import Design, Resolution
 from dmrhbe.methods.caps.escapes import escape_chances
 
 D, QUERIES, COSINE = 64, 32, 0.9
-FAMILY = Caps(0, Design(8, (Resolution(1.0, 15, 2, 1, 10),)), (0.0,) * D)
+FAMILY = Caps(0, Design((8,), (Resolution(1.0, 15, 2, 1, 10),)), (0.0,) * D)
 ESCAPING = 1 - collision_probability(COSINE, 1.0, 15) ** 2
 
 

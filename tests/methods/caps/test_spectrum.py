@@ -5,7 +5,7 @@ from near_copies import copies
 
 from dmrhbe import kernels
 from dmrhbe.kernels.summand import column_scale, summand_of
-from dmrhbe.methods.caps.spectrum import BINS, SLOTS, Directions, spectrum_of
+from dmrhbe.methods.caps.spectrum import BINS, SLOTS, Directions, Layout, spectrum_of
 from dmrhbe.methods.family import Request
 from dmrhbe.methods.shard import Shard
 
@@ -18,7 +18,9 @@ def test_sums_and_picks_follow_the_terms():
     )
     request, log_sums = Request(summand, 0.1, -np.inf, 5e-3, 0.0, 0), log_sums + np.log(len(points) - 1)
     shard = Shard(points, np.arange(len(points)))
-    spectrum = spectrum_of(shard, 7, request, np.zeros(48), points[own], own, log_sums / np.log(2))
+    spectrum = spectrum_of(
+        shard, 7, request, Layout((0.0,) * 48, (4.0,)), points[own], own, log_sums / np.log(2)
+    ).merged()
 
     cosines = points[own].astype(float) @ points.T
     terms = np.exp((cosines - 1) / 0.3**2 - log_sums[:, None])

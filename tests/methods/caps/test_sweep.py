@@ -24,8 +24,9 @@ KERNELS = [
     kernels.InversePolynomial(2.2, 6),
     kernels.LogConvex(lambda s: 6 * s * s),
 ]
-TOWARD = Design(24, (Resolution(1.0, 15, 2, 1, 6), Resolution(0.25, 5, 2, 1, 1)), 8.0)
-BOTH_WAYS = Design(24, (Resolution(1.0, 15, 2, 1, 5), Resolution(1.0, 15, 2, -1, 5)), 8.0)
+TOWARD = Design((24,), (Resolution(1.0, 15, 2, 1, 6), Resolution(0.25, 5, 2, 1, 1)), 8.0)
+BOTH_WAYS = Design((24,), (Resolution(1.0, 15, 2, 1, 5), Resolution(1.0, 15, 2, -1, 5)), 8.0)
+RINGED = Design((60, 12, 1), (Resolution(1.0, 15, 2, 1, 6),), 8.0, (1.0, 1.13))
 
 
 def request_for(kernel, points, tolerance=1e-2, width=0, **vector):
@@ -85,12 +86,21 @@ def test_pairs_summed_for_both_points_are_unbiased(dtype, tolerance, with_own):
     assert_unbiased(np.exp2(logs) / (weights.sum() - weights[rows] * (not with_own)) / truth, 0.025)
 
 
+@pytest.mark.parametrize("with_own", [False, True])
+def test_annuli_with_rates_of_their_own_are_unbiased(with_own):
+    points, kernel, rows = scattered(1200, 20)[0], kernels.ExpDot(4), np.arange(0, 1200, 6)
+    request, (shard,) = request_for(kernel, points), shards_of(points)
+    logs = [all_pairs(family_for(points, RINGED, seed), request, shard, with_own).log2()[rows] for seed in range(48)]
+    truth = oracle.density(kernel, points, points[rows], own=None if with_own else rows)
+    assert_unbiased(np.exp2(logs) / (len(points) - (not with_own)) / truth, 0.025)
+
+
 @pytest.mark.parametrize("parts", [1, 3])
 def test_a_pair_that_collides_in_many_tables_counts_once(parts):
     """Each query has one term that matters, and meets it about twenty times. Twice would double the sum."""
     points = unit(np.random.default_rng(0).standard_normal((300, 64)))
     queries, kernel = unit(points + 0.1 * points[::-1]), kernels.Gaussian(0.1)
-    family, request = family_for(points, Design(4, (Resolution(1.0, 15, 2, 1, 32),)), 0), request_for(kernel, points)
+    family, request = family_for(points, Design((4,), (Resolution(1.0, 15, 2, 1, 32),)), 0), request_for(kernel, points)
     held, asked = (keys_of(family, request.summand.scale, x, np.arange(300)).held[:, 1:] for x in (points, queries))
     assert ((held == asked) & (held > 0)).sum(axis=1).min() > 5
     sums = query(family, request, shards_of(points), queries, parts)
