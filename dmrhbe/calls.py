@@ -181,7 +181,7 @@ class Call:
         if auto and short.large and isinstance(plan.family, Uniform):
             return calibrate(job, Cells(), self.probes, job.exact.cost) or job.exact
         plan = plan.raised(short)
-        return job.exact if auto and plan.cost > job.exact.cost else plan
+        return job.exact if auto and (plan.cost > job.exact.cost or not self.probes.fits(plan.family)) else plan
 
     def _answer(self, plan: Plan, attempt: int, output: Output, checked: bool) -> Outcome:
         tables, outcomes = self.grid or self.probes.tables(plan.family, attempt), list[Outcome]()

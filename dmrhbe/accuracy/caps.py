@@ -1,10 +1,10 @@
-"""Plan `caps`: search designs against the probes' spectrum, then hold the best to its measured errors."""
+"""Plan `caps`: take the model's best design, add tables for the worst rows, and hold it to its measured errors."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -19,6 +19,7 @@ UNSEEN = 0.5  # of rtol: the least error bar, as the pairs that collided say not
 BEYOND_BAR = 5e-4  # the chance allowed that neighbours who escape put a query beyond its error bar
 FEWEST_SITES = 100  # that a call counts as having: with fewer, the audit sees nearly each of them
 HARDEST = 64  # probes whose neighbours' escapes are measured
+COMFORT = 0.6  # of rtol. Errors that would keep the promise at this tolerance need no more work, whatever the model.
 ROUNDS = 3  # of trials, at most; the audit has the last word
 
 
@@ -59,31 +60,44 @@ class CapsPlan(Plan):
         return CapsPlan(family, self.effort * factor, self.cost * factor)
 
 
-def calibrate_caps(job: Job, family: Caps, testbed: CapsTestbed, limit: float = math.inf) -> Plan | None:
-    """None if a query, with its share of hashing the points, would cost over `limit`."""
-    spectrum, truth, unit = testbed.spectrum(), testbed.truth, family.unit_cost(job.d)
+class Draft(NamedTuple):
+    """A plan for which only the probes' neighbours have been hashed."""
+
+    plan: CapsPlan
+    variance: float  # that the probes should have, on average
+    rate: float  # of misses, that it aims for
+
+
+def draft_caps(job: Job, family: Caps, testbed: CapsTestbed, limit: float = math.inf) -> Draft:
+    """The exact sum, if no design serves for `limit`. A query's cost includes its share of hashing the points."""
+    spectrum, layout, unit = testbed.spectrum(), testbed.layout, family.unit_cost(job.d)
     # Queries that lie close together miss together, so luck has as much room as in a smaller call.
     rates = miss_rates(min(job.m, max(testbed.directions.sites, FEWEST_SITES)), job.confidence)
-    model = Model(job, spectrum, testbed.layout.edges, np.argsort(truth.log_norms, kind="stable"), rates)
+    model = Model(job, spectrum, layout.edges, np.argsort(testbed.truth.log_norms, kind="stable"), rates)
     design, work, variance = model.cheapest(min(job.n, limit / unit))
-    family = replace(family, design=design, centre=testbed.layout.centre)
+    family = replace(family, design=design, centre=layout.centre)
     if design.resolutions:
         more = _tables_for_the_tail(job, family, model.spectrum, testbed)
         work = min(work + (more - 1) * model.cap_work(design), job.n)
         family = replace(family, design=design.with_tables(more) if work < job.n else Design())
-    plan = CapsPlan(family, work, work * unit + job.tables_cost(family) / job.m)
-    for _ in range(ROUNDS):
-        if plan.cost > limit or (limit < math.inf and not testbed.fits(plan.family)):
+    return Draft(CapsPlan(family, work, work * unit + job.tables_cost(family) / job.m), variance, rates[0])
+
+
+def calibrate_caps(job: Job, draft: Draft, testbed: CapsTestbed, limit: float = math.inf) -> Plan | None:
+    """Try it on the tables that will answer. None if a query would cost over a `limit`, or memory is short."""
+    plan, truth = draft.plan, testbed.truth
+    for number in range(ROUNDS + 1):
+        if limit < math.inf and (plan.cost > limit or not testbed.fits(plan.family)):
             return None
-        if plan.family.design.exact:
+        if plan.family.design.exact or number == ROUNDS:
             break
         errors = truth.errors(testbed.trial(plan, np.arange(len(truth))).fields)[0]
         # Near points collide in the same tables, so errors pass the model's by a factor that only a trial shows.
-        excess = np.mean(np.minimum(errors, 2 * job.rtol) ** 2) / (MARGIN * variance)
-        if excess <= 1 or np.mean(errors > 0.6 * job.rtol) <= model.rates[0]:
+        excess = np.mean(np.minimum(errors, 2 * job.rtol) ** 2) / (MARGIN * draft.variance)
+        if excess <= 1 or np.mean(errors > COMFORT * job.rtol) <= draft.rate:
             break
         plan = plan.scaled(min(1.1 * excess, 4))
-    return plan if plan.cost <= limit else None
+    return plan
 
 
 def _tables_for_the_tail(job: Job, family: Caps, spectrum: Spectrum, testbed: CapsTestbed) -> float:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dmrhbe.accuracy.calibration import calibrate
-from dmrhbe.accuracy.caps import CapsTestbed, calibrate_caps
+from dmrhbe.accuracy.caps import CapsTestbed, calibrate_caps, draft_caps
 from dmrhbe.accuracy.plan import TRIVIAL, Job, Plan
 from dmrhbe.accuracy.readout import Truth
 from dmrhbe.methods.caps import Caps
@@ -20,8 +20,9 @@ FRUGAL = 8000  # evaluations a query, or 2% of the points, under which no other 
 RIVAL = 8  # a family is tried if its tables and trials cost under 1 / RIVAL of the best plan so far
 BLIND = 20  # dimensions that the points fill, from which a tree's few cuts leave boxes that bound nothing
 FEW_TERMS = 500  # that carry a sum, as (Σw)² / Σw², or 0.1% of the points if that is more
-SPECTRUM = 4  # exact sums of a probe, that it costs to learn its spectrum
-CLEAR_WIN = 0.5  # of the exact sum's cost, under which caps are then taken with no trial of cells
+SPECTRUM = 3  # exact sums of a probe, that it costs to draft a plan for caps
+CLEAR_WIN = 0.15  # of the exact sum's cost, under which caps are taken with no trial of cells
+GAIN = 0.75  # of the best plan's cost, that another must undercut
 
 
 def worth_planning(job: Job, first: Family) -> bool:
@@ -30,50 +31,52 @@ def worth_planning(job: Job, first: Family) -> bool:
     return job.m * job.exact.cost > max(TRIVIAL, stake / GAMBLE)
 
 
-def calibrated(job: Job, family: Family, testbed: CapsTestbed, limit: float = math.inf) -> Plan | None:
-    """None if a query would cost over `limit`."""
+def calibrated(job: Job, family: Family, testbed: CapsTestbed) -> Plan | None:
+    """For a family that the caller has named."""
     if isinstance(family, Caps):
-        return calibrate_caps(job, family, testbed, limit)
-    return calibrate(job, family, testbed, limit)
+        return calibrate_caps(job, draft_caps(job, family, testbed), testbed)
+    return calibrate(job, family, testbed)
 
 
 def choose(job: Job, families: Sequence[Family], testbed: CapsTestbed) -> Plan:
-    truth = testbed.survey
+    truth, draft = testbed.survey, None
     best, stake = job.exact, (GAMBLE * job.m - len(truth)) * job.exact.cost
-    uniform, caps = _uniform_cost(job, truth), [family for family in families if isinstance(family, Caps)]
-    families = [family for family in families if family not in caps]
+    uniform, look = _uniform_cost(job, truth), SPECTRUM * len(truth) * job.exact.cost
+    caps = next((family for family in families if isinstance(family, Caps) and _few_terms(job, truth)), None)
+    families = [family for family in families if not isinstance(family, Caps)]
     # Uniform sampling's cost follows from the exact sums. Where it undercuts any tables, none are built.
     if uniform * job.m < min((job.tables_cost(f) for f in families if not isinstance(f, Uniform)), default=0):
         families = sorted(families, key=lambda family: not isinstance(family, Uniform))
-    elif caps and _neighbours_hide(job, testbed):
+    elif caps and _worth_a_try(job, best, look) and testbed.directions.dimension >= BLIND:
         # Here even a trial of cells costs about the exact sum of its queries, so caps go first.
-        plan = calibrated(job, caps.pop(), testbed, CLEAR_WIN * best.cost)
-        if plan:
+        draft = draft_caps(job, caps, testbed, GAIN * best.cost)
+        if plan := calibrate_caps(job, draft, testbed, CLEAR_WIN * best.cost):
             return plan
-    for number, family in enumerate([*families, *caps]):
+    for number, family in enumerate(families):
         entry = job.tables_cost(family) + len(truth) * best.cost / 4
         if isinstance(family, Uniform):
             # It has no guard against large misses and needs exact sums of its own, so it must win clearly.
             hopeful = uniform + len(truth) * job.exact.cost / job.m < (0.7 if best.exact else 0.35) * best.cost
         else:
-            entry += isinstance(family, Caps) * SPECTRUM * len(truth) * job.exact.cost
-            costly = best.cost > max(FRUGAL, job.n / 50) * best.family.unit_cost(job.d)
-            hopeful = number == 0 or (costly and entry < min(stake, job.m * best.cost / RIVAL))
+            hopeful = number == 0 or (entry < stake and _worth_a_try(job, best, entry))
         if hopeful:
             stake -= entry
-            best = calibrated(job, family, testbed, limit=0.75 * best.cost) or best
-    return best
+            best = (
+                calibrate(job, family, testbed, min(GAIN * best.cost, draft.plan.cost if draft else math.inf)) or best
+            )
+    if caps and not draft and _worth_a_try(job, best, look):
+        draft = draft_caps(job, caps, testbed, GAIN * best.cost)
+    return (draft and calibrate_caps(job, draft, testbed, GAIN * best.cost)) or best
 
 
-def _neighbours_hide(job: Job, testbed: CapsTestbed) -> bool:
-    """Whether a few points carry a typical sum, in so many dimensions that boxes bound nothing.
+def _few_terms(job: Job, truth: Truth) -> bool:
+    """Whether a few points carry a typical sum, in so many columns that boxes may bound nothing."""
+    return bool(job.d >= BLIND and np.median(truth.spread) > 1 / max(FEW_TERMS, job.n / 1000))
 
-    The audit's sums show the first for nothing, and the second takes the cosines of a few pairs of probes.
-    """
-    truth = testbed.survey
-    few = np.median(truth.spread) > 1 / max(FEW_TERMS, job.n / 1000)
-    worth = SPECTRUM * len(truth) * RIVAL < job.m
-    return bool(job.d >= BLIND and few and worth and testbed.directions.dimension >= BLIND)
+
+def _worth_a_try(job: Job, best: Plan, entry: float) -> bool:
+    """Of another family, which costs `entry` to try."""
+    return best.cost > max(FRUGAL, job.n / 50) * best.family.unit_cost(job.d) and entry < job.m * best.cost / RIVAL
 
 
 def _uniform_cost(job: Job, truth: Truth) -> float:

@@ -72,7 +72,8 @@ class Model:
         away = self.spectrum.squares[:, self.cosines < -1 / 3].sum() > 0.05 * self.spectrum.squares.sum()
         pairs = []
         for (threshold, caps), depth, sign in itertools.product(HASHES, range(1, 9), (1, -1) if away else (1,)):
-            if caps**depth <= 4 * self.job.n:
+            # Keys of over 16 bits take twice the memory, and pay only where buckets would be large.
+            if caps**depth <= max(min(4 * self.job.n, 65535), self.job.n / 4):
                 one = Resolution(threshold, caps, depth, sign, 1)
                 pairs.append((one, one._replace(tables=0)))
                 if depth > 1:

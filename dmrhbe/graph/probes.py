@@ -108,8 +108,10 @@ class Probes:
         measure = partial(_escapes, family, self.request.summand.scale, which, rows, limits)
         return shards.runner.gather([shards.runner.submit(measure, self._block, Own(shards, False).pick(numbers))])[0]
 
-    def fits(self, family: Caps) -> bool:
+    def fits(self, family: Family) -> bool:
         shards = self.queries.shards
+        if not isinstance(family, Caps):
+            return family.name in shards.built or shards.fits(family)
         return bytes_needed(shards, family, self.queries.count, self.request.width) <= shards.room()
 
     @cached_property

@@ -11,7 +11,6 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -33,8 +32,6 @@ from dmrhbe.methods.sums import Sums
 BAND_BYTES = 512 << 20  # of points, or of queries with their sums
 PARTS = 4  # that the tables are swept in, at least; else there is one a shard
 SWEEP_BYTES = 200  # that a sweep takes for each query, beside a vector sum
-
-Submit = Callable[..., Handle[Any]]
 
 sized(Keys)
 
@@ -78,10 +75,9 @@ class Streamed(Tables):
         keys = shards.each(partial(_shard_keys, family, request.summand.scale), _edges(shards)[:-1].tolist())
         bands = []
         for band in _bands(shards):
-            some, home = slice(band.start, band.stop), shards.homes[band.start]
-            bands.append(
-                (band, submit(_band, shards.handles[some], home=home), submit(Keys.join, keys[some], home=home))
-            )
+            # Joining holds the pieces and the whole at once, so two workers share that burden.
+            points = submit(_band, shards.handles[band.start : band.stop], home=shards.homes[band[0]])
+            bands.append((band, points, submit(Keys.join, keys[band.start : band.stop], home=shards.homes[band[-1]])))
         return cls(shards, family, [None] * len(keys), shards.sizes, queries, bands)
 
     def submit_blocks(
@@ -95,35 +91,35 @@ class Streamed(Tables):
             for band, points, keys in self.bands:
                 left = {number: recipe for number, recipe in recipes.items() if recipe.shard in band}
                 askers = partial(_own_askers, int(edges[band.start]), not queries.leave_one_out)
-                total = self._swept(submit, workers, request, askers, points, keys, band) if left else None
+                total = self._swept(pinned, workers, request, askers, points, keys, band) if left else None
                 for number, recipe in left.items():
                     home, first = shards.homes[recipe.shard or 0], edges[recipe.shard or 0] - edges[band.start]
-                    work = [recipe.make, *self.beside(recipe.shard), *recipe.args(home)]
-                    results.append((submit(_finish_own, partial(finish, number), work, total, first, home=home), home))
+                    work = recipe.make, *self.beside(recipe.shard), *recipe.args(home)
+                    results.append((submit(_finish_own, partial(finish, number), total, first, *work, home=home), home))
             return results
         every = queries.recipes(self)
         row_bytes = shards.d * queries.dtype.itemsize + SWEEP_BYTES + 16 * request.width
         for run in _runs(len(every), queries.count * row_bytes + self.family.table_bytes(queries.count, 0), len(every)):
             if any(number in recipes for number in run):
-                results += self._answer({n: every[n] for n in run}, request, finish, submit, workers, list(recipes))
+                results += self._answer({n: every[n] for n in run}, request, finish, pinned, workers, list(recipes))
         return results
 
     def trial(self, recipe: Recipe, request: Request, finish: Finish[T]) -> Handle[list[T]]:
         """Of one block, within a stage that is watched."""
-        runner = self.shards.runner
-        workers = itertools.cycle(_in_turns(runner.slots))
-        return self._answer({0: recipe}, request, finish, partial(runner.submit, pinned=True), workers, [0])[0][0]
+        workers = itertools.cycle(_in_turns(self.shards.runner.slots))
+        return self._answer({0: recipe}, request, finish, True, workers, [0])[0][0]
 
     def _answer(
         self,
         recipes: dict[int, Recipe],
         request: Request,
         finish: Finish[T],
-        submit: Submit,
+        pinned: bool,
         workers: Iterator[int],
         wanted: Sequence[int],
     ) -> list[tuple[Handle[list[T]], int]]:
         """Sweep these blocks as one band, and finish the `wanted` among them."""
+        submit = partial(self.shards.runner.submit, pinned=pinned)
         homes = [next(workers) if r.shard is None else self.shards.homes[r.shard] for r in recipes.values()]
         blocks = [
             submit(recipe.make, *self.beside(recipe.shard), *recipe.args(home), home=home)
@@ -132,7 +128,7 @@ class Streamed(Tables):
         hashing = partial(_block_keys, self.family, request.summand.scale)
         keys = [submit(hashing, block, home=home) for block, home in zip(blocks, homes, strict=True)]
         band, asked = submit(Block.join, blocks, home=homes[0]), submit(Keys.join, keys, home=homes[0])
-        total = self._swept(submit, workers, request, partial(_given_askers, _edges(self.shards)), band, asked, None)
+        total = self._swept(pinned, workers, request, partial(_given_askers, _edges(self.shards)), band, asked, None)
         starts = submit(_starts, blocks, home=homes[0])
         return [
             (submit(_finish_given, partial(finish, number), block, total, starts, place, home=home), home)
@@ -142,20 +138,21 @@ class Streamed(Tables):
 
     def _swept(
         self,
-        submit: Submit,
+        pinned: bool,
         workers: Iterator[int],
         request: Request,
         askers: Callable[..., Askers],
-        queries: Handle[Any],
+        queries: Handle[Shard] | Handle[Block],
         asked: Handle[Keys],
         own_band: range | None,
     ) -> Handle[Sums] | None:
-        parts = max(1, max(PARTS, len(self.shards.sizes)) // len(self.bands) ** 2)
-        edges, total = _edges(self.shards), None
+        parts = max(PARTS, len(self.shards.sizes)) // len(self.bands) ** 2
+        parts = max(1, min(parts, max(PARTS, self.family.design.tables // 2)))
+        submit, edges, total = partial(self.shards.runner.submit, pinned=pinned), _edges(self.shards), None
         for rank, ((band, points, keys), part) in enumerate(itertools.product(self.bands, range(parts))):
-            work = partial(_sweep, self.family, request, askers, int(edges[band.start]), part, parts, rank == 0)
-            home = next(workers)
-            more = submit(work, points, keys, None if band == own_band else [queries, asked], home=home, rank=rank)
+            work, home = partial(askers, int(edges[band.start])), next(workers)
+            vectors = [points, keys] if band == own_band else [points, keys, queries, asked]
+            more = submit(_sweep, self.family, request, work, part, parts, rank == 0, *vectors, home=home, rank=rank)
             total = more if total is None else submit(_added, total, more, home=home)
         return total
 
@@ -181,11 +178,12 @@ def _block_keys(family: Caps, scale: np.ndarray, block: Block) -> Keys:
     return keys_of(family, scale, block.batch.points, -2 - block.rows.astype(np.int64))
 
 
-def _own_askers(start: int, with_own: bool, band: Shard, keys: Keys, first: int) -> Askers:
+def _own_askers(start: int, with_own: bool, first: int, band: Shard, keys: Keys) -> Askers:
+    """The queries are numbered from `start`, and the points from `first`."""
     return Askers(band.points, keys, np.arange(len(band)) + (start - first), with_own)
 
 
-def _given_askers(edges: np.ndarray, block: Block, keys: Keys, first: int) -> Askers:
+def _given_askers(edges: np.ndarray, first: int, block: Block, keys: Keys) -> Askers:
     batch = block.batch
     return Askers(batch.points, keys, np.where(batch.position < 0, -1, edges[batch.shard] + batch.position - first))
 
@@ -194,18 +192,16 @@ def _sweep(
     family: Caps,
     request: Request,
     askers: Callable[..., Askers],
-    first: int,
     part: int,
     parts: int,
     counts_keys: bool,
     band: Shard,
     keys: Keys,
-    queries: list[Any] | None,
+    *queries: Shard | Block | Keys,
 ) -> Sums:
-    """With no `queries`, the band's own points ask."""
+    """With no `queries` and their keys, the band's own points ask."""
     keep_small_arrays()
-    asking = askers(*(queries or (band, keys)), first)
-    sums = sweep_tables(family, request, asking, band, keys, part, parts)
+    sums = sweep_tables(family, request, askers(*(queries or (band, keys))), band, keys, part, parts)
     return replace(sums, evaluations=sums.evaluations + family.design.projections * counts_keys)
 
 
@@ -219,8 +215,11 @@ def _starts(blocks: list[Block]) -> np.ndarray:
     return np.cumsum([0, *map(len, blocks)])
 
 
-def _finish_own(finish: Callable[[Block, Sums], T], work: list[Any], total: Sums, first: int) -> list[T]:
-    block = work[0](*work[1:])
+def _finish_own(
+    finish: Callable[[Block, Sums], T], total: Sums, first: int, make: Callable[..., Block], *args: object
+) -> list[T]:
+    block = make(*args)
+    assert block.batch.place is not None
     return [finish(block, total[first + block.batch.place])]
 
 

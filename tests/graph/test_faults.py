@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 import zarr
 from distributed import Client, Event, LocalCluster, WorkerPlugin
+from near_copies import copies
 
 import dmrhbe
 from dmrhbe.stores.results import open_result
@@ -97,6 +98,13 @@ def test_a_worker_is_killed(client, points, calm, tmp_path, step, replicate):
     grave = doom(client, tmp_path, step)
     index = build(points, client, replicate)
     assert_same(index.all_pairs(**OPTIONS), calm)
+    assert grave.exists()
+
+
+def test_a_worker_is_killed_while_it_sweeps_the_tables_of_caps(client, tmp_path):
+    points, kernel, grave = copies(8000), dmrhbe.kernels.Gaussian(0.25), doom(client, tmp_path, "sweep")
+    calm = dmrhbe.build(points, kernel, shard_rows=2000).all_pairs(True, method="caps")
+    assert_same(dmrhbe.build(points, kernel, client=client, shard_rows=2000).all_pairs(True, method="caps"), calm)
     assert grave.exists()
 
 

@@ -1,15 +1,17 @@
 """`caps` through an index."""
 
+import dask.array as da
 import numpy as np
 import oracle
 import pytest
-from distributed import Client
+from distributed import Client, get_task_stream
 from near_copies import copies, scattered
 
 import dmrhbe
 from dmrhbe import kernels
 from dmrhbe.accuracy import designs
 from dmrhbe.graph import streaming
+from dmrhbe.graph.probes import Probes
 
 GAUSSIAN = kernels.Gaussian(0.25)
 KERNELS = [
@@ -45,8 +47,35 @@ def test_all_pairs_across_shards(leave_one_out, band_bytes, monkeypatch):
     truth = oracle.density(GAUSSIAN, POINTS, POINTS[ROWS], own=ROWS if leave_one_out else None)
     estimate = index.all_pairs(leave_one_out, method="caps")
     assert_kept(estimate, estimate.value[ROWS], truth, 0.1)
-    estimate = index.all_pairs(leave_one_out, rows=ROWS[::-1], method="caps")
-    assert_kept(estimate, estimate.value[::-1], truth, 0.1)
+    estimate = index.all_pairs(leave_one_out, rows=np.r_[ROWS[::-1], 1:8000:4], method="caps")
+    assert_kept(estimate, estimate.value[len(ROWS) - 1 :: -1], truth, 0.1)
+
+
+def test_vector_sums_and_lazy_queries_across_shards():
+    index, queries = dmrhbe.build(POINTS, GAUSSIAN, shard_rows=3000), POINTS[ROWS] + 0.02
+    lazy, values = da.from_array(queries, (70, -1)), POINTS[:, :3]
+    for estimate, (truth, norms) in [
+        (index.query(lazy, values=values, method="caps"), oracle.value_mean(GAUSSIAN, POINTS, queries, values)),
+        (index.gradient(queries, method="caps"), oracle.gradient(GAUSSIAN, POINTS, queries)),
+    ]:
+        assert_kept(estimate, norms + np.linalg.norm(np.asarray(estimate.value) - truth, axis=1), norms, 0.1)
+
+
+def test_auto_picks_caps_for_near_copies_and_no_row_is_far_off():
+    points = copies(30_000, 64, each=12)
+    estimate = dmrhbe.build(points, GAUSSIAN).all_pairs(leave_one_out=True)
+    rows = np.r_[:100, np.argsort(estimate.value)[:20]]
+    truth = oracle.density(GAUSSIAN, points, points[rows], own=rows)
+    assert_kept(estimate, estimate.value[:100], truth[:100], 0.1)
+    assert np.abs(np.log(estimate.value[rows] / truth)).max() < np.log(2)
+    assert estimate.evaluations.mean() < 5000
+
+
+@pytest.mark.parametrize("filled", [4, 48], ids=["points fill few dimensions", "many terms carry a sum"])
+def test_auto_does_not_look_closely_where_caps_cannot_win(filled, monkeypatch):
+    monkeypatch.setattr(Probes, "spectrum", lambda _: pytest.fail("it took the spectrum"))
+    points = np.tile(copies(12_000, filled, each=1), 48 // filled)
+    assert dmrhbe.build(points, kernels.Gaussian(0.5)).all_pairs(True).report["method"] != "caps"
 
 
 def test_an_outer_annulus_that_holds_the_sums_is_drawn_from_the_most(monkeypatch):
@@ -59,13 +88,16 @@ def test_an_outer_annulus_that_holds_the_sums_is_drawn_from_the_most(monkeypatch
     assert 3 * estimate.evaluations.mean() < without.evaluations.mean()
 
 
-def test_a_cluster_gives_the_bits_of_threads():
-    options = {"leave_one_out": True, "method": "caps"}
-    local = dmrhbe.build(POINTS, GAUSSIAN, shard_rows=2000).all_pairs(**options)
+def test_a_cluster_gives_the_bits_of_threads_in_tasks_that_follow_the_shards(tmp_path):
+    options, store = {"leave_one_out": True, "method": "caps"}, tmp_path / "shards.zarr"
+    dmrhbe.partition(POINTS, store, shard_rows=250)
+    local = dmrhbe.build(store, GAUSSIAN).all_pairs(**options)
     loopback = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with Client(n_workers=2, threads_per_worker=1, processes=False, **loopback) as client:
-        spread = dmrhbe.build(POINTS, GAUSSIAN, client=client, shard_rows=2000, replicate=False)
-        assert np.array_equal(spread.all_pairs(**options).value, local.value)
+        index = dmrhbe.build(store, GAUSSIAN, client=client, replicate=False)
+        with get_task_stream(client) as stream:
+            assert np.array_equal(index.all_pairs(**options).value, local.value)
+    assert 32 < len(stream.data) < 8 * 32
 
 
 def test_a_seed_repeats_its_result_and_another_draws_other_tables():
