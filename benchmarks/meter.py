@@ -15,7 +15,7 @@ from distributed import Client, get_worker
 from harness import LOOPBACK, WARMING, warm_up
 
 import dmrhbe
-from dmrhbe.graph.runner import Runner
+from dmrhbe.graph.clients import runner_for
 from dmrhbe.methods.cells import Cells
 
 IDLE = 4  # seconds, over which the client and the scheduler are watched with no job
@@ -52,7 +52,7 @@ def jobs(warming, kernel, rows, work, workers=2, memory=0):
         time.sleep(IDLE)
         idle = (time.process_time() - before) / IDLE
         for run in runs:
-            run.memory, run.idle = Runner.of(client).memory, idle
+            run.memory, run.idle = runner_for(client).memory, idle
         return runs
 
 

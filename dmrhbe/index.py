@@ -13,9 +13,9 @@ from dmrhbe.calls import Call, Experience
 from dmrhbe.errors import InputError
 from dmrhbe.estimate import Estimate, Outliers
 from dmrhbe.formats.sources import Source, open_source, open_vector, open_weights
+from dmrhbe.graph.clients import runner_for
 from dmrhbe.graph.loading import load_shards
 from dmrhbe.graph.queries import Chosen, Given, Own, Queries
-from dmrhbe.graph.runner import Runner
 from dmrhbe.graph.shards import ShardSet
 from dmrhbe.graph.values import times_points, times_values
 from dmrhbe.kernels.base import Kernel, RadialKernel
@@ -72,7 +72,7 @@ def build(
     shard_rows = None if shard_rows is None else whole_number(shard_rows, "shard_rows", 1)
     source = open_source(points, name="points")
     d, weighting = source.shape[1], open_weights(weights, source)
-    scale, runner = column_scale(kernel, d), Runner.of(client)
+    scale, runner = column_scale(kernel, d), runner_for(client)
     handles = load_shards(runner, source, weighting, scale, shard_rows, seed)
     geometry = {"radial": isinstance(kernel, RadialKernel), "scale": scale, "seed": seed}
     shards = ShardSet.of(runner, handles, d=d, dtype=source.dtype, replicate=replicate, **geometry)
@@ -102,7 +102,7 @@ def load(path: PathLike, client: Client | None = None, *, replicate: bool | None
     """
     from dmrhbe.graph.saving import load_index
 
-    return Index(*load_index(path, Runner.of(client), replicate))
+    return Index(*load_index(path, runner_for(client), replicate))
 
 
 class Index:

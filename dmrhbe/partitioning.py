@@ -14,6 +14,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from dmrhbe.formats.sources import Source, checked_rows, checked_weights, open_source, open_weights
+from dmrhbe.graph.clients import runner_for
 from dmrhbe.graph.loading import shard_count
 from dmrhbe.graph.runner import Handle, Runner, T
 from dmrhbe.methods.coarse import Coarse, sample_by_piece
@@ -75,7 +76,7 @@ def partition(
     weighing = open_weights(weights, source)
     seed = whole_number(seed, "seed", 0)
     shard_rows = None if shard_rows is None else whole_number(shard_rows, "shard_rows", 1)
-    runner, d = Runner.of(client), source.shape[1]
+    runner, d = runner_for(client), source.shape[1]
     shards = shard_count(runner, source, shard_rows)
     record = np.dtype([("rows", np.int64), ("points", source.dtype, (d,)), *([("weights", float)] if weighing else [])])
     piece_bytes = max(PIECE_BYTES, min(source.shape[0] * record.itemsize // PIECES, runner.memory // PIECE_COPIES))

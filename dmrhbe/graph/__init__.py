@@ -1,6 +1,6 @@
 """All that knows Dask. Each stage is a graph that the scheduler holds whole.
 
-`runner` is how tasks are submitted: to a `cluster`, or to `threads`. Then, in the order in which data flows:
+`runner` is how tasks are submitted: to a `cluster`, or to `threads`, as `clients` decides. Then, as data flows:
 
 1. `loading` reads the points into `shards`, and `tables` builds each shard's tables and digest.
 2. `queries` cuts a call into `blocks`, and `homing` brings separate queries to their home shards.

@@ -8,7 +8,8 @@ import math
 import numpy as np
 
 from dmrhbe.formats.sources import checked_rows
-from dmrhbe.graph.runner import Handle, Runner
+from dmrhbe.graph.clients import runner_for
+from dmrhbe.graph.runner import Handle
 from dmrhbe.graph.survey import Survey
 from dmrhbe.kernels import RadialKernel
 from dmrhbe.methods.direct import Leaf, leaves_of, log_sums
@@ -21,7 +22,7 @@ class DirectSum:
     """Rows are in the order in which they are stored."""
 
     def __init__(self, survey: Survey, kernel: RadialKernel, scales: np.ndarray | None) -> None:
-        self.runner, self.kernel = Runner.of(survey.client), kernel
+        self.runner, self.kernel = runner_for(survey.client), kernel
         points, d = survey.points, survey.points.shape[1]
         scales = np.ones(points.shape[0]) if scales is None else scales
         self.blocks: list[Handle] = []

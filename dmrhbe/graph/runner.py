@@ -11,7 +11,6 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from dmrhbe.errors import InputError
-from dmrhbe.formats.lazy import run_with
 from dmrhbe.formats.sources import Part
 
 if TYPE_CHECKING:
@@ -24,7 +23,7 @@ T_co = TypeVar("T_co", covariant=True)
 
 RUNS = 4  # of neighbouring shards that a worker holds: fewer would leave the dense ones to one worker
 
-_inherited: weakref.WeakSet[Client] = weakref.WeakSet()  # from the parent of a forked process
+inherited: weakref.WeakSet[Client] = weakref.WeakSet()  # from the parent of a forked process
 
 
 class Handle(Protocol[T_co]):
@@ -39,19 +38,6 @@ class Runner(ABC):
     client: Client | None = None
     slots: list[int]  # the worker of each thread
     memory: int  # bytes a thread, on the tightest worker
-
-    @staticmethod
-    def of(client: Client | None) -> Runner:
-        """`None` means the current client if there is one, and else threads. Inside a task, its own thread works."""
-        from dmrhbe.graph.threads import ThreadRunner
-
-        # No client can exist before its package is imported, and importing that takes time.
-        if client is not None or "distributed" in sys.modules:
-            from dmrhbe.graph.cluster import ClusterRunner
-
-            if (client := _usable(client)) is not None:
-                return ClusterRunner(client)
-        return ThreadRunner()
 
     @property
     def workers(self) -> int:
@@ -131,34 +117,21 @@ def this_worker() -> Worker | None:
 
 
 def refuse_inherited(client: Client) -> None:
-    if client in _inherited:
+    if client in inherited:
         raise InputError("this Dask client belongs to the parent of a forked process: make a client and an index here")
 
 
-def _current_client() -> Client | None:
+def current_client() -> Client | None:
     if distributed := sys.modules.get("distributed"):
         with contextlib.suppress(ValueError):  # there is none
             return distributed.default_client()  # type: ignore[no-any-return]
     return None
 
 
-def _usable(client: Client | None) -> Client | None:
-    from distributed import Client
-
-    if client is not None and not isinstance(client, Client):
-        raise InputError(f"client must be a distributed.Client or None, not {client!r}")
-    if this_worker() is not None:  # tasks that wait for other tasks can take up every thread
-        return None
-    if client is None and (client := _current_client()) in _inherited:
-        return None
-    return client
-
-
 def _after_fork() -> None:
-    if (client := _current_client()) is not None:
-        _inherited.add(client)
+    if (client := current_client()) is not None:
+        inherited.add(client)
 
 
-run_with(lambda tasks: Runner.of(None).compute(tasks))
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)

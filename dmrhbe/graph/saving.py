@@ -10,7 +10,7 @@ import numpy as np
 from dmrhbe import kernels
 from dmrhbe.errors import StoreError
 from dmrhbe.graph.mapped import Keep, keeper
-from dmrhbe.graph.runner import Runner
+from dmrhbe.graph.runner import Runner, this_worker
 from dmrhbe.graph.shards import Built, ShardSet
 from dmrhbe.graph.tables import built
 from dmrhbe.methods.cells import Cells
@@ -73,7 +73,8 @@ def _write(writer: ShardWriter, shard: Shard, tables: CellTables, number: int) -
     try:
         return writer.write(number, arrays | {f"cells.{name}": array for name, array in tables._asdict().items()})
     except StoreError as error:
-        return error
+        worker = this_worker()
+        return StoreError(f"on the worker {worker.address}: {error}") if worker else error
 
 
 def _shard(arrays: StoredShard, keep: Keep) -> Shard:

@@ -13,7 +13,7 @@ from dask.delayed import Delayed, delayed
 
 from dmrhbe.errors import InputError
 from dmrhbe.formats.sources import Part, Source, checked_rows
-from dmrhbe.graph.runner import Runner
+from dmrhbe.graph.clients import runner_for
 
 BLOCK_VALUES = 4 << 20
 
@@ -106,7 +106,7 @@ class Survey:
 
     def _map(self, function: Callable[..., Any], argument: Callable[[int, int], np.ndarray | None]) -> list[Any]:
         """`function(rows, argument)` of each block that has an argument."""
-        points, runner = self.points, Runner.of(self.client)
+        points, runner = self.points, runner_for(self.client)
         handles = [
             runner.submit(_apply, function, runner.part(points.part(start, stop), None), start, points.name, given)
             for start, stop in itertools.pairwise(points.bounds(BLOCK_VALUES // points.shape[1]))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -33,8 +33,8 @@ class Tables:
 
     shards: ShardSet
     family: Family
-    handles: list[Any]  # one a shard; None where the family has no tables
-    digest: Any  # a handle, or a small value
+    handles: Sequence[Handle[Any] | None]  # one a shard; None where the family has no tables
+    digest: Handle[Any] | tuple[int, ...]  # with no tables, just the sizes of the shards
 
     @classmethod
     def of(cls, shards: ShardSet, family: Family, queries: int = 0, seed: int = 0) -> Tables:

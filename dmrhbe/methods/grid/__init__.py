@@ -2,6 +2,7 @@
 
 In the order that they are used: `splines` makes the filter and bounds its error, `bricks` finds where the points are,
 `layout` chooses where a grid pays, and `field` does the three steps and says which queries are left to the tree.
+`stencils` has its tiles.
 """
 
 from __future__ import annotations

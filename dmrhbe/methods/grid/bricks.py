@@ -9,7 +9,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from dmrhbe.compute.jit import compiled
-from dmrhbe.compute.stencils import fused
+from dmrhbe.methods.grid.stencils import fused
 from dmrhbe.methods.shard import frozen
 
 EDGE = 1 << 40  # bricks from 0, within which float64 tells a point's brick. What lies beyond counts as lying there

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dmrhbe.compute.jit import address, compiled
-from dmrhbe.compute.stencils import add_outer, bilinear, polynomials
 from dmrhbe.methods.grid.bricks import placed
 from dmrhbe.methods.grid.layout import Layout
 from dmrhbe.methods.grid.splines import BEYOND
+from dmrhbe.methods.grid.stencils import add_outer, bilinear, polynomials
 from dmrhbe.methods.shard import frozen
 
 AT_ONCE = 1 << 14  # nodes that are filtered together, which stay in the second-level cache
