@@ -24,6 +24,7 @@ from dmrhbe.methods.family import Request
 from dmrhbe.methods.sums import Sums
 
 WAVES = 4  # that a call is cut into at least, so that results come, and are stored, as it goes
+AHEAD = 3  # waves that a worker may have under way, or a quick one would fill its memory with visits to a slow one
 WAVE_SHARE = 1 / 24  # of a thread's memory, that its queries of one wave take; their visits take several times that
 WAVE_BYTES = 256 << 20  # and at most this
 
@@ -63,15 +64,18 @@ def submit_blocks(
     whole = in_one_task(tables, len(recipes))
     if whole or tables.family.group == 1 or any(recipe.shard is None for recipe in recipes.values()):
         return [answer_block(tables, *each, request, finish, whole, pinned) for each in recipes.items()]
-    waves = enumerate(_waves(tables, recipes))
-    return [result for rank, wave in waves for result in _submit_wave(tables, wave, request, finish, pinned, rank)]
+    submitted: list[Results[T]] = []
+    for rank, wave in enumerate(_waves(tables, recipes)):
+        before = submitted[rank - AHEAD] if rank >= AHEAD else []
+        submitted.append(_submit_wave(tables, wave, request, finish, pinned, rank, before))
+    return [result for results in submitted for result in results]
 
 
 Wave = list[tuple[int, dict[int, Recipe]]]  # for each task of the walk, its worker and its blocks
 
 
 def _waves(tables: Tables, recipes: dict[int, Recipe]) -> list[Wave]:
-    """Only one wave's visits need be in memory at a time."""
+    """Only a few waves' visits need be in memory at a time."""
     shards, by_worker = tables.shards, defaultdict(list)
     runner, row_bytes = shards.runner, shards.d * shards.dtype.itemsize + 150
     for number, recipe in recipes.items():
@@ -88,14 +92,17 @@ def _waves(tables: Tables, recipes: dict[int, Recipe]) -> list[Wave]:
 
 
 def _submit_wave(
-    tables: Tables, wave: Wave, request: Request, finish: Finish[T], pinned: bool, rank: int
+    tables: Tables, wave: Wave, request: Request, finish: Finish[T], pinned: bool, rank: int, before: Results[T]
 ) -> Results[T]:
     shards, family = tables.shards, tables.family
     submit = partial(shards.runner.submit, pinned=pinned, rank=rank)
     walked, owners = [], np.full(1 + max(max(blocks) for _, blocks in wave), wave[0][0])
     for worker, blocks in wave:
         work = [[number, r.shard, r.make, *tables.beside(r.shard), *r.args(worker)] for number, r in blocks.items()]
-        walked.append((submit(walk_blocks, family, tables.digest, request, work, home=worker), worker))
+        after = [handle for handle, home in before if home == worker]
+        walked.append(
+            (submit(walk_blocks, family, tables.digest_on(worker), request, work, after, home=worker), worker)
+        )
         owners[list(blocks)] = worker
     visits, answered = exchange(submit, walked, shards.homes), []
     for worker, numbers in shards.bundles():

@@ -37,18 +37,22 @@ def answer_block(
     worker = runner.slots[number % runner.threads]
     if whole:
         work = family, request, finished, recipe.make, recipe.shard, recipe.args(worker)
-        return runner.submit(_answer, tables.replica(worker), tables.digest, *work, home=worker, rank=number), worker
+        kept = tables.replica(worker), tables.digest_on(worker)
+        return runner.submit(_answer, *kept, *work, home=worker, rank=number), worker
 
     worker = worker if recipe.shard is None else shards.homes[recipe.shard]
     submit = partial(runner.submit, pinned=pinned, rank=number)
     block = submit(recipe.make, *tables.beside(recipe.shard), *recipe.args(worker), home=worker)
     held = [(home, [[i, *tables.beside(i)] for i in numbers]) for home, numbers in shards.bundles()]
-    common, route = (family, tables.digest, block, request), None
+
+    def step(function: Callable[..., Any], home: int, *args: Any) -> Handle[Any]:
+        return submit(function, family, tables.digest_on(home), block, request, *args, home=home)
+
+    route = None
     if family.has_first_visits:
-        found = [submit(_first_sums, *common, each, home=home) for home, each in held]
-        route = submit(_route, *common, found, home=worker)
-    parts = [submit(_later_sums, *common, route, each, home=home) for home, each in held]
-    return submit(_total, *common, route, parts, finished, home=worker), worker
+        route = step(_route, worker, [step(_first_sums, *each) for each in held])
+    parts = [step(_later_sums, home, route, each) for home, each in held]
+    return step(_total, worker, route, parts, finished), worker
 
 
 def _answer(

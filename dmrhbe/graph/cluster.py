@@ -84,9 +84,9 @@ class ClusterRunner(Runner):
             try:
                 self._wait(waiting, done, pinned)
             finally:
-                if pinned and waiting and self.client.status == "running":
-                    with contextlib.suppress(OSError):
-                        self.client.cancel(list(waiting.values()))
+                # Not `Client.cancel`, on which the scheduler drops the client if a dependent has no future of its own.
+                for future in waiting.values() if pinned else ():
+                    future.release()
             if not waiting:
                 return
             self.refresh()

@@ -24,7 +24,7 @@ def bring_home(
     submit, slots = partial(shards.runner.submit, rank=rank), shards.runner.slots
     workers = [slots[number % len(slots)] for number in range(len(pieces))]
     addressed = [
-        (submit(_addressed, family, tables.digest, make, piece(worker), home=worker), worker)
+        (submit(_addressed, family, tables.digest_on(worker), make, piece(worker), home=worker), worker)
         for piece, worker in zip(pieces, workers, strict=True)
     ]
     inboxes = exchange(submit, addressed, shards.homes)

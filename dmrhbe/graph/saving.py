@@ -9,7 +9,7 @@ import numpy as np
 
 from dmrhbe import kernels
 from dmrhbe.errors import StoreError
-from dmrhbe.graph.mapped import Keep, keeper
+from dmrhbe.graph.mapped import Keep, keeper, kept_as
 from dmrhbe.graph.runner import Runner, this_worker
 from dmrhbe.graph.shards import Built, ShardSet
 from dmrhbe.graph.tables import built
@@ -57,9 +57,7 @@ def load_index(path: PathLike, runner: Runner, replicate: bool | None) -> tuple[
     shards = ShardSet.of(runner, handles, d=d, dtype=dtype, replicate=replicate, **geometry)
     # Tables of another layout are left unread, and are built again from the points when they are needed.
     if record["cell_layout"] == LAYOUT:
-        tables = [
-            runner.submit(partial(_tables, arrays), home=home) for arrays, home in zip(stored, homes, strict=True)
-        ]
+        tables = shards.each(_tables, stored)
         runner.gather([runner.submit(len, each, home=home) for each, home in zip(tables, homes, strict=True)])
         shards.built[Cells.name] = Built(Cells(), tables)
     return shards, kernel, None if record["columns"] is None else tuple(record["columns"])
@@ -82,5 +80,5 @@ def _shard(arrays: StoredShard, keep: Keep) -> Shard:
     return keep(Shard(arrays["points"].read(), arrays["rows"].read(), weights))
 
 
-def _tables(arrays: StoredShard) -> CellTables:
-    return CellTables(*(arrays[f"cells.{name}"].read() for name in CellTables._fields))
+def _tables(shard: Shard, arrays: StoredShard) -> CellTables:
+    return kept_as(shard, CellTables(*(arrays[f"cells.{name}"].read() for name in CellTables._fields)))

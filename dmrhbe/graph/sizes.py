@@ -7,6 +7,7 @@ from typing import TypeVar
 from dask.sizeof import sizeof
 
 from dmrhbe.methods.cells.digest import Digest
+from dmrhbe.methods.family import Visit
 from dmrhbe.methods.shard import Batch, Shard
 from dmrhbe.methods.sums import Sums
 
@@ -21,3 +22,8 @@ def sized(kind: Kind) -> Kind:
 
 for _kind in (Batch, Digest, Shard, Sums):
     sized(_kind)
+
+
+@sizeof.register(Visit)
+def _visit_bytes(visit: Visit) -> int:
+    return visit.which.nbytes + (0 if visit.shared else visit.budget.nbytes)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 from dmrhbe.errors import InputError
 from dmrhbe.graph.blocks import Recipe
+from dmrhbe.graph.mapped import kept_as
 from dmrhbe.graph.runner import Handle, T
 from dmrhbe.graph.shards import Built, ShardSet
 from dmrhbe.graph.sizes import sized
@@ -35,6 +36,7 @@ class Tables:
     family: Family
     handles: Sequence[Handle[Any] | None]  # one a shard; None where the family has no tables
     digest: Handle[Any] | tuple[int, ...]  # with no tables, just the sizes of the shards
+    digests: dict[str, Handle[Any]] | None = field(default=None, kw_only=True)  # by worker, if it is a large one
 
     @classmethod
     def of(cls, shards: ShardSet, family: Family, queries: int = 0, seed: int = 0) -> Tables:
@@ -48,7 +50,7 @@ class Tables:
             parts = shards.across(family.digest, kept.handles, [every] * len(seeds), seeds)
             digest = shards.runner.submit(_together, family.join, parts, home=shards.homes[0])
             if every:
-                return cls(shards, family, kept.handles, digest)
+                return cls(shards, family, kept.handles, digest, digests={})
             kept.digest = digest
         return cls(shards, family, kept.handles, kept.digest)
 
@@ -60,9 +62,18 @@ class Tables:
         """What a `Recipe` with this shard takes first."""
         return [] if number is None else [self.shards.handles[number], self.handles[number]]
 
+    def digest_on(self, worker: int) -> Handle[Any] | tuple[int, ...]:
+        """A large digest becomes the worker's own result, or Dask would drop and fetch it between any two stages."""
+        if self.digests is None:
+            return self.digest
+        if (name := self.shards.runner.names()[worker]) not in self.digests:
+            self.digests[name] = self.shards.runner.submit(_itself, self.digest, home=worker)
+        return self.digests[name]
+
     def replica(self, worker: int) -> Handle[Replica]:
         shards, name = self.shards, self.shards.runner.names()[worker]
-        replicas = shards.built.setdefault(self.family.name, Built(self.family, self.handles)).replicas
+        handles = [handle for handle in self.handles if handle is not None]
+        replicas = shards.built.setdefault(self.family.name, Built(self.family, handles)).replicas
         if name not in replicas:
             # Through one copy of the shards, which every family's replica then shares.
             if name not in shards.copies:
@@ -83,8 +94,18 @@ def built(shards: ShardSet, family: Family) -> Built:
         sites = [Site(i, sizes, shards.radial, shards.scale, derive(shards.seed, i)) for i in range(len(sizes))]
         samples = shards.across(family.sample, sites)
         fitted = shards.runner.submit(_together, partial(family.fit, site=sites[0]), samples, home=shards.homes[0])
-        shards.built[family.name] = Built(family, shards.each(family.build, sites, [fitted] * len(sites)))
+        shards.built[family.name] = Built(
+            family, shards.each(_build, [family] * len(sites), sites, [fitted] * len(sites))
+        )
     return shards.built[family.name]
+
+
+def _build(shard: Shard, family: Family, site: Site, fitted: object) -> Any:
+    return kept_as(shard, family.build(shard, site, fitted))
+
+
+def _itself(value: T) -> T:
+    return value
 
 
 def _together(function: Callable[[list[Any]], T], parts: list[dict[int, Any]]) -> T:

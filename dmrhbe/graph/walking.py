@@ -63,8 +63,11 @@ class Visits:
         return Visits(self.batch[kept], *labels, query, self.shard[visits])
 
 
-def walk_blocks(family: Family, digest: Any, request: Request, recipes: list[list[Any]]) -> Visits:
-    """Each recipe is the block's number, its home's number, its `make`, and that function's arguments."""
+def walk_blocks(family: Family, digest: Any, request: Request, recipes: list[list[Any]], after: object) -> Visits:
+    """Each recipe is the block's number, its home's number, its `make`, and that function's arguments.
+
+    `after` is only waited for.
+    """
     keep_small_arrays()
     begun, parcels, nothing = [], [], np.empty(0, np.int32)
     for number, home, make, shard, tables, *args in recipes:

@@ -34,6 +34,8 @@ def test_shards_that_do_not_fit_are_mapped_and_give_the_same_bits(tmp_path, monk
     index = opened()
     assert {type(shard) for shard in index._shards.runner.gather(index._shards.handles)} == {MappedShard}
     np.testing.assert_array_equal(answers(index), expected)
+    tables = index._shards.runner.gather(index._shards.built["cells"].handles)
+    assert sizeof(tables[0]) == 0 < len(tables[0].order)
 
 
 @pytest.mark.skipif(not psutil.LINUX, reason="reads the process's mappings")
