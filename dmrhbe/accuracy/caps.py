@@ -13,11 +13,14 @@ from dmrhbe.accuracy.plan import Job, Plan, Testbed
 from dmrhbe.accuracy.promise import Shortfall, miss_rates
 from dmrhbe.methods.caps import Caps
 from dmrhbe.methods.caps.design import Design
+from dmrhbe.methods.caps.rare import RAMP, chance_of_exact
 from dmrhbe.methods.caps.spectrum import BINS, SLOTS, Directions, Layout, Spectrum
 
 UNSEEN = 0.5  # of rtol: the least error bar, as the pairs that collided say nothing of those that did not
 BEYOND_BAR = 5e-4  # the chance allowed that neighbours who escape put a query beyond its error bar
 FEWEST_SITES = 100  # that a call counts as having: with fewer, the audit sees nearly each of them
+RARE_SHARES = (0.0, 0.015, 0.05, 0.15)  # of the probes, that may lie under the level for rare queries
+SURELY = 1.0  # bits by which a rare query's estimate may be too high
 HARDEST = 64  # probes whose neighbours' escapes are measured
 COMFORT = 0.6  # of rtol. Errors that would keep the promise at this tolerance need no more work, whatever the model.
 ROUNDS = 3  # of trials, at most; the audit has the last word
@@ -31,6 +34,10 @@ class CapsTestbed(Testbed, Protocol):
     @property
     def layout(self) -> Layout:
         """Of the points."""
+
+    @property
+    def log_sums(self) -> np.ndarray:
+        """Of the probes, or the floor where that is more, in the units of `Request.log_floor`."""
 
     def spectrum(self) -> Spectrum:
         """Of the probes, in that layout."""
@@ -73,14 +80,29 @@ def draft_caps(job: Job, family: Caps, testbed: CapsTestbed, limit: float = math
     spectrum, layout, unit = testbed.spectrum(), testbed.layout, family.unit_cost(job.d)
     # Queries that lie close together miss together, so luck has as much room as in a smaller call.
     rates = miss_rates(min(job.m, max(testbed.directions.sites, FEWEST_SITES)), job.confidence)
-    model = Model(job, spectrum, layout.edges, np.argsort(testbed.truth.log_norms, kind="stable"), rates)
-    design, work, variance = model.cheapest(min(job.n, limit / unit))
-    family = replace(family, design=design, centre=layout.centre)
-    if design.resolutions:
+    log_sums, most, drafts = testbed.log_sums, min(job.n, limit / unit), []
+    for level, share in _levels(log_sums):
+        rare = share * job.exact.cost / unit  # evaluations a query that their exact sums come to
+        served = spectrum.without(log_sums < level - RAMP - SURELY)
+        model = Model(job, served, layout.edges, np.argsort(log_sums, kind="stable"), rates)
+        design, work, variance = model.cheapest(most - rare)
+        drafts.append((work + rare, replace(family, design=design, centre=layout.centre, level=level), variance, model))
+        most = min(most, work + rare)
+    work, family, variance, model = min(drafts, key=lambda draft: draft[0])
+    if family.design.resolutions:
         more = _tables_for_the_tail(job, family, model.spectrum, testbed)
-        work = min(work + (more - 1) * model.cap_work(design), job.n)
-        family = replace(family, design=design.with_tables(more) if work < job.n else Design())
+        work = min(work + (more - 1) * model.cap_work(family.design), job.n)
+        family = replace(family, design=family.design.with_tables(more) if work < job.n else Design())
     return Draft(CapsPlan(family, work, work * unit + job.tables_cost(family) / job.m), variance, rates[0])
+
+
+def _levels(log_sums: np.ndarray) -> list[tuple[float, float]]:
+    """Levels for rare queries that each relieve the tables of more probes, with the share that is summed exactly."""
+    levels: dict[int, tuple[float, float]] = {}
+    for level in np.quantile(log_sums.clip(-1e300), RARE_SHARES, method="lower").tolist():
+        share = float(chance_of_exact(log_sums, level).mean())
+        levels.setdefault(int((log_sums < level - RAMP - SURELY).sum()), (level, share))
+    return list(levels.values())
 
 
 def calibrate_caps(job: Job, draft: Draft, testbed: CapsTestbed, limit: float = math.inf) -> Plan | None:

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dmrhbe.accuracy.calibration import calibrate
+from dmrhbe.accuracy.calibration import FIRST_EFFORT, calibrate
 from dmrhbe.accuracy.caps import CapsTestbed, calibrate_caps, draft_caps
-from dmrhbe.accuracy.plan import TRIVIAL, Job, Plan
+from dmrhbe.accuracy.plan import GUARDS, TRIVIAL, Job, Plan, Trial
 from dmrhbe.accuracy.readout import Truth
 from dmrhbe.methods.caps import Caps
 from dmrhbe.methods.family import Family
@@ -21,7 +21,9 @@ RIVAL = 8  # a family is tried if its tables and trials cost under 1 / RIVAL of 
 BLIND = 20  # dimensions that the points fill, from which a tree's few cuts leave boxes that bound nothing
 FEW_TERMS = 500  # that carry a sum, as (Σw)² / Σw², or 0.1% of the points if that is more
 SPECTRUM = 3  # exact sums of a probe, that it costs to draft a plan for caps
-CLEAR_WIN = 0.15  # of the exact sum's cost, under which caps are taken with no trial of cells
+CLEAR_WIN = 0.25  # of the exact sum's cost, under which caps are taken with no trial of cells
+CLUSTERS = 1500  # of the size that carries a sum, up to which a tree may still tell them apart
+GLANCED = 8  # query groups that show whether it does
 GAIN = 0.75  # of the best plan's cost, that another must undercut
 
 
@@ -50,8 +52,11 @@ def choose(job: Job, families: Sequence[Family], testbed: CapsTestbed) -> Plan:
     elif caps and _worth_a_try(job, best, look) and testbed.directions.dimension >= BLIND:
         # Here even a trial of cells costs about the exact sum of its queries, so caps go first.
         draft = draft_caps(job, caps, testbed, GAIN * best.cost)
-        if plan := calibrate_caps(job, draft, testbed, CLEAR_WIN * best.cost):
+        scattered = job.n * np.median(truth.spread) > CLUSTERS
+        if scattered and (plan := calibrate_caps(job, draft, testbed, CLEAR_WIN * best.cost)):
             return plan
+        if draft.plan.cost < GAIN * best.cost:
+            families = [f for f in families if f.group == 1 or _glance(job, f, testbed) < 2 * draft.plan.cost]
     for number, family in enumerate(families):
         entry = job.tables_cost(family) + len(truth) * best.cost / 4
         if isinstance(family, Uniform):
@@ -61,12 +66,17 @@ def choose(job: Job, families: Sequence[Family], testbed: CapsTestbed) -> Plan:
             hopeful = number == 0 or (entry < stake and _worth_a_try(job, best, entry))
         if hopeful:
             stake -= entry
-            best = (
-                calibrate(job, family, testbed, min(GAIN * best.cost, draft.plan.cost if draft else math.inf)) or best
-            )
+            limit = min(GAIN * best.cost, draft.plan.cost if draft else math.inf)
+            best = calibrate(job, family, testbed, limit) or best
     if caps and not draft and _worth_a_try(job, best, look):
         draft = draft_caps(job, caps, testbed, GAIN * best.cost)
     return (draft and calibrate_caps(job, draft, testbed, GAIN * best.cost)) or best
+
+
+def _glance(job: Job, family: Family, testbed: CapsTestbed) -> float:
+    """About what a query costs in a family with bounds, from a few groups."""
+    (trial,) = testbed.group_trials(GLANCED, [Trial(Plan(family, FIRST_EFFORT, guard=GUARDS[1]))])
+    return job.cost(family, trial)
 
 
 def _few_terms(job: Job, truth: Truth) -> bool:

@@ -102,6 +102,11 @@ class Probes:
         counted = partial(_spectrum, self.request, self.layout, log_units)
         return Spectrum.join(shards.ask(counted, places, [self._block] * len(places)))
 
+    @property
+    def log_sums(self) -> np.ndarray:
+        log_units = np.maximum(self.truth.log_norms, self.truth.log_floor) - self.readout.log_stretch
+        return (log_units + self.queries.shards.mass.log_total) / LN2
+
     def escapes(self, family: Caps, which: np.ndarray, slots: np.ndarray, limits: np.ndarray) -> np.ndarray:
         shards, numbers = self.queries.shards, np.unique(slots[slots >= 0])
         rows = np.where(slots < 0, -1, np.searchsorted(numbers, slots))

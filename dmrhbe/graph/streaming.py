@@ -1,4 +1,4 @@
-"""The stages of `caps`: hash every vector once where it lies, sweep the tables in parts, and add those in order.
+"""The stages of `caps`: hash each vector once, sweep the tables in parts, add those, and sum rare queries exactly.
 
 Shards hold unrelated points, so a bucket spans them all. Neighbouring shards are joined into bands, which keeps buckets
 full, and a task sweeps some tables for one band of queries and one of points. All that depends on the data alone.
@@ -24,7 +24,8 @@ from dmrhbe.graph.sizes import sized
 from dmrhbe.graph.tables import Tables
 from dmrhbe.methods.caps import Caps
 from dmrhbe.methods.caps.keys import Keys, keys_of
-from dmrhbe.methods.caps.sweep import Askers, sweep_tables
+from dmrhbe.methods.caps.rare import rare_queries
+from dmrhbe.methods.caps.sweep import Askers, sum_exactly, sweep_tables
 from dmrhbe.methods.family import Request
 from dmrhbe.methods.shard import Shard
 from dmrhbe.methods.sums import Sums
@@ -145,16 +146,27 @@ class Streamed(Tables):
         queries: Handle[Shard] | Handle[Block],
         asked: Handle[Keys],
         own_band: range | None,
-    ) -> Handle[Sums] | None:
+    ) -> Handle[Sums]:
+        submit, edges, family = partial(self.shards.runner.submit, pinned=pinned), _edges(self.shards), self.family
         parts = max(PARTS, len(self.shards.sizes)) // len(self.bands) ** 2
-        parts = max(1, min(parts, max(PARTS, self.family.design.tables // 2)))
-        submit, edges, total = partial(self.shards.runner.submit, pinned=pinned), _edges(self.shards), None
-        for rank, ((band, points, keys), part) in enumerate(itertools.product(self.bands, range(parts))):
-            work, home = partial(askers, int(edges[band.start])), next(workers)
-            vectors = [points, keys] if band == own_band else [points, keys, queries, asked]
-            more = submit(_sweep, self.family, request, work, part, parts, rank == 0, *vectors, home=home, rank=rank)
-            total = more if total is None else submit(_added, total, more, home=home)
-        return total
+        parts = max(1, min(parts, max(PARTS, family.design.tables // 2)))
+
+        def in_parts(step: Callable[..., Sums], parts: int, *args: object) -> Handle[Sums]:
+            total = None
+            for rank, ((band, points, keys), part) in enumerate(itertools.product(self.bands, range(parts))):
+                asking, home = partial(askers, int(edges[band.start])), next(workers)
+                vectors = [points, keys] if band == own_band else [points, keys, queries, asked]
+                more = submit(step, *args, request, asking, part, parts, *vectors, home=home, rank=rank)
+                total = more if total is None else submit(_added, total, more, home=home)
+            assert total is not None
+            return total
+
+        total, home = in_parts(_sweep, parts, family), next(workers)
+        if family.design.exact:
+            return total
+        rare = submit(rare_queries, total, family.level, request.log_floor, family.seed, home=home)
+        exact = in_parts(_sum_rare, min(parts, max(PARTS, parts // PARTS)), rare)
+        return submit(_completed, total, rare, exact, family.design.projections, home=home)
 
 
 def _edges(shards: ShardSet) -> np.ndarray:
@@ -194,15 +206,33 @@ def _sweep(
     askers: Callable[..., Askers],
     part: int,
     parts: int,
-    counts_keys: bool,
     band: Shard,
     keys: Keys,
     *queries: Shard | Block | Keys,
 ) -> Sums:
     """With no `queries` and their keys, the band's own points ask."""
     keep_small_arrays()
-    sums = sweep_tables(family, request, askers(*(queries or (band, keys))), band, keys, part, parts)
-    return replace(sums, evaluations=sums.evaluations + family.design.projections * counts_keys)
+    return sweep_tables(family, request, askers(*(queries or (band, keys))), band, keys, part, parts)
+
+
+def _sum_rare(
+    rare: np.ndarray,
+    request: Request,
+    askers: Callable[..., Askers],
+    part: int,
+    parts: int,
+    band: Shard,
+    keys: Keys,
+    *queries: Shard | Block | Keys,
+) -> Sums:
+    every = askers(*(queries or (band, keys)))
+    return sum_exactly(request, every._replace(vectors=every.vectors[rare], own=every.own[rare]), band, part, parts)
+
+
+def _completed(total: Sums, rare: np.ndarray, exact: Sums, projections: int) -> Sums:
+    total = total.copy()
+    total.put(rare, replace(exact, evaluations=exact.evaluations + total.evaluations[rare]))
+    return replace(total, evaluations=total.evaluations + projections)
 
 
 def _added(total: Sums, more: Sums) -> Sums:

@@ -5,7 +5,7 @@ import numpy as np
 import oracle
 import pytest
 from distributed import Client, get_task_stream
-from near_copies import copies, scattered
+from near_copies import copies, scattered, unit
 
 import dmrhbe
 from dmrhbe import kernels
@@ -69,6 +69,18 @@ def test_auto_picks_caps_for_near_copies_and_no_row_is_far_off():
     assert_kept(estimate, estimate.value[:100], truth[:100], 0.1)
     assert np.abs(np.log(estimate.value[rows] / truth)).max() < np.log(2)
     assert estimate.evaluations.mean() < 5000
+
+
+@pytest.mark.parametrize("isolated", [4, 300], ids=["unseen by the probes", "among the probes"])
+def test_rows_without_near_copies_are_summed_exactly_and_cost_the_others_little(isolated):
+    points, kernel, rows = POINTS.copy(), kernels.Gaussian(0.15), np.r_[:4, ROWS[10:]]
+    points[:isolated] = unit(np.random.default_rng(1).standard_normal((isolated, 48)))
+    estimate = dmrhbe.build(points, kernel, shard_rows=3000).all_pairs(leave_one_out=True, method="caps")
+    truth = oracle.density(kernel, points, points[rows], own=rows)
+    assert_kept(estimate, estimate.value[rows], truth, 0.1)
+    assert estimate.value[:4] == pytest.approx(truth[:4], rel=5e-3)
+    assert estimate.report["plan"]["attempts"] == 1
+    assert np.median(estimate.evaluations) < len(points) / 3
 
 
 @pytest.mark.parametrize("filled", [4, 48], ids=["points fill few dimensions", "many terms carry a sum"])

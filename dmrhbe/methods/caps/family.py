@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from dmrhbe.compute.tiles import padded
@@ -23,6 +24,7 @@ class Caps(Family):
     seed: int = 0
     design: Design = Design()
     centre: tuple[float, ...] = ()  # about which angles are taken; exact in the points' precision
+    level: float = -math.inf  # log2 of the sum under which queries start to be summed exactly
 
     @classmethod
     def for_call(cls, seed: int, summand: Summand, rtol: float) -> Caps:

@@ -47,6 +47,12 @@ class Spectrum(NamedTuple):
     def annuli(self) -> int:
         return self.sums.shape[1] // len(COSINES)
 
+    def without(self, queries: np.ndarray) -> Spectrum:
+        """As if the queries in this mask had no terms."""
+        return Spectrum._make(
+            [self.points, *(x * ~queries[:, None] for x in self[1:-1]), self.picks[~queries[self.picks[:, 0]]]]
+        )
+
     def merged(self) -> Spectrum:
         """Into one annulus."""
         *added, largest = (each.reshape(len(each), self.annuli, -1) for each in self[:-1])

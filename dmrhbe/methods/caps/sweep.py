@@ -62,7 +62,7 @@ def sweep_tables(
     """One of some `parts`, which add up to an unbiased estimate of the shard's sum for each query."""
     summand, design, (m, d), k = request.summand, family.design, askers.vectors.shape, request.width
     if design.exact:
-        return _exactly(request, askers, shard, slice(len(shard) * part // parts, len(shard) * (part + 1) // parts))
+        return sum_exactly(request, askers, shard, part, parts)
     mutual = askers.keys is keys and not (design.two_sided or k)
     centre, factors = np.array(family.centre), design.factors()
     queries, points = np.ascontiguousarray(askers.vectors), shard.points
@@ -105,8 +105,10 @@ def sweep_tables(
     return sums
 
 
-def _exactly(request: Request, askers: Askers, shard: Shard, some: slice) -> Sums:
-    if some.start == some.stop:
+def sum_exactly(request: Request, askers: Askers, shard: Shard, part: int, parts: int) -> Sums:
+    """Over one of some `parts` of the points."""
+    some = slice(len(shard) * part // parts, len(shard) * (part + 1) // parts)
+    if some.start == some.stop or not len(askers.vectors):
         return Sums.zeros(len(askers.vectors), request.width)
     columns = (shard.points, shard.rows, shard.weights, shard.vectors)
     piece = Shard(*(None if column is None else column[some] for column in columns))  # type: ignore[arg-type]
