@@ -202,6 +202,14 @@ def test_gradients_at_every_point_keep_it():
     assert_promise(np.linalg.norm(estimate.value[rows] - truth, axis=1) / norms, norms, 0.1)
 
 
+@pytest.mark.parametrize("rtol", [0.1, 0.4])
+def test_the_error_bar_is_under_rtol_where_almost_no_effort_is_needed(rtol):
+    points = clusters(300).repeat(40, axis=0)
+    estimate = dmrhbe.build(points, kernels.Gaussian(0.01)).all_pairs(True, rtol=rtol, method="cells")
+    assert estimate.report["plan"]["effort"] < 0.2
+    assert np.median(estimate.relative_stderr) < rtol
+
+
 def test_the_guard_is_high_where_boxes_are_tight_and_low_where_they_are_loose():
     rng = np.random.default_rng(10)
     answers = rng.normal(size=(30_000, 4)) @ rng.normal(size=(4, 40)) + 2 * rng.normal(size=(30_000, 40)) > 1

@@ -16,13 +16,14 @@ SETTLED = (0.6, 1.4)  # errors over those allowed, from which the effort is extr
 THIN = 0.6  # of the misses aimed for in a tenth, as a few probes hardly show the sparsest
 
 # For a family with bounds.
-FIRST_EFFORT = 0.5  # E × rtol²
+FIRST_EFFORT, LEAST_EFFORT = 0.5, 0.1  # E × rtol². Under the least, boxes cost more than draws.
 GROUPS = (48, 320)  # of a trial at 95% confidence: at least and at most
 FIRST_GROUPS = 40  # of the first trial
 GROWTH = 0.6  # a query's cost grows as this power of its rates, as cells fill up
 TRIAL_SHARE = 1 / 32  # of the call's groups, within those limits
 # K is cheap if a query then costs under so many times as much as at the least K, plus so many multiply-adds.
 CHEAP = (1.1, 15_000)
+SAFE = 6  # times those multiply-adds for a K of up to 1, under which a term as large as all others may be missed
 
 # For the others.
 FIRST_DRAWS = 7.0  # their effort
@@ -61,7 +62,7 @@ def _by_pairs(job: Job, family: Family, testbed: Testbed, limit: float) -> Plan:
         middle = replace(one, log_norms=np.logaddexp(one.log_norms, other.log_norms) - math.log(2))
         ratio = overshoot(middle.errors(other.fields), middle, rates) / math.sqrt(2) / job.rtol
         # Errors fall faster than 1 / √effort, as cells fill up. The hardest queries gain more from K than from E.
-        factor = float(np.clip(ratio**1.4, 0.3, 8))
+        factor = float(np.clip(ratio**1.4, max(0.3, LEAST_EFFORT / plan.effort), 8))
         needed = min(plan.guard * factor, GUARDS[-1]) if factor > 1 else needed
         guard = max(needed, _cheap_guard(prices, plan.effort * min(factor, 1)))
         effort = plan.effort * min(factor, max(1.0, factor * (plan.guard / guard) ** 0.75))
@@ -82,9 +83,9 @@ def _price(prices: np.ndarray, guard: float, effort: float) -> float:
 
 def _cheap_guard(prices: np.ndarray, effort: float) -> float:
     """The highest K that is cheap at this effort."""
-    allowed = CHEAP[0] * _price(prices, GUARDS[0], effort) + CHEAP[1]
-    guards = np.geomspace(GUARDS[0], GUARDS[-1], 21)
-    return float(max(guard for guard in guards if _price(prices, guard, effort) <= allowed))
+    guards = np.geomspace(GUARDS[0], GUARDS[-1], 21).round(2)
+    costs = np.array([_price(prices, guard, effort) for guard in guards])
+    return float(guards[costs <= CHEAP[0] * costs[0] + CHEAP[1] * np.where(guards <= 1, SAFE, 1)].max())
 
 
 def _by_truth(job: Job, family: Family, testbed: Testbed, limit: float) -> Plan:

@@ -38,8 +38,11 @@ class Plan:
         return replace(request, effort=self.effort, guard=self.guard, guarantee=self.guarantee)
 
     def unseen(self, rtol: float) -> float:
-        """The draws' variance cannot show a term that none of them met, so no error bar is under one draw's worth."""
-        return max(rtol**2 / self.effort, rtol / 4) if self.guard and self.effort else 0.0
+        """The draws' variance cannot show a term that none of them met, so no error bar is under one draw's worth.
+
+        Where a draw is worth more than most of `rtol`, the trials found that few terms are left to chance.
+        """
+        return min(max(rtol**2 / self.effort, rtol / 4), 0.7 * rtol) if self.guard and self.effort else 0.0
 
     def raised(self, shortfall: Shortfall) -> Plan:
         """After a failed audit. Large misses call for a higher K, in a family that has one."""
