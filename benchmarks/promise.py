@@ -66,6 +66,8 @@ def verdicts(case, kernel, seeds):
             call = partial(index.all_pairs, leave_one_out=True) if own else partial(index.query, queries)
             estimate = call(rtol=rtol, seed=seed, progress=False)
         yield judge(estimate, rows, truth, rtol, truth_of), estimate.report
+        if estimate.report["method"] == "exact":  # no seed changes it
+            break
 
 
 def main():

@@ -204,8 +204,8 @@ def test_gradients_at_every_point_keep_it():
 
 @pytest.mark.parametrize("rtol", [0.1, 0.4])
 def test_the_error_bar_is_under_rtol_where_almost_no_effort_is_needed(rtol):
-    points = clusters(300).repeat(40, axis=0)
-    estimate = dmrhbe.build(points, kernels.Gaussian(0.01)).all_pairs(True, rtol=rtol, method="cells")
+    points = clusters(1500).repeat(8, axis=0)
+    estimate = dmrhbe.build(points, kernels.Gaussian(0.001)).all_pairs(True, rtol=rtol, method="cells")
     assert estimate.report["plan"]["effort"] < 0.2
     assert np.median(estimate.relative_stderr) < rtol
 
