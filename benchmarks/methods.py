@@ -21,7 +21,7 @@ def instance(name):
     """(points, queries held out of them, kernel)."""
     if name == "planted":
         return planted(1e-4, queries=QUERIES)
-    rows = np.random.default_rng(0).permutation(getattr(datasets, name)())
+    rows = np.random.default_rng(0).permutation(datasets.load(name))
     return rows[QUERIES:], rows[:QUERIES], dmrhbe.kernels.Gaussian(datasets.BANDWIDTHS[name][DENSITY])
 
 
@@ -38,7 +38,7 @@ def compare(name, points, queries, kernel, methods, options):
 def main(names):
     for name in names:
         if name == "worst-case":
-            compare("planted", *planted(1e-4, n=1_000_000, queries=QUERIES), ("uniform", "caps"), WORST_CASE)
+            compare("planted", *planted(1e-4, n=1_000_000, queries=QUERIES), ("uniform", "caps", "cells"), WORST_CASE)
         else:
             compare(name, *instance(name), ("uniform", "cells", "caps"), CALIBRATED)
 

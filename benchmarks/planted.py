@@ -22,7 +22,7 @@ def around(centres, cosine, rng):
 
 
 def planted(density, n=200_000, sites=64, queries=1000, seed=0):
-    """(points, queries, kernel). The queries lie close to `sites` unit vectors.
+    """(points, queries, kernel). The queries lie close to `sites` unit vectors; without `queries`, one at each.
 
     The n uniform points give a site about `density`, and so does each of its two shells of planted points.
     """
@@ -33,5 +33,5 @@ def planted(density, n=200_000, sites=64, queries=1000, seed=0):
         count = round(n * density * math.exp(steepness * (1 - cosine)))
         parts.append(around(np.repeat(centres, count, axis=0), cosine, rng))
     points = rng.permutation(np.concatenate(parts, dtype=np.float32))
-    near = around(centres[rng.integers(sites, size=queries)], 0.999, rng)
+    near = around(centres[rng.integers(sites, size=queries)] if queries else centres, 0.999, rng)
     return points, near.astype(np.float32), kernels.Gaussian(steepness**-0.5)

@@ -1,18 +1,20 @@
 """The square-root law: work against density on the planted instance, and every method's time at one density.
 
-python benchmarks/sqrt_law.py [--part law|clock] [--plot FILE]
+law    evaluations from density 1e-2 to 1e-5, with a plot
+sites  evaluations over many seeds, also where each query has a site of its own
+clock  seconds for each method
 """
 
-import argparse
 import time
 
 import numpy as np
 from baseline import truth
+from harness import parts_of
 from planted import planted
 
 import dmrhbe
 
-RTOL, SEEDS = 0.2, (1, 2, 3)
+RTOL, SEEDS, MANY_SEEDS = 0.2, (1, 2, 3), range(12)
 # Density: uniform points, and sites. Fewer sites at a high density keep the planted points a minority.
 INSTANCES = {1e-2: (200_000, 16), 1e-3: (200_000, 64), 1e-4: (200_000, 64), 1e-5: (2_000_000, 64)}
 
@@ -38,7 +40,7 @@ def law(plot):
         steps = np.diff(np.log(counts)) / np.diff(np.log(densities))
         exponent = np.polyfit(np.log(densities), np.log(counts), 1)[0]
         print(f"  {method}: exponent {exponent:.2f}, by decade {steps.round(2)}")
-    print("  targets for caps: an exponent of -0.55 or above; under 11,000 at density 1e-4")
+    print("  target for caps: an exponent of -0.55 or above")
     draw(densities, work, plot)
 
 
@@ -56,6 +58,19 @@ def draw(densities, work, path):
     axes.legend()
     figure.savefig(path, dpi=110)
     print(f"  wrote {path}")
+
+
+def sites():
+    print(f"Density 1e-4, rtol {RTOL}, {len(MANY_SEEDS)} seeds (target: at most 11,000 evaluations a query)")
+    for count, queries in ((64, 1000), (200, None)):
+        points, near, kernel = planted(1e-4, sites=count, queries=queries)
+        exact, index = truth(points, near, kernel.bandwidth), dmrhbe.build(points, kernel)
+        runs = [index.query(near, rtol=RTOL, method="caps", seed=seed, progress=False) for seed in MANY_SEEDS]
+        work = [run.evaluations.mean() for run in runs]
+        print(
+            f"  {len(near):,} queries at {count} sites: {min(work):,.0f} to {max(work):,.0f} evaluations,"
+            f" at least {min(within(run, exact) for run in runs):.1%} within rtol"
+        )
 
 
 def clock():
@@ -85,10 +100,6 @@ def clock():
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--part", choices=["law", "clock"], help="run only this")
-    parser.add_argument("--plot", default="sqrt-law.png")
-    options = parser.parse_args()
-    for name, part in {"law": lambda: law(options.plot), "clock": clock}.items():
-        if options.part in (None, name):
-            part()
+    options = parts_of(__doc__, ["law", "sites", "clock"], plot=("sqrt-law.png", "where the plot goes"))
+    for part in options.parts:
+        {"law": lambda: law(options.plot), "sites": sites, "clock": clock}[part]()

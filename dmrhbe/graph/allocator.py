@@ -32,6 +32,13 @@ def keep_small_arrays() -> None:
             mallopt(M_TRIM_THRESHOLD, 64 << 20)
 
 
+def release_freed() -> None:
+    """Give the gaps between a worker's small arrays back to the system, before large ones come that cannot use them."""
+    if sys.platform == "linux" and this_worker():
+        with contextlib.suppress(AttributeError):  # another C library
+            ctypes.CDLL(None).malloc_trim(0)
+
+
 def _thread_memory() -> float:
     if worker := this_worker():
         return float(worker.memory_manager.memory_limit or math.inf) / int(worker.state.nthreads)

@@ -15,7 +15,7 @@ from functools import partial
 import numpy as np
 
 from dmrhbe.errors import InputError
-from dmrhbe.graph.allocator import keep_small_arrays
+from dmrhbe.graph.allocator import release_freed
 from dmrhbe.graph.blocks import Block, Finish, Recipe, T
 from dmrhbe.graph.queries import Own, Queries
 from dmrhbe.graph.runner import Handle
@@ -64,6 +64,12 @@ class Streamed(Tables):
     family: Caps
     queries: Queries
     bands: list[tuple[range, Handle[Shard], Handle[Keys]]]
+    parts: int  # of the sweep of one band for another
+
+    @property
+    def fewer_parts(self) -> int:
+        """For a few of the queries."""
+        return min(self.parts, max(PARTS, self.parts // PARTS))
 
     @classmethod
     def hashed(cls, queries: Queries, family: Caps, request: Request) -> Streamed:
@@ -73,13 +79,15 @@ class Streamed(Tables):
                 f"caps tables need {need / 1e9:.3g} GB a worker, but {shards.room() / 1e9:.3g} GB are free: "
                 "raise rtol, add workers or memory, or use method='cells'"
             )
-        keys = shards.each(partial(_shard_keys, family, request.summand.scale), _edges(shards)[:-1].tolist())
+        firsts = _edges(shards)[:-1].tolist()
+        keys = shards.each(_hash_shard, firsts, [family] * len(firsts), [request.summand.scale] * len(firsts))
         bands = []
         for band in _bands(shards):
             # Joining holds the pieces and the whole at once, so two workers share that burden.
             points = submit(_band, shards.handles[band.start : band.stop], home=shards.homes[band[0]])
             bands.append((band, points, submit(Keys.join, keys[band.start : band.stop], home=shards.homes[band[-1]])))
-        return cls(shards, family, [None] * len(keys), shards.sizes, queries, bands)
+        parts = min(max(PARTS, len(keys)) // len(bands) ** 2, max(PARTS, family.design.tables // 2))
+        return cls(shards, family, [None] * len(keys), shards.sizes, queries, bands, max(parts, 1))
 
     def submit_blocks(
         self, recipes: dict[int, Recipe], request: Request, finish: Finish[T], pinned: bool
@@ -108,7 +116,7 @@ class Streamed(Tables):
     def trial(self, recipe: Recipe, request: Request, finish: Finish[T]) -> Handle[list[T]]:
         """Of one block, within a stage that is watched."""
         workers = itertools.cycle(_in_turns(self.shards.runner.slots))
-        return self._answer({0: recipe}, request, finish, True, workers, [0])[0][0]
+        return replace(self, parts=self.fewer_parts)._answer({0: recipe}, request, finish, True, workers, [0])[0][0]
 
     def _answer(
         self,
@@ -126,8 +134,8 @@ class Streamed(Tables):
             submit(recipe.make, *self.beside(recipe.shard), *recipe.args(home), home=home)
             for recipe, home in zip(recipes.values(), homes, strict=True)
         ]
-        hashing = partial(_block_keys, self.family, request.summand.scale)
-        keys = [submit(hashing, block, home=home) for block, home in zip(blocks, homes, strict=True)]
+        hashing = _hash_block, self.family, request.summand.scale
+        keys = [submit(*hashing, block, home=home) for block, home in zip(blocks, homes, strict=True)]
         band, asked = submit(Block.join, blocks, home=homes[0]), submit(Keys.join, keys, home=homes[0])
         total = self._swept(pinned, workers, request, partial(_given_askers, _edges(self.shards)), band, asked, None)
         starts = submit(_starts, blocks, home=homes[0])
@@ -148,8 +156,6 @@ class Streamed(Tables):
         own_band: range | None,
     ) -> Handle[Sums]:
         submit, edges, family = partial(self.shards.runner.submit, pinned=pinned), _edges(self.shards), self.family
-        parts = max(PARTS, len(self.shards.sizes)) // len(self.bands) ** 2
-        parts = max(1, min(parts, max(PARTS, family.design.tables // 2)))
 
         def in_parts(step: Callable[..., Sums], parts: int, *args: object) -> Handle[Sums]:
             total = None
@@ -161,11 +167,11 @@ class Streamed(Tables):
             assert total is not None
             return total
 
-        total, home = in_parts(_sweep, parts, family), next(workers)
+        total, home = in_parts(_sweep, self.parts, family), next(workers)
         if family.design.exact:
             return total
         rare = submit(rare_queries, total, family.level, request.log_floor, family.seed, home=home)
-        exact = in_parts(_sum_rare, min(parts, max(PARTS, parts // PARTS)), rare)
+        exact = in_parts(_sum_rare, self.fewer_parts, rare)
         return submit(_completed, total, rare, exact, family.design.projections, home=home)
 
 
@@ -182,11 +188,12 @@ def _band(shards: list[Shard]) -> Shard:
     return shards[0] if len(shards) == 1 else Shard.join(shards)
 
 
-def _shard_keys(family: Caps, scale: np.ndarray, shard: Shard, first: int) -> Keys:
+def _hash_shard(shard: Shard, first: int, family: Caps, scale: np.ndarray) -> Keys:
+    release_freed()
     return keys_of(family, scale, shard.points, np.arange(first, first + len(shard)))
 
 
-def _block_keys(family: Caps, scale: np.ndarray, block: Block) -> Keys:
+def _hash_block(family: Caps, scale: np.ndarray, block: Block) -> Keys:
     return keys_of(family, scale, block.batch.points, -2 - block.rows.astype(np.int64))
 
 
@@ -211,7 +218,7 @@ def _sweep(
     *queries: Shard | Block | Keys,
 ) -> Sums:
     """With no `queries` and their keys, the band's own points ask."""
-    keep_small_arrays()
+    release_freed()
     return sweep_tables(family, request, askers(*(queries or (band, keys))), band, keys, part, parts)
 
 
