@@ -5,12 +5,12 @@ python benchmarks/estimator.py
 
 import subprocess
 import sys
-import time
 
 import baseline
 import dask
 import datasets
 import numpy as np
+from harness import timed
 from sklearn import neighbors
 from threadpoolctl import threadpool_limits
 
@@ -18,12 +18,6 @@ from dmrhbe import KernelDensity
 
 RTOL = 0.1
 SAMPLE = 500  # queries that scikit-learn answers, and on which both are checked
-
-
-def seconds(function):
-    began = time.perf_counter()
-    result = function()
-    return time.perf_counter() - began, result
 
 
 def all_flights(points, bandwidth):
@@ -34,9 +28,9 @@ def all_flights(points, bandwidth):
     with threadpool_limits(1), dask.config.set(num_workers=1):
         ours.fit(points[::4]).score_samples(points[::4])  # compile
         for _ in range(3):
-            our_seconds, our_scores = seconds(lambda: ours.fit(points).score_samples(points))
-            fitting, _ = seconds(lambda: theirs.fit(points))
-            scoring, their_scores = seconds(lambda: theirs.score_samples(points[rows]))
+            our_seconds, our_scores = timed(lambda: ours.fit(points).score_samples(points))
+            fitting, _ = timed(lambda: theirs.fit(points))
+            scoring, their_scores = timed(lambda: theirs.score_samples(points[rows]))
             rounds.append((our_seconds, fitting + scoring / SAMPLE * len(points)))
     our_seconds, their_seconds = np.median(rounds, axis=0)
     truth = baseline.log_truth(points, points[rows], bandwidth) - ours.kernel_.log_normaliser(points.shape[1])
@@ -54,11 +48,11 @@ def main():
         all_flights(points, bandwidth)
 
     few = points[:1000]
-    warm = [seconds(lambda: KernelDensity(bandwidth=0.4).fit(few).score_samples(few))[0] for _ in range(31)]
+    warm = [timed(lambda: KernelDensity(bandwidth=0.4).fit(few).score_samples(few))[0] for _ in range(31)]
     print(f"fit and score_samples of 1,000 points, warm: {np.median(warm) * 1e3:.1f} ms (target 20 ms)")
 
     command = [sys.executable, "-m", "dmrhbe", "--help"]
-    helps = [seconds(lambda: subprocess.run(command, capture_output=True, check=True))[0] for _ in range(5)]
+    helps = [timed(lambda: subprocess.run(command, capture_output=True, check=True))[0] for _ in range(5)]
     print(f"dmrhbe --help: {np.median(helps):.3f} s (target 0.5 s)")
 
 

@@ -6,7 +6,6 @@ python run.py benchmark formats
 import shutil
 import statistics
 import tempfile
-import time
 from pathlib import Path
 
 import dask
@@ -15,7 +14,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import zarr
-from harness import cpu, two_workers
+from harness import cpu, timed, two_workers
 from meter import apart
 
 import dmrhbe
@@ -57,21 +56,15 @@ def resident(field):
     return int(line.split()[1]) * 1024
 
 
-def timed(function, *arguments):
-    began = time.perf_counter()
-    function(*arguments)
-    return time.perf_counter() - began
-
-
 def read(path, tiny):
     """The median time, and the rise of the peak memory in the first reading. `tiny` loads the reader's imports."""
     with dask.config.set(scheduler="synchronous"):
         open_source(tiny).read()
         Path("/proc/self/clear_refs").write_text("5")  # resets the peak
         before = resident("VmRSS")
-        seconds = [timed(lambda: open_source(path).read())]
+        seconds = [timed(lambda: open_source(path).read())[0]]
         peak = resident("VmHWM") - before
-        seconds += [timed(lambda: open_source(path).read()) for _ in range(REPEATS - 1)]
+        seconds += [timed(lambda: open_source(path).read())[0] for _ in range(REPEATS - 1)]
     return statistics.median(seconds), peak
 
 
@@ -96,7 +89,7 @@ def embeddings(folder, shape=(600_000, 128)):
 
     paths = [save(Path(folder, name), *shape) for name in ("embeddings.parquet", "columns.parquet")]
     with two_workers():
-        rounds = [[timed(build, path) for path in paths] for _ in range(1 + REPEATS)]
+        rounds = [[timed(build, path)[0] for path in paths] for _ in range(1 + REPEATS)]
     vectors, columns = np.median(rounds[1:], axis=0)
     print(f"\nbuild of {shape[0]:,} × {shape[1]} from Parquet on two workers:")
     print(f"one column of embeddings {vectors:.2f} s, plain columns {columns:.2f} s: {vectors / columns:.2f}×")

@@ -1,7 +1,6 @@
 """What the benchmarks share: their arguments, a clock, a cluster, a store, and a check of the promise."""
 
 import argparse
-import gc
 import logging
 import platform
 import re
@@ -40,10 +39,9 @@ def parts_of(doc, parts, **options):
     return parsed
 
 
-def timed(function):
-    gc.collect()
+def timed(function, *arguments):
     began = time.perf_counter()
-    result = function()
+    result = function(*arguments)
     return time.perf_counter() - began, result
 
 

@@ -6,14 +6,14 @@ python benchmarks/peers.py [--data NAME ...] [--rows N] [--out FOLDER]
 import argparse
 import itertools
 import math
-import time
+from functools import partial
 from pathlib import Path
 
 import baseline
 import dask
 import datasets
 import numpy as np
-from harness import cpu, warm_up
+from harness import cpu, timed, warm_up
 from rivals import FLOOR, ON_A_GRID, PEERS, SLOW, H
 from threadpoolctl import threadpool_limits
 
@@ -27,17 +27,11 @@ SECONDS = 0.5  # for each setting of a slow peer
 FEW = 100  # queries, in the small job
 
 DATA = {
-    "patches": (datasets.patches, datasets.BANDWIDTHS["patches"][DENSITY]),
-    "flights": (datasets.flights, datasets.BANDWIDTHS["flights"][DENSITY]),
-    "fashion": (datasets.fashion, datasets.BANDWIDTHS["fashion"][DENSITY]),
+    "patches": (partial(datasets.load, "patches"), datasets.BANDWIDTHS["patches"][DENSITY]),
+    "flights": (partial(datasets.load, "flights"), datasets.BANDWIDTHS["flights"][DENSITY]),
+    "fashion": (partial(datasets.load, "fashion"), datasets.BANDWIDTHS["fashion"][DENSITY]),
     "flights-2d": (lambda: datasets.flights()[:, [2, 8]], 0.032),  # departure time and air time
 }
-
-
-def timed(function, *arguments):
-    began = time.perf_counter()
-    result = function(*arguments)
-    return result, time.perf_counter() - began
 
 
 def error(values, truth):
@@ -47,11 +41,11 @@ def error(values, truth):
 
 
 def run_dmrhbe(points, probes, truth):
-    """Whole jobs, build and audit included. Nothing is extrapolated."""
+    """Whole jobs, build and audit included. Nothing is extrapolated, and no floor is set."""
 
     def job(rows, rtol, queries=None):
         with dask.config.set(num_workers=THREADS):
-            index, options = dmrhbe.build(rows, dmrhbe.kernels.Gaussian(H)), {"rtol": rtol, "floor": FLOOR}
+            index, options = dmrhbe.build(rows, dmrhbe.kernels.Gaussian(H)), {"rtol": rtol}
             return (index.all_pairs(True, **options) if queries is None else index.query(queries, **options)).value
 
     # Here the probes are points too, so each also sees the other probes.
@@ -59,10 +53,10 @@ def run_dmrhbe(points, probes, truth):
     among = baseline.truth(probes, probes, H, own=np.arange(len(probes)))
     truth = (truth * len(points) + among * others) / (len(points) + others)
     warm_up(every, dmrhbe.kernels.Gaussian(H))
-    few = np.median([timed(job, points, ACCURACY, probes[:FEW])[1] for _ in range(3)])
+    few = np.median([timed(job, points, ACCURACY, probes[:FEW])[0] for _ in range(3)])
     for rtol in (0.3, ACCURACY, 0.05):
         repeats = [timed(job, every, rtol) for _ in range(3 if rtol == ACCURACY else 1)]
-        values, seconds = repeats[0][0], np.median([spent for _, spent in repeats])
+        values, seconds = repeats[0][1], np.median([spent for spent, _ in repeats])
         run = {"setting": f"rtol {rtol}", "error": error(values, truth), "queries": len(every), "seconds": seconds}
         yield run | {"few": few}
 
@@ -71,7 +65,7 @@ def time_queries(estimate, queries, fixed, seconds):
     """Answer as many queries as fit in the time. Returns their values, and the seconds that each added to `fixed`."""
     count = 16
     while True:
-        values, spent = timed(estimate, queries[:count])
+        spent, values = timed(estimate, queries[:count])
         each = max(spent - fixed, spent / 2) / len(values)
         if count >= len(queries) or spent - fixed > seconds / 2:
             return values, each
@@ -81,11 +75,11 @@ def time_queries(estimate, queries, fixed, seconds):
 def time_together(estimate, points, probes, each):
     """Seconds a query for a dual tree, which gains where queries lie as close together as all the points do."""
     if each * len(points) < 60:
-        return timed(estimate, points)[1] / len(points)
+        return timed(estimate, points)[0] / len(points)
     count = max(24, int(SECONDS / each))
     distances = np.square(points).sum(axis=1) - 2 * probes[:3] @ points.T
     nearest = np.argpartition(distances, count)[:, :count].ravel()
-    return timed(estimate, points[nearest])[1] / len(nearest)
+    return timed(estimate, points[nearest])[0] / len(nearest)
 
 
 def best_variant(peer, variants, points):
@@ -104,12 +98,12 @@ def run_peer(peer, variants, points, probes, truth):
     """On one thread, credited with a perfect speed-up on THREADS, and extrapolated from part of the queries."""
     variant = best_variant(peer, variants, points)
     settings = peer(points, **variant)
-    first, set_up = timed(next, settings)
+    set_up, first = timed(next, settings)
     for setting, estimate in itertools.chain([first], settings):
         if peer in SLOW:
-            values, each = time_queries(estimate, probes, timed(estimate, probes[:2])[1], SECONDS)
+            values, each = time_queries(estimate, probes, timed(estimate, probes[:2])[0], SECONDS)
         else:
-            values, spent = timed(estimate, probes)
+            spent, values = timed(estimate, probes)
             each = spent / len(probes)
         few = each
         if variant.get("algorithm") == "dual-tree":
@@ -126,8 +120,8 @@ def run_peer(peer, variants, points, probes, truth):
 def run_on_a_grid(peer, points, probes, truth):
     """As `run_peer`, but in full: a grid's cost does not go by the queries."""
     for setting, estimate in peer(points) if points.shape[1] <= 2 else ():
-        values, few = timed(estimate, probes)
-        seconds = np.median([timed(estimate, points)[1] for _ in range(3)])
+        few, values = timed(estimate, probes)
+        seconds = np.median([timed(estimate, points)[0] for _ in range(3)])
         times = {"seconds": seconds / THREADS, "few": few / THREADS}
         yield {"setting": setting, "error": error(values, truth), "queries": len(points), **times}
 
