@@ -81,7 +81,7 @@ def draft_caps(job: Job, family: Caps, testbed: CapsTestbed, limit: float = math
     # Queries that lie close together miss together, so luck has as much room as in a smaller call.
     rates = miss_rates(min(job.m, max(testbed.directions.sites, FEWEST_SITES)), job.confidence)
     log_sums, most, drafts = testbed.log_sums, min(job.n, limit / unit), []
-    for level, share in _levels(log_sums):
+    for level, share in _levels(log_sums, job.rtol):
         rare = share * job.exact.cost / unit  # evaluations a query that their exact sums come to
         served = spectrum.without(log_sums < level - RAMP - SURELY)
         model = Model(job, served, layout.edges, np.argsort(log_sums, kind="stable"), rates)
@@ -96,10 +96,11 @@ def draft_caps(job: Job, family: Caps, testbed: CapsTestbed, limit: float = math
     return Draft(CapsPlan(family, work, work * unit + job.tables_cost(family) / job.m), variance, rates[0])
 
 
-def _levels(log_sums: np.ndarray) -> list[tuple[float, float]]:
+def _levels(log_sums: np.ndarray, rtol: float) -> list[tuple[float, float]]:
     """Levels for rare queries that each relieve the tables of more probes, with the share that is summed exactly."""
     levels: dict[int, tuple[float, float]] = {}
-    for level in np.quantile(log_sums.clip(-1e300), RARE_SHARES, method="lower").tolist():
+    for lowest in np.quantile(log_sums.clip(-1e300), RARE_SHARES, method="lower").tolist():
+        level = lowest - math.log2(1 + 2 * rtol)  # out of the reach of that probe's errors
         share = float(chance_of_exact(log_sums, level).mean())
         levels.setdefault(int((log_sums < level - RAMP - SURELY).sum()), (level, share))
     return list(levels.values())

@@ -14,12 +14,12 @@ from dmrhbe.methods.caps.design import TABLE_COST, Design, Resolution, weigh
 from dmrhbe.methods.caps.spectrum import BINS, COSINES, Spectrum
 
 HASHES = ((0.25, 5), (1.0, 15), (1.5, 40))  # thresholds, each with the caps that hold 92% of all vectors
-UNIFORM_SHARES = (0.1, 0.25, 0.5)  # of the work
+UNIFORM_SHARES = (0.1, 0.25, 0.5, 0.75)  # of the work
 TRUSTS = (2.0, 8.0)  # as in `Design`
 MOST_TABLES = 512  # whose keys are kept
 LEAST_WORK = 256  # evaluations a query
 CLOSE = 0.75  # the cosine from which a query's neighbours are taken to lie close to each other too
-ALIKE = 0.1  # the correlation of two such points' escaping every table, until a trial measures more
+ALIKE = 0.04  # the correlation of two such points' escaping every table, until a trial measures more
 MARGIN = 1.3  # on the variance, for errors' tails and for the probes being a sample
 DOMINANT = 0.4  # of a sum: to miss such a term is a large miss
 LARGE_MISSES = (
