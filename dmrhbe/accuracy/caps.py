@@ -120,6 +120,8 @@ def calibrate_caps(job: Job, draft: Draft, testbed: CapsTestbed, limit: float = 
         if excess <= 1 or np.mean(errors > COMFORT * job.rtol) <= draft.rate:
             break
         plan = plan.scaled(min(1.1 * excess, 4))
+        if plan.effort >= job.n:
+            plan = replace(plan, family=replace(plan.family, design=Design()))
     return plan
 
 

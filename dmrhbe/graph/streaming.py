@@ -79,13 +79,13 @@ class Streamed(Tables):
                 f"caps tables need {need / 1e9:.3g} GB a worker, but {shards.room() / 1e9:.3g} GB are free: "
                 "raise rtol, add workers or memory, or use method='cells'"
             )
-        firsts = _edges(shards)[:-1].tolist()
+        # Joining holds the pieces and the whole at once. So points go before keys exist, and keys to another worker.
+        runs, firsts = _bands(shards), _edges(shards)[:-1].tolist()
+        points = [submit(_band, shards.handles[run.start : run.stop], home=shards.homes[run[0]]) for run in runs]
+        shards.runner.gather([submit(len, band) for band in points])
         keys = shards.each(_hash_shard, firsts, [family] * len(firsts), [request.summand.scale] * len(firsts))
-        bands = []
-        for band in _bands(shards):
-            # Joining holds the pieces and the whole at once, so two workers share that burden.
-            points = submit(_band, shards.handles[band.start : band.stop], home=shards.homes[band[0]])
-            bands.append((band, points, submit(Keys.join, keys[band.start : band.stop], home=shards.homes[band[-1]])))
+        joined = [submit(Keys.join, keys[run.start : run.stop], home=shards.homes[run[-1]]) for run in runs]
+        bands = list(zip(runs, points, joined, strict=True))
         parts = min(max(PARTS, len(keys)) // len(bands) ** 2, max(PARTS, family.design.tables // 2))
         return cls(shards, family, [None] * len(keys), shards.sizes, queries, bands, max(parts, 1))
 
@@ -185,6 +185,7 @@ def _in_turns(slots: list[int]) -> list[int]:
 
 
 def _band(shards: list[Shard]) -> Shard:
+    release_freed()
     return shards[0] if len(shards) == 1 else Shard.join(shards)
 
 
