@@ -21,9 +21,10 @@ GROUPS = (48, 320)  # of a trial at 95% confidence: at least and at most
 FIRST_GROUPS = 40  # of the first trial
 GROWTH = 0.6  # a query's cost grows as this power of its rates, as cells fill up
 TRIAL_SHARE = 1 / 32  # of the call's groups, within those limits
-# K is cheap if a query then costs under so many times as much as at the least K, plus so many multiply-adds.
-CHEAP = (1.1, 15_000)
-SAFE = 6  # times those multiply-adds for a K of up to 1, under which a term as large as all others may be missed
+# K is cheap if it adds this share, and so many multiply-adds, to a query's cost at the least K.
+CHEAP = (0.1, 15_000)
+# It may add no more multiply-adds than this. A K of up to 1 may use them all: under 1, a query's main term may be lost.
+DEAREST = 90_000
 
 # For the others.
 FIRST_DRAWS = 7.0  # their effort
@@ -85,7 +86,8 @@ def _cheap_guard(prices: np.ndarray, effort: float) -> float:
     """The highest K that is cheap at this effort."""
     guards = np.geomspace(GUARDS[0], GUARDS[-1], 21).round(2)
     costs = np.array([_price(prices, guard, effort) for guard in guards])
-    return float(guards[costs <= CHEAP[0] * costs[0] + CHEAP[1] * np.where(guards <= 1, SAFE, 1)].max())
+    allowed = np.where(guards <= 1, DEAREST, min(CHEAP[0] * costs[0] + CHEAP[1], DEAREST))
+    return float(guards[costs - costs[0] <= allowed].max())
 
 
 def _by_truth(job: Job, family: Family, testbed: Testbed, limit: float) -> Plan:
