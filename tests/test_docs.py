@@ -8,8 +8,6 @@ import zarr
 from distributed import LocalCluster
 from matplotlib import pyplot
 
-import dmrhbe
-
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -44,10 +42,5 @@ def test_every_block_runs_in_an_empty_folder(page, tmp_path, monkeypatch, reques
         request.getfixturevalue("cluster_of_the_guide")
     monkeypatch.chdir(tmp_path)
     pyplot.switch_backend("agg")
-    pages.run(page, _given() if page.name == "paper.md" else None)
+    pages.run(page)
     pyplot.close("all")
-
-
-def _given():
-    queries = np.eye(3)
-    return {"index": dmrhbe.build(queries, dmrhbe.kernels.Gaussian(1.0)), "queries": queries}

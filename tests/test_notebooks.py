@@ -21,7 +21,7 @@ CLAIMS = {
 def test_a_notebook_runs_at_a_small_size(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     (sizes,) = (cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ()))
-    sizes.source = SMALL
+    sizes.source = SMALL if path.name[0] != "5" else "POINTS = 40_000"  # fewer are summed exactly
     notebook.cells.append(nbformat.v4.new_code_cell(CLAIMS[path.name[0]]))
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]

@@ -61,7 +61,7 @@ def test_sums_are_right_in_narrower_vectors(target, tmp_path):
         f"import sys, pytest; from dmrhbe.compute.jit import host; assert host().vector_bytes == {host.vector_bytes};"
         f"sys.exit(pytest.main(['-q', '-p', 'no:cacheprovider', *sys.argv[1:], '-k', {chosen!r}]))"
     )
-    tests = [Path(__file__).parents[1] / "methods" / f"test_{name}.py" for name in ("evaluate", "cells")]
+    tests = [Path(__file__).parents[1] / "methods" / name for name in ("test_evaluate.py", "cells/test_walk.py")]
     done = subprocess.run(
         [sys.executable, "-c", program, *tests], env=os.environ | settings, capture_output=True, text=True
     )

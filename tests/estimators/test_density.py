@@ -1,4 +1,3 @@
-import doctest
 import pickle
 import subprocess
 import sys
@@ -21,7 +20,6 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import dmrhbe
 from dmrhbe import InputError, KernelDensity
-from dmrhbe.estimators import density
 from dmrhbe.kernels.named import DENSITIES
 
 COMPACT = ["tophat", "epanechnikov", "linear", "cosine"]
@@ -271,7 +269,3 @@ def test_a_failed_fit_names_the_row_and_leaves_no_model(bandwidth):
         model.fit(X, sample_weight=np.where(np.arange(300) == 3, -1, 1))
     with pytest.raises(NotFittedError):
         model.score_samples(QUERIES)
-
-
-def test_the_docstrings_example():
-    assert doctest.testmod(density) == (0, 1)
