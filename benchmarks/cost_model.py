@@ -52,25 +52,33 @@ class CostModel(NamedTuple):
     evaluations: np.ndarray  # a query takes these times 1 and √S
     more_tasks: float
     serial: np.ndarray  # seconds a task, and a shard
+    apart: float = 1.0  # share of the visits that fall at random; the others stay with a neighbour on the same worker
 
     @classmethod
     def fit(cls, runs):
         exponent, log_factor = np.polyfit(*np.log([(run.shards - 1, run.visits) for run in runs[1:]]).T, 1)
         rest = [run.tasks - graph_tasks(run.points, run.shards, run.workers, run.workers, run.memory) for run in runs]
         busy = [run.serial - run.idle * run.seconds for run in runs]
-        return cls(
+        model = cls(
             np.array([math.exp(log_factor), exponent]),
             least_squares([(1, math.sqrt(run.shards)) for run in runs], [run.evaluations for run in runs]),
             float(np.mean(rest)),
             least_squares([(run.tasks, run.shards) for run in runs], busy),
         )
 
+        def misfit(model):
+            sent = [model.cost(run.points, run.shards, run.workers, run.workers, run.memory).sent for run in runs]
+            return np.square(np.log(sent) - np.log([run.sent for run in runs])).sum()
+
+        return min((model._replace(apart=share / 100) for share in range(1, 101)), key=misfit)
+
     def visits_of(self, shards):
         return self.visits[0] * (shards - 1) ** self.visits[1]
 
     def cost(self, n, shards, workers, threads, memory, idle=0.0):
         """`idle` is the processor time that Dask takes meanwhile, with no job."""
-        visits, digest = self.visits_of(shards), n / Cells().sample_step((n / shards,) * shards, 4 * D, n) * SAMPLED
+        visits = self.visits_of(shards) * (self.apart if shards > workers else 1)
+        digest = n / Cells().sample_step((n / shards,) * shards, 4 * D, n) * SAMPLED
         each, groups = 0.0, 1.0
         for ways in steps_of(workers):
             # A query goes once to a group of workers, however many of their shards it visits. Its visits are geometric.
