@@ -2,6 +2,18 @@
 
 import numpy as np
 
+from dmrhbe import kernels
+
+KERNELS = [
+    kernels.Gaussian(0.4),
+    kernels.Exponential(0.17),
+    kernels.StudentT(0.4, 3),
+    kernels.ExpDot(5),
+    kernels.Logistic(-4),
+    kernels.InversePolynomial(2.2, 6),
+    kernels.LogConvex(lambda s: 6 * s * s),
+]
+
 
 def unit(rows):
     return rows / np.linalg.norm(rows, axis=1, keepdims=True)

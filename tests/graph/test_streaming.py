@@ -5,7 +5,7 @@ import numpy as np
 import oracle
 import pytest
 from distributed import Client, get_task_stream
-from near_copies import copies, scattered, unit
+from near_copies import KERNELS, copies, scattered, unit
 
 import dmrhbe
 from dmrhbe import kernels
@@ -14,15 +14,6 @@ from dmrhbe.graph import streaming
 from dmrhbe.graph.probes import Probes
 
 GAUSSIAN = kernels.Gaussian(0.25)
-KERNELS = [
-    kernels.Gaussian(0.4),
-    kernels.Exponential(0.17),
-    kernels.StudentT(0.4, 3),
-    kernels.ExpDot(5),
-    kernels.Logistic(-4),
-    kernels.InversePolynomial(2.2, 6),
-    kernels.LogConvex(lambda s: 6 * s * s),
-]
 POINTS, ROWS = copies(8000), np.arange(0, 8000, 40)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import oracle
 import pytest
-from near_copies import copies, scattered, unit
+from near_copies import KERNELS, copies, scattered, unit
 
 from dmrhbe import kernels
 from dmrhbe.kernels.summand import column_scale, summand_of
@@ -15,15 +15,6 @@ from dmrhbe.methods.family import Request
 from dmrhbe.methods.shard import Shard
 from dmrhbe.methods.sums import Sums
 
-KERNELS = [
-    kernels.Gaussian(0.4),
-    kernels.Exponential(0.17),
-    kernels.StudentT(0.4, 3),
-    kernels.ExpDot(5),
-    kernels.Logistic(-4),
-    kernels.InversePolynomial(2.2, 6),
-    kernels.LogConvex(lambda s: 6 * s * s),
-]
 TOWARD = Design((24,), (Resolution(1.0, 15, 2, 1, 6), Resolution(0.25, 5, 2, 1, 1)), 8.0)
 BOTH_WAYS = Design((24,), (Resolution(1.0, 15, 2, 1, 5), Resolution(1.0, 15, 2, -1, 5)), 8.0)
 RINGED = Design((60, 12, 1), (Resolution(1.0, 15, 2, 1, 6),), 8.0, (1.0, 1.13))
