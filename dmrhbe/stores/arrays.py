@@ -15,13 +15,13 @@ from typing import Any
 import google_crc32c
 import numpy as np
 import zarr
-from zarr.abc.buffer import Buffer, BufferPrototype
-from zarr.abc.store import ByteRequest, Store
+from zarr.abc.buffer import Buffer
+from zarr.abc.store import ByteRequest
 from zarr.buffer import default_buffer_prototype
 from zarr.codecs import Crc32cCodec
-from zarr.storage import WrapperStore
 
 from dmrhbe.errors import StoreError
+from dmrhbe.stores.checked import CheckedStore
 from dmrhbe.stores.location import Location
 
 CHUNK_BYTES = 8 << 20  # large beside a request's latency, and small beside a worker's memory
@@ -115,16 +115,22 @@ class StoredArray:
         rows = np.empty((max(stop - skipped, (last - first) * self.chunk_rows), *self.shape[1:]), self._little_endian)
         for number in range(first, last):
             body = _bytes(rows[(number - first) * self.chunk_rows :][: self.chunk_rows])
-            trailer = self.chunk(number).read_into(body.data)
-            total = _verified(self.chunk(number), body, trailer)
-            if self.checksums and total != self.checksums[number]:
-                raise StoreError(f"{self.chunk(number)} is damaged: it is not the chunk that was written here")
+            self.verify(number, body, self.chunk(number).read_into(body.data))
         return rows[start - skipped : stop - skipped]
+
+    def verify(self, number: int, body: np.ndarray, trailer: bytes) -> None:
+        total = checksum(body)
+        if trailer != total.to_bytes(4, "little"):
+            raise StoreError(f"{self.chunk(number)} is damaged: its checksum does not match")
+        if self.checksums and total != self.checksums[number]:
+            raise StoreError(
+                f"{self.chunk(number)} is damaged or was replaced: it is not the chunk that was written here"
+            )
 
     def as_zarr(self) -> zarr.Array:
         """A read-only Zarr array that raises StoreError at a missing or damaged chunk."""
         with self.location.trying("open"):
-            return zarr.open_array(_CheckedStore(self.location.zarr_store(), self.location), mode="r", zarr_format=3)
+            return zarr.open_array(_VerifiedChunks(self), mode="r", zarr_format=3)
 
     @property
     def _little_endian(self) -> np.dtype:
@@ -135,26 +141,18 @@ class StoredArray:
         return np.dtype(self.dtype).type(np.nan if np.dtype(self.dtype).kind == "f" else 0)
 
 
-class _CheckedStore(WrapperStore[Store]):
-    def __init__(self, store: Store, location: Location) -> None:
-        super().__init__(store)
-        self._location = location
+class _VerifiedChunks(CheckedStore):
+    def __init__(self, array: StoredArray) -> None:
+        super().__init__(array.location.zarr_store())
+        self._array = array
 
-    async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
-        content = await self._store.get(key, prototype, byte_range)
+    def checked(self, key: str, byte_range: ByteRequest | None, content: Buffer | None) -> Buffer | None:
         if key.startswith("c.") and byte_range is None:
             if content is None:
-                raise StoreError(f"cannot read {self._location / key}: it is missing")
+                raise StoreError(f"cannot read {self._array.location / key}: it is missing")
             raw = content.as_numpy_array()
-            _verified(self._location / key, raw[:-4], raw[-4:].tobytes())
+            self._array.verify(int(key.split(".")[1]), raw[:-4], raw[-4:].tobytes())
         return content
-
-
-def _verified(chunk: Location, body: np.ndarray, trailer: bytes) -> int:
-    total = checksum(body)
-    if trailer != total.to_bytes(4, "little"):
-        raise StoreError(f"{chunk} is damaged: its checksum does not match")
-    return total
 
 
 def _bytes(array: np.ndarray) -> np.ndarray:

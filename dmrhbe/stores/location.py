@@ -223,6 +223,9 @@ class Location:
             yield
         except (InputError, StoreError, MemoryError):
             raise
+        except ExceptionGroup as group:  # Zarr fetches the ranges of a shard as a group of tasks
+            with self.trying(verb):
+                raise group.exceptions[0] from None
         except FileNotFoundError as error:
             raise StoreError(f"cannot {verb} {self}: it is missing") from error
         except ImportError as error:

@@ -6,11 +6,11 @@ import io
 from collections.abc import Callable
 from typing import Any, BinaryIO, TypeVar
 
-from zarr.abc.buffer import Buffer, BufferPrototype
-from zarr.abc.store import ByteRequest, RangeByteRequest, Store, SuffixByteRequest
-from zarr.storage import WrapperStore
+from zarr.abc.buffer import Buffer
+from zarr.abc.store import ByteRequest, RangeByteRequest, SuffixByteRequest
 
 from dmrhbe.errors import StoreError
+from dmrhbe.stores.checked import CheckedStore
 
 BUFFER_BYTES = 1 << 20  # the least that one request asks for
 
@@ -65,15 +65,14 @@ class RangedFile(io.RawIOBase):
         return stop - start
 
 
-class RangeCheckedStore(WrapperStore[Store]):
+class RangeCheckedStore(CheckedStore):
     """For an array with Zarr's shards, whose chunks are read by range."""
 
-    async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
-        content = await self._store.get(key, prototype, byte_range)
+    def checked(self, key: str, byte_range: ByteRequest | None, content: Buffer | None) -> Buffer | None:
         if content is not None and isinstance(byte_range, RangeByteRequest):
             content = cut_to_range(content, byte_range.start, byte_range.end)
-            check_length(len(content), byte_range.end - byte_range.start, f"{self._store}/{key}")
+            check_length(len(content), byte_range.end - byte_range.start, f"{self}/{key}")
         elif content is not None and isinstance(byte_range, SuffixByteRequest):
             content = content[-byte_range.suffix :]
-            check_length(len(content), byte_range.suffix, f"{self._store}/{key}")
+            check_length(len(content), byte_range.suffix, f"{self}/{key}")
         return content
