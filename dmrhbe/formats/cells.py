@@ -15,6 +15,7 @@ from dmrhbe.errors import InputError
 from dmrhbe.formats import text
 from dmrhbe.formats.columns import (
     COLUMN_ADVICE,
+    MARKER_ADVICE,
     SKIP_ADVICE,
     Piece,
     Request,
@@ -23,10 +24,15 @@ from dmrhbe.formats.columns import (
     check_width,
     clean_name,
     is_index_name,
+    not_a_number,
     quoted,
     select,
 )
+from dmrhbe.formats.extensions import PERIOD, extension_name, periods_as_text, storage_of
 from dmrhbe.formats.lazy import computed
+from dmrhbe.formats.markers import Markers
+
+_NEARBY_ROWS = 100  # If none up to so many rows after a bad cell holds a number, the column is one of text.
 
 Cells: TypeAlias = pa.Array | pa.ChunkedArray
 # Runs of one column, for as long as they are asked for. The first may be empty, and show only the type.
@@ -71,18 +77,30 @@ def resolve(
     return selection, notes
 
 
-def piece_of(columns: Mapping[int, Cells], selection: Selection, where: str, start: int) -> Piece:
-    """From the `used` columns of the rows that begin at row `start`."""
+def piece_of(
+    columns: Mapping[int, Cells], selection: Selection, where: str, start: int, lines: Sequence[int] | None = None
+) -> Piece:
+    """From the `used` columns of the rows that begin at row `start`. Rows of a text file are named by their `lines`."""
+
+    def place(row: int, column: int) -> str:
+        return f"{where}, {f'line {lines[row]:,}' if lines else f'row {start + row}'}, {selection.label(column)}"
+
     count, weighted = len(columns[selection.points[0]]), selection.weights is not None
     numbers = np.empty((count, selection.width + weighted), np.float64 if weighted else selection.dtype)
     owners: list[int] = []
     for column in selection.numeric:
         cells, length = _decoded(columns[column]), selection.lengths.get(column)
         try:
-            values = _numbers(cells)[:, None] if length is None else _vectors(cells, length)
+            values = (
+                as_numbers(cells, selection.missing)[:, None]
+                if length is None
+                else _vectors(cells, length, selection.missing)
+            )
+        except _NotANumber as error:
+            raise not_a_number(place(error.row, column), error.cell, error.among_numbers) from None
         except _BadCell as error:
-            row = "" if error.row is None else f"row {start + error.row}, "
-            raise InputError(f"{where}, {row}{selection.label(column)}{error.problem}", **COLUMN_ADVICE) from None
+            at = f"{where}, {selection.label(column)}" if error.row is None else place(error.row, column)
+            raise InputError(at + error.problem, **COLUMN_ADVICE) from None
         numbers[:, len(owners) : len(owners) + (length or 1)] = values
         owners += [column] * (length or 1)
 
@@ -90,12 +108,35 @@ def piece_of(columns: Mapping[int, Cells], selection: Selection, where: str, sta
     if weighted:
         wrong[:, -1] |= numbers[:, -1] < 0
     if wrong.any():
-        at = np.unravel_index(wrong.argmax(), wrong.shape)
-        place = f"{where}, row {start + at[0]}, {selection.label(owners[at[1]])}"
-        if np.isnan(numbers[at]):
-            raise InputError(f"{place}: the cell is empty (NaN)", **SKIP_ADVICE)
-        raise InputError(f"{place}: the {'value is not finite' if np.isinf(numbers[at]) else 'weight is negative'}")
+        row, position = divmod(int(wrong.argmax()), wrong.shape[1])
+        value, column = numbers[row, position], owners[position]
+        if not np.isnan(value):
+            problem = "value is not finite" if np.isinf(value) else "weight is negative"
+            raise InputError(f"{place(row, column)}: the {problem}", **MARKER_ADVICE)
+        cell = _decoded(columns[column])[row].as_py()
+        cell = cell[position - owners.index(column)] if isinstance(cell, list) else cell
+        found = "empty (NaN)" if cell in (None, "") or cell != cell else f"{quoted(str(cell))}, a missing value"
+        raise InputError(f"{place(row, column)}: the cell is {found}", **SKIP_ADVICE)
     return selection.piece(numbers, {column: _printable(columns[column]) for column in selection.carried})
+
+
+def as_numbers(cells: pa.ChunkedArray, missing: Markers) -> np.ndarray:
+    """NaN marks a missing value."""
+    kind = cells.type
+    if pa.types.is_boolean(kind):
+        return (cells.cast(pa.float64()) if cells.null_count else cells).to_numpy()
+    if _is_real(kind):
+        return missing.blanked(cells.to_numpy())
+    if pa.types.is_decimal(kind) or pa.types.is_null(kind):
+        return missing.blanked(cells.cast(pa.float64()).to_numpy())
+    if not (pa.types.is_string(kind) or pa.types.is_large_string(kind)):
+        name = extension_name(kind) or kind
+        found = f"dates or durations ({name})" if pa.types.is_temporal(kind) or name == PERIOD else name
+        raise _BadCell(None, f" holds {found}, not real numbers")
+    try:
+        return missing.blanked(cells.cast(pa.float64()).to_numpy())
+    except pa.ArrowInvalid:
+        return _spelt([(cell or "").strip() for cell in cells.to_pylist()], missing)
 
 
 def gathered(
@@ -120,6 +161,11 @@ class _BadCell(Exception):
         self.row, self.problem = row, problem
 
 
+class _NotANumber(Exception):
+    def __init__(self, row: int, cell: str, among_numbers: bool) -> None:
+        self.row, self.cell, self.among_numbers = row, cell, among_numbers
+
+
 def _without_points(piece: Piece) -> Piece:
     return piece._replace(points=None)
 
@@ -133,11 +179,13 @@ def _first(runs: Iterator[Cells]) -> Cells:
 
 
 def _decoded(cells: Cells) -> pa.ChunkedArray:
-    """Categories as their values, and tensors as their lists."""
+    """Categories as their values, tensors as their lists, and truths of a byte each as truths."""
     cells = pa.chunked_array([cells]) if isinstance(cells, pa.Array) else cells
     kind = cells.type
     if isinstance(kind, pa.FixedShapeTensorType):
-        return pa.chunked_array([chunk.storage for chunk in cells.chunks], kind.storage_type)
+        return storage_of(cells)
+    if extension_name(kind) == "arrow.bool8":
+        return pc.not_equal(storage_of(cells), 0)
     if pa.types.is_dictionary(kind):
         values = [_decoded(chunk.dictionary).take(chunk.indices) for chunk in cells.chunks]
         return pa.chunked_array(
@@ -163,30 +211,21 @@ def _fits_float32(kind: pa.DataType) -> bool:
     return _is_real(kind) and kind.bit_width <= (32 if pa.types.is_floating(kind) else 16)
 
 
-def _numbers(cells: pa.ChunkedArray) -> np.ndarray:
-    """NaN marks an empty cell."""
-    kind = cells.type
-    if _is_real(kind) and not (pa.types.is_boolean(kind) and cells.null_count):
-        return cells.to_numpy()
-    if _is_real(kind) or pa.types.is_decimal(kind) or pa.types.is_null(kind):
-        return cells.cast(pa.float64()).to_numpy()
-    if not (pa.types.is_string(kind) or pa.types.is_large_string(kind)):
-        found = f"dates or durations ({kind})" if pa.types.is_temporal(kind) else kind
-        raise _BadCell(None, f" holds {found}, not real numbers")
-    try:
-        return cells.cast(pa.float64()).to_numpy()
-    except pa.ArrowInvalid:
-        return np.array([_spelt((cell or "").strip(), row) for row, cell in enumerate(cells.to_pylist())], np.float64)
+def _spelt(cells: list[str], missing: Markers) -> np.ndarray:
+    values = np.full(len(cells), np.nan)
+    for row, cell in enumerate(cells):
+        if missing.is_missing(cell):
+            continue
+        if (value := text.number(cell, ".", grouped=False)) is not None:
+            values[row] = np.nan if missing.is_marker(value) else value
+        elif (value := text.truth(cell)) is not None:
+            values[row] = value
+        else:
+            raise _NotANumber(row, cell, among_numbers=any(map(text.is_number, cells[: row + _NEARBY_ROWS])))
+    return values
 
 
-def _spelt(cell: str, row: int) -> float:
-    value = text.number(cell, ".", grouped=False)
-    if value is None and (value := text.truth(cell)) is None and not text.is_missing(cell):
-        raise _BadCell(row, f": {quoted(cell)} is not a number")
-    return np.nan if value is None else value
-
-
-def _vectors(cells: pa.ChunkedArray, length: int) -> np.ndarray:
+def _vectors(cells: pa.ChunkedArray, length: int, missing: Markers) -> np.ndarray:
     if cells.null_count == len(cells):
         return np.full((len(cells), length), np.nan)
     if not _is_list(cells.type) or _is_text(cells):
@@ -195,7 +234,7 @@ def _vectors(cells: pa.ChunkedArray, length: int) -> np.ndarray:
     if (lengths != length).any():
         row = int(np.argmax(lengths != length))
         raise _BadCell(row, f": the vector's length is {lengths[row]}, and the first one's is {length}")
-    values = _numbers(pc.list_flatten(cells)).reshape(-1, length)
+    values = as_numbers(pc.list_flatten(cells), missing).reshape(-1, length)
     if not cells.null_count:
         return values
     rows = np.full((len(cells), length), np.nan)
@@ -206,6 +245,8 @@ def _vectors(cells: pa.ChunkedArray, length: int) -> np.ndarray:
 def _printable(cells: Cells) -> pa.ChunkedArray:
     """In a type that every output takes, with all text in the one type that is kept from running as a formula."""
     cells = _decoded(cells)
+    if extension_name(cells.type) == PERIOD:
+        return periods_as_text(cells)
     if pa.types.is_large_string(cells.type) or pa.types.is_string(cells.type):
         return cells.cast(pa.string())
     if _is_real(cells.type) or pa.types.is_temporal(cells.type) or pa.types.is_decimal(cells.type):

@@ -14,6 +14,8 @@ import numpy as np
 import pyarrow as pa
 
 from dmrhbe.errors import InputError
+from dmrhbe.formats.markers import Markers
+from dmrhbe.formats.suspects import Doubt, Sketch, marker_doubts
 
 MAX_COLUMNS = 20_000  # each has a fixed cost, so wider data belong in an array
 # A table whose numbers take more than this is left on disk, and read again piece by piece.
@@ -26,6 +28,11 @@ SKIP_ADVICE = {
 COLUMN_ADVICE = {
     "python": "choose columns: pass a data frame of only those that hold the numbers",
     "command": "choose columns with --columns, or carry this one with --id or --keep",
+}
+CALCULATE_ADVICE = "open the file in a spreadsheet program, have it recalculate, and save it"
+MARKER_ADVICE = {
+    "python": "if it marks a missing value, declare it with missing=",
+    "command": "if it marks a missing value, declare it with --missing",
 }
 
 
@@ -42,6 +49,7 @@ class Request:
     match: Sequence[str] | None = None
     skip_incomplete: bool = False
     last: str | None = None  # no coordinate, but read as one more column of the points
+    missing: Markers = Markers()
 
 
 @dataclass(frozen=True)
@@ -56,6 +64,8 @@ class Table:
     rows: np.ndarray | None = None  # the places, from 0, of the rows kept, if any were dropped
     notes: tuple[str, ...] = ()  # whatever was assumed or left out, for the command's user to read
     identifiers: tuple[str, ...] = ()  # columns that nobody chose as coordinates, and that look like ids
+    warnings: tuple[str, ...] = ()  # The notes that a caller in Python must see too, in words for that caller.
+    labels: tuple[str, ...] | None = None  # What a message calls each column of the points.
 
 
 class Piece(NamedTuple):
@@ -66,6 +76,8 @@ class Piece(NamedTuple):
     carried: dict[int, pa.ChunkedArray]
     complete: np.ndarray  # one flag for each row read; the other fields hold the complete rows only
     identifiers: frozenset[int] | None  # columns that look like ids; None if the rows are too few to tell
+    sketch: Sketch | None  # Of the complete rows' points, if there are any.
+    empty_rows: int = 0  # Of the rows dropped, those that had no cell at all.
 
     @classmethod
     def joined(cls, pieces: Sequence[Piece]) -> Piece:
@@ -88,6 +100,8 @@ class Piece(NamedTuple):
             },
             np.concatenate([piece.complete for piece in pieces]),
             frozenset.intersection(*verdicts) if verdicts else None,
+            Sketch.joined([piece.sketch for piece in pieces]),
+            sum(piece.empty_rows for piece in pieces),
         )
 
 
@@ -107,6 +121,10 @@ class Selection:
     @property
     def skip_incomplete(self) -> bool:
         return self.request.skip_incomplete
+
+    @property
+    def missing(self) -> Markers:
+        return self.request.missing
 
     @property
     def numeric(self) -> tuple[int, ...]:
@@ -137,17 +155,28 @@ class Selection:
             numbers, carried = numbers[complete], {column: cells.filter(complete) for column, cells in carried.items()}
         weights = None if self.weights is None else numbers[:, -1].astype(np.float64)
         points = np.ascontiguousarray(numbers[:, : self.width], self.dtype)
-        return Piece(points, weights, dict(carried), complete, identifiers)
+        return Piece(points, weights, dict(carried), complete, identifiers, Sketch.of(points))
 
-    def table(self, where: str, points: Any, pieces: Sequence[Piece], notes: Sequence[str], empty: int = 0) -> Table:
-        """Join the pieces of a whole table. `empty` of the rows dropped had no cell at all, and are noted already."""
+    def table(
+        self, where: str, points: Any, pieces: Sequence[Piece], notes: Sequence[str], doubts: Sequence[Doubt] = ()
+    ) -> Table:
+        """Join the pieces of a whole table."""
+        empty = sum(piece.empty_rows for piece in pieces)
         if not any(piece.complete.any() for piece in pieces):
             some = sum(len(piece.complete) for piece in pieces) > empty
             raise InputError(f"{where} has no {'complete ' if some else ''}rows")
         whole = Piece.joined([piece._replace(points=None) for piece in pieces])
         count, dropped = len(whole.complete), int((~whole.complete).sum())
+        labels = self._point_labels()
+        doubts = [*doubts, *marker_doubts(whole.sketch, labels), *_total_doubts(whole)]
+        notes = [*notes, *(f"{doubt.fact}; {doubt.command}" for doubt in doubts)]
+        if empty:
+            notes = [*notes, f"skipped rows in which every cell is empty: {empty:,}"]
         if dropped > empty:
-            notes = [*notes, f"dropped {dropped - empty:,} of {count:,} rows for an empty cell"]
+            notes = [
+                *notes,
+                f"dropped {dropped - empty:,} of {count:,} rows for an empty cell{' or a marker' * bool(self.missing)}",
+            ]
         return Table(
             points=points,
             columns=self._point_names(where),
@@ -157,7 +186,16 @@ class Selection:
             rows=np.flatnonzero(whole.complete) if dropped else None,
             notes=tuple(notes),
             identifiers=tuple(map(self.label, sorted(whole.identifiers or ()))),
+            warnings=tuple(f"{where}: {doubt.fact}; {doubt.python}" for doubt in doubts),
+            labels=labels,
         )
+
+    def _point_labels(self) -> tuple[str, ...]:
+        labels: list[str] = []
+        for column in self.points:
+            label, length = self.label(column), self.lengths.get(column)
+            labels += [label] if length is None else [f"{label}[{k}]" for k in range(length)]
+        return tuple(labels)
 
     def _point_names(self, where: str) -> tuple[str, ...] | None:
         """The numbers of a vector are called name[0], name[1], ..."""
@@ -197,6 +235,28 @@ class Selection:
                 if counts or (self.names and is_id_name(self.names[column])):
                     found.add(column)
         return frozenset(found)
+
+
+def _total_doubts(whole: Piece) -> list[Doubt]:
+    if whole.sketch is None or (place := whole.sketch.total()) is None:
+        return []
+    ends = {0: "its first row", whole.sketch.rows - 1: "its last row"}
+    row = ends.get(place) or f"its row {np.flatnonzero(whole.complete)[place]:,} (counting from 0)"
+    advice = "if it is a total, delete it"
+    return [Doubt(f"{row} is the sum of the others, and was taken as a point", advice, advice)]
+
+
+def not_a_number(place: str, cell: str, among_numbers: bool) -> InputError:
+    """The error for text where a number is needed. It may be a marker, or the whole column may be text."""
+    if cell.startswith("=") and len(cell) > 1:
+        return InputError(f"{place}: {quoted(cell)} is a formula that was never calculated; {CALCULATE_ADVICE}")
+    if among_numbers:
+        advice = MARKER_ADVICE
+    elif re.fullmatch(r"[\W_]*[A-Za-z]{0,2}[\W_]*|(?i:missing|unknown|no ?data|[a-z][./][a-z]\.?)", cell):
+        advice = {way: f"{COLUMN_ADVICE[way]}; or, {MARKER_ADVICE[way]}" for way in COLUMN_ADVICE}
+    else:
+        advice = COLUMN_ADVICE
+    return InputError(f"{place}: {quoted(cell)} is not a number", **advice)
 
 
 def quoted(text: str) -> str:

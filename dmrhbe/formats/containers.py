@@ -30,7 +30,9 @@ def plain_array(data: Any, name: str) -> np.ndarray:
     refuse_masked(array, 0, name)
     array = np.asarray(array)
     attributes = getattr(data, "attrs", None)  # xarray's, if it did not decode them, and h5py's
-    packing = Packing.of(attributes, array.dtype, f"the {kind} of {name}") if isinstance(attributes, Mapping) else None
+    if not isinstance(attributes, Mapping):
+        return array
+    packing = Packing.of(attributes, array.dtype, f"the {kind} of {name}", getattr(data, "encoding", None))
     return packing.unpacked(array, 0) if packing and array.ndim else array
 
 

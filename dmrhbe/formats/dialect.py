@@ -7,8 +7,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dmrhbe.errors import InputError
-from dmrhbe.formats.columns import check_width, clean_name, is_index_name, quoted
-from dmrhbe.formats.text import DECIMAL_ADVICE, SPACES, is_missing, is_number, number, records, stating, truth
+from dmrhbe.formats.columns import MARKER_ADVICE, check_width, clean_name, is_index_name, quoted
+from dmrhbe.formats.markers import Markers
+from dmrhbe.formats.text import DECIMAL_ADVICE, SPACES, is_number, number, records, stating, truth
 
 Record = tuple[int, list[str]]
 
@@ -29,7 +30,6 @@ class TextOptions:
 
     delimiter: str | None = None
     decimal: str | None = None
-    encoding: str | None = None
     header_line: int | None = None  # counted from 1; 0 for no header
     grouped: bool = True  # whether, with a stated `decimal`, the other mark separates thousands
 
@@ -55,6 +55,7 @@ class Layout:
     blank: frozenset[int]  # nameless and empty, as a delimiter at the end of every line leaves one
     index: frozenset[int]  # row labels that pandas or R wrote
     notes: tuple[str, ...]
+    missing: Markers
 
     def is_comment(self, cells: list[str]) -> bool:
         """A line that starts with # is a comment, unless it reads as a row with an id such as #12, or with #N/A."""
@@ -63,16 +64,18 @@ class Layout:
         if len(cells) != self.width:
             return True
         if 0 in self.numeric:
-            return _SPREADSHEET_ERROR.fullmatch(cells[0]) is None
+            return _SPREADSHEET_ERROR.fullmatch(cells[0]) is None and cells[0] not in self.missing.words
         return not any(is_number(cells[column]) for column in self.numeric)
 
 
-def sniff(text: str, path: str, options: TextOptions, wanted: Sequence[str]) -> tuple[Layout, list[Record]]:
+def sniff(
+    text: str, path: str, options: TextOptions, wanted: Sequence[str], missing: Markers
+) -> tuple[Layout, list[Record]]:
     """The layout of a file that starts with `text`, and its first rows. `wanted` are names that the user expects."""
     delimiter = options.delimiter
     if stated := re.match(r'"?sep=(.)"?[^\w\r\n]*(?=[\r\n])', text):  # Excel's hint
         delimiter, text = delimiter or stated[1], text[stated.end() :]
-    delimiter = delimiter or _delimiter(text, path)
+    delimiter = delimiter or _delimiter(text, path, missing)
     sample = _sample(text, delimiter, path, options.header_line or 1)
     rows = _uncommented(sample)
     if not rows:
@@ -82,10 +85,12 @@ def sniff(text: str, path: str, options: TextOptions, wanted: Sequence[str]) -> 
     width = _usual_width(rows)
     check_width(width, path)
     full = [cells for _, cells in rows if len(cells) == width]
-    numeric = frozenset(column for column in range(width) if _mostly_numbers([cells[column] for cells in full]))
+    numeric = frozenset(
+        column for column in range(width) if _mostly_numbers([cells[column] for cells in full], missing)
+    )
 
     if options.header_line is None:
-        header = _named_header(sample, width, wanted) or _header(rows, width, numeric, path)
+        header = _named_header(sample, width, wanted) or _header(rows, width, numeric, path, missing)
     else:
         header = sample[0] if options.header_line else None
     names, notes = None, []
@@ -110,17 +115,17 @@ def sniff(text: str, path: str, options: TextOptions, wanted: Sequence[str]) -> 
     index = _index_columns(names, full, blank, path) if names else frozenset()
     if index:
         notes.append("left out the unnamed index column; --id 1 carries it to the output")
-    truths = frozenset(column for column in range(width) if _are_truths([cells[column] for cells in full]))
+    truths = frozenset(column for column in range(width) if _are_truths([cells[column] for cells in full], missing))
     named = tuple(names[:width]) if names else None
-    return Layout(delimiter, width, named, data_line, numeric, truths, blank, index, tuple(notes)), body
+    return Layout(delimiter, width, named, data_line, numeric, truths, blank, index, tuple(notes), missing), body
 
 
-def decimal_mark(rows: list[Record], columns: Sequence[int], delimiter: str, path: str) -> tuple[str, bool]:
+def decimal_mark(rows: list[Record], columns: Sequence[int], layout: Layout, path: str) -> tuple[str, bool]:
     """The decimal mark of these columns, and whether a cell proves it: only then can 1,234 be read as thousands."""
     proof: dict[str, tuple[int, str]] = {}
     doubt: dict[str, tuple[int, str]] = {}
     for line, cells in rows:
-        for cell in (cells[column] for column in columns):
+        for cell in (cells[column] for column in columns if cells[column] not in layout.missing.words):
             by_point, by_comma = number(cell, "."), number(cell, ",")
             if (by_point is None) != (by_comma is None):
                 proof.setdefault("." if by_comma is None else ",", (line, cell))
@@ -133,7 +138,7 @@ def decimal_mark(rows: list[Record], columns: Sequence[int], delimiter: str, pat
         )
     if proof:
         return next(iter(proof)), True
-    usual, other = (",", ".") if delimiter == ";" else (".", ",")
+    usual, other = (",", ".") if layout.delimiter == ";" else (".", ",")
     if other in doubt:
         line, cell = doubt[other]
         raise InputError(
@@ -170,7 +175,7 @@ def _usual_width(rows: list[Record]) -> int:
     return max(counts, key=lambda width: (counts[width], every[width], width))
 
 
-def _delimiter(text: str, path: str) -> str:
+def _delimiter(text: str, path: str, missing: Markers) -> str:
     """The delimiter that cuts the lines evenly, into cells that are most often numbers."""
     best, best_score, failure = ";", 0.0, None  # with no delimiter there is one column
     for delimiter in _DELIMITERS:
@@ -182,7 +187,9 @@ def _delimiter(text: str, path: str) -> str:
         if rows and (width := _usual_width(rows)) > 1:
             even = [cells for _, cells in rows if len(cells) == width]
             filled = [cell for cells in even for cell in cells if cell]
-            numbers = sum(is_number(cell) or truth(cell) is not None for cell in filled) / len(filled)
+            numbers = sum(is_number(cell) or truth(cell) is not None or cell in missing.words for cell in filled) / len(
+                filled
+            )
             # Blanks also stand inside cells, so they must do clearly better than a true delimiter.
             score = len(even) / len(rows) * (0.1 + numbers) * (0.8 if delimiter == SPACES else 1)
             if score > best_score:
@@ -192,14 +199,14 @@ def _delimiter(text: str, path: str) -> str:
     return best if best_score else next(mark for mark in "\t;|\x1f" if mark not in text or mark == "\x1f")
 
 
-def _mostly_numbers(cells: list[str]) -> bool:
-    filled = [cell for cell in cells[-50:] if not is_missing(cell)]
+def _mostly_numbers(cells: list[str], missing: Markers) -> bool:
+    filled = [cell for cell in cells[-50:] if is_number(cell) or not missing.is_missing(cell)]
     return bool(filled) and (is_number(filled[-1]) or 2 * sum(map(is_number, filled)) >= len(filled))
 
 
-def _are_truths(cells: list[str]) -> bool:
+def _are_truths(cells: list[str], missing: Markers) -> bool:
     """Only in such a column is True a 1: among measurements it is a slip."""
-    return all(truth(cell) is not None or is_missing(cell) or cell in ("0", "1") for cell in cells)
+    return all(truth(cell) is not None or missing.is_missing(cell) or cell in ("0", "1") for cell in cells)
 
 
 def _is_blank(rows: list[list[str]], column: int) -> bool:
@@ -217,15 +224,14 @@ def _named_header(sample: list[Record], width: int, wanted: Sequence[str]) -> Re
     return None
 
 
-def _header(rows: list[Record], width: int, numeric: frozenset[int], path: str) -> Record | None:
+def _header(rows: list[Record], width: int, numeric: frozenset[int], path: str, missing: Markers) -> Record | None:
     def is_row(record: Record) -> bool:
-        cells = record[1]
-        return len(cells) == width and any(
-            is_number(cells[column]) or (cells[column] and is_missing(cells[column])) for column in numeric
-        )
+        """One name may spell a missing value, as Na for sodium and MM for the month do."""
+        cells = [record[1][column] for column in numeric] if len(record[1]) == width else []
+        return any(map(is_number, cells)) or (any(cells) and all(map(missing.is_missing, cells)))
 
     if not numeric:
-        return None if _are_truths(rows[0][1]) else rows[0]
+        return None if _are_truths(rows[0][1], missing) else rows[0]
     above = list(itertools.takewhile(lambda record: not is_row(record), rows))
     for line, cells in above:
         # A spreadsheet pads a title with empty cells, and a header has a name over every column of numbers.
@@ -244,11 +250,11 @@ def _header(rows: list[Record], width: int, numeric: frozenset[int], path: str) 
     if counted and width > 1 and fractions:
         raise InputError(f"{path}, line {line} counts 0, 1, ..., and may be a header or a row", **_HEADER_ADVICE)
     for column in sorted(numeric):
-        if not is_number(cells[column]) and not is_missing(cells[column]):
+        if not is_number(cells[column]) and not missing.is_missing(cells[column]):
             raise InputError(
                 f"{path}, line {line} has both numbers and {quoted(cells[column])} over columns of numbers, "
                 f"and may be a header or a row",
-                **_HEADER_ADVICE,
+                **{way: f"{_HEADER_ADVICE[way]}; or, {MARKER_ADVICE[way]}" for way in _HEADER_ADVICE},
             )
     if above:
         raise InputError(

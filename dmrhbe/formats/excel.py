@@ -15,6 +15,7 @@ from dmrhbe.formats.delimited import read_delimited
 from dmrhbe.formats.dialect import TextOptions
 from dmrhbe.formats.limits import check_unpacked
 from dmrhbe.formats.paths import Place, choose
+from dmrhbe.formats.scanning import Text
 from dmrhbe.formats.text import TextFile
 
 UNPACKED_BYTES = 512 << 20  # of XML, which holds about 12 million numbers
@@ -44,9 +45,9 @@ def read_excel(place: Place, request: Request, options: TextOptions) -> Table:
         where = f"{place.location}, sheet {name!r}"
         content = _as_text(sheets[name], decimal, where)
     # A cell of text such as 1,234 is read as thousands only if the user states the mark.
-    options = replace(options, delimiter="\t", decimal=decimal, encoding="utf-8", grouped=options.decimal is not None)
+    options = replace(options, delimiter="\t", decimal=decimal, grouped=options.decimal is not None)
     try:
-        table = read_delimited(TextFile(where, content), request, options, memory_bytes=8 * MAX_CELLS)
+        table = read_delimited(Text(TextFile(where, content), "utf-8", 0), request, options, memory_bytes=8 * MAX_CELLS)
     except InputError as error:
         error.args, error.command_text = (_in_rows(str(error)),), _in_rows(error.command_text)
         raise

@@ -13,6 +13,7 @@ import pyarrow as pa
 from dmrhbe.errors import InputError
 from dmrhbe.formats.cells import Cells, gathered, piece_of, resolve
 from dmrhbe.formats.columns import Piece, Request, Selection, Table
+from dmrhbe.formats.extensions import as_meant, meant_schema
 from dmrhbe.formats.lazy import computed
 
 WHERE = "the data frame"
@@ -60,9 +61,9 @@ def _from_dask(frame: Any, request: Request, memory_bytes: int) -> Table:
 def _from_arrow(table: pa.Table, request: Request) -> Table:
     # A lone array has no name, as a pandas Series may have none.
     labels = [0] if table.column_names == [""] else table.column_names
-    index = pandas_index(table.schema)
-    selection, notes = resolve(labels, request, WHERE, lambda column: iter([table.column(column)]), index)
-    piece = piece_of({column: table.column(column) for column in selection.used}, selection, WHERE, 0)
+    index, columns = pandas_index(table.schema), list(map(as_meant, table.columns, meant_schema(table.schema).types))
+    selection, notes = resolve(labels, request, WHERE, lambda column: iter([columns[column]]), index)
+    piece = piece_of({column: columns[column] for column in selection.used}, selection, WHERE, 0)
     return selection.table(WHERE, piece.points, [piece], notes)
 
 

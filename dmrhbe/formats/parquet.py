@@ -18,6 +18,7 @@ from dask.utils import natural_sort_key
 from dmrhbe.errors import InputError
 from dmrhbe.formats.cells import Cells, gathered, piece_of, resolve
 from dmrhbe.formats.columns import Piece, Request, Selection, Table, quoted
+from dmrhbe.formats.extensions import as_meant, meant_schema
 from dmrhbe.formats.frames import pandas_index
 from dmrhbe.formats.limits import check_unpacked
 from dmrhbe.formats.paths import PARQUET_ENDINGS
@@ -47,9 +48,10 @@ class _File:
     def batches(self, names: Sequence[str], rows: int, groups: list[int] | None = None) -> Iterator[list[Cells]]:
         with self.opened() as file:
             stored = [name for name in names if name not in self.keys]
+            types = {field.name: field.type for field in meant_schema(file.schema_arrow)}
             for batch in file.iter_batches(rows, groups, stored, use_threads=False):
                 keys = {name: pa.repeat(pa.scalar(key, pa.string()), len(batch)) for name, key in self.keys.items()}
-                yield [keys[name] if name in keys else batch[name] for name in names]
+                yield [keys[name] if name in keys else as_meant(batch[name], types[name]) for name in names]
 
 
 class _Footer(NamedTuple):
@@ -138,7 +140,7 @@ def _keys(name: str) -> dict[str, str | None]:
 
 def _footer(file: _File) -> _Footer:
     with file.opened() as opened:
-        schema, metadata = opened.schema_arrow, opened.metadata
+        schema, metadata = meant_schema(opened.schema_arrow), opened.metadata
     for name in [name for name in file.keys if name in schema.names]:
         del file.keys[name]  # polars writes it in the files as well
     for name in file.keys:

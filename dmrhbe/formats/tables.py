@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dmrhbe.errors import InputError
+from dmrhbe.formats.markers import Markers
 from dmrhbe.formats.paths import identify
 
 if TYPE_CHECKING:
@@ -32,6 +33,7 @@ def read_table(
     match: Sequence[str] | None = None,
     skip_incomplete: bool = False,
     last: str | None = None,
+    missing: Any = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -42,6 +44,7 @@ def read_table(
 
     `columns`, `weights`, `id`, `keep` and `last` name columns, or give their places from 1: see `columns.Request`.
     `match` takes the columns of those names, or all of them if the table has no header: it reads queries.
+    `missing` is a marker of missing values, or several: see `markers.Markers`.
     `delimiter`, `decimal`, `encoding` and `header_line` (0 for none) settle what a text file leaves in doubt.
     The points are a Dask array if they take more than `memory_bytes`, and by default for a Dask frame.
     """
@@ -50,9 +53,10 @@ def read_table(
     from dmrhbe.formats.delimited import read_delimited
     from dmrhbe.formats.dialect import TextOptions
     from dmrhbe.formats.excel import read_excel
+    from dmrhbe.formats.scanning import read_text
     from dmrhbe.formats.text import TextFile
 
-    request = Request(columns, weights, id, keep, carry, match, skip_incomplete, last)
+    request = Request(columns, weights, id, keep, carry, match, skip_incomplete, last, Markers.of(missing))
     if _is_frame(data):
         from dmrhbe.formats.frames import read_frame
 
@@ -67,10 +71,10 @@ def read_table(
         from dmrhbe.formats.parquet import read_parquet
 
         return read_parquet(place.location, request, limit)
-    options = TextOptions(delimiter, decimal, encoding, header_line)
+    options = TextOptions(delimiter, decimal, header_line)
     if place.format == "excel":
         return read_excel(place, request, options)
-    return read_delimited(TextFile(place.location.url), request, options, limit)
+    return read_text(TextFile(place.location.url), encoding, lambda text: read_delimited(text, request, options, limit))
 
 
 def _is_frame(data: object) -> bool:

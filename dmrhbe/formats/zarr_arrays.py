@@ -10,7 +10,7 @@ import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, cast
 
@@ -58,8 +58,12 @@ class ZarrReader:
         if isinstance(store, ZipStore) and (is_portable(array) or not store._is_open):
             return cls._zipped(Location.of(store.path), array.path)
         path = StorePath(RangeCheckedStore(array.store), array.path)
-        checked: Any = zarr.Array(zarr.AsyncArray(cast(Any, array.metadata), path))
-        return cls._checked(partial(_as_it_is, checked), address or Location(str(array.store_path)), is_portable(array))
+        location = address or Location(str(array.store_path))
+        with location.trying("open"):
+            # A group's consolidated metadata goes stale when an array grows, so the array's own comes first.
+            metadata = _reopened(array).metadata if _has_metadata(array) else array.metadata
+        checked: Any = zarr.Array(zarr.AsyncArray(cast(Any, metadata), path))
+        return cls._checked(partial(_as_it_is, checked), location, is_portable(array))
 
     @classmethod
     def at(cls, place: Place) -> ZarrReader:
@@ -79,6 +83,13 @@ class ZarrReader:
                 ) from None
             array = only_array(node, place)
             return cls.of(array, location / array.path if array.path else location)
+
+    def with_gaps(self) -> ZarrReader:
+        """A reader that gives NaN for the values that the array's attributes mark as missing."""
+        if self.packing is None:
+            return self
+        packing = replace(self.packing, gaps=True)
+        return replace(self, packing=packing, dtype=packing.dtype)
 
     def __call__(self, start: int, stop: int) -> np.ndarray:
         with self.location.trying(f"read rows {start} to {stop - 1} of"), self.opener() as array:
@@ -119,7 +130,13 @@ class ZarrReader:
 def only_array(node: zarr.Array | zarr.Group, place: Place) -> zarr.Array:
     if isinstance(node, zarr.Array):
         return node
-    arrays = {name: item for name, item in node.members(max_depth=None) if isinstance(item, zarr.Array)}
+    arrays = {}
+    if node.metadata.consolidated_metadata is not None:
+        # It may list arrays that are gone and lack new ones, so it serves only where the store cannot be listed.
+        with suppress(StoreError), place.location.trying("list"):
+            own = zarr.AsyncGroup.open(node.store_path, node.metadata.zarr_format, use_consolidated=False)
+            arrays = _arrays(zarr.Group(sync(own)))
+    arrays = arrays or _arrays(node)
     return arrays[choose(sorted(arrays), place, "array")]
 
 
@@ -132,6 +149,14 @@ def writes_a_zip(array: zarr.Array) -> bool:
     """Such a store opens its file for writing again wherever it is unpickled."""
     store = _innermost(array.store)
     return isinstance(store, ZipStore) and store._zmode != "r"
+
+
+def _arrays(group: zarr.Group) -> dict[str, zarr.Array]:
+    return {name: item for name, item in group.members(max_depth=None) if isinstance(item, zarr.Array)}
+
+
+def _reopened(array: zarr.Array) -> Any:
+    return sync(zarr.AsyncArray.open(array.store_path, array.metadata.zarr_format))
 
 
 def _innermost(store: Store) -> Store:

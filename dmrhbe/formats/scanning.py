@@ -1,0 +1,100 @@
+"""What the readers of text share: the choice of an encoding, and one pass over the file in blocks of whole records."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import dask
+import dask.array as da
+import numpy as np
+
+from dmrhbe.errors import InputError
+from dmrhbe.formats import text as plain
+from dmrhbe.formats.columns import Piece, Table
+
+BLOCK_BYTES = 16 * 2**20  # One task parses so much text, which bounds its memory.
+
+Parse = Callable[[str, int], Piece]  # From a block's text and the number of its first line.
+
+
+class Scan(NamedTuple):
+    points: Any
+    pieces: list[Piece]
+    tail: str  # The end of the last block that had rows.
+
+
+@dataclass(frozen=True)
+class Text:
+    """A file whose encoding is known."""
+
+    file: plain.TextFile
+    encoding: str
+    start: int  # The bytes of its byte-order mark.
+
+    @property
+    def name(self) -> str:
+        return self.file.name
+
+    def head(self) -> str:
+        blocks = plain.blocks(self.file, self.encoding, self.start, plain.MAX_LINE)
+        return "".join(block[0] for block in itertools.islice(blocks, 4))
+
+    def scan(self, parse: Parse, memory_bytes: int, block_bytes: int = BLOCK_BYTES) -> Scan:
+        """Parse every block. Numbers past `memory_bytes` are not kept: Dask reads their blocks again."""
+        # A compressed file cannot be entered in the middle, so its numbers stay in memory.
+        limit = math.inf if self.file.compression else memory_bytes
+        size = min(block_bytes, max(memory_bytes, 64))
+        pieces: list[Piece] = []
+        chunks, held, tail = [], 0, ""
+        for text, offset, line in plain.blocks(self.file, self.encoding, self.start, size):
+            pieces.append(parse(text, line))
+            if (points := pieces[-1].points) is not None and len(points):
+                chunks.append((offset, len(text.encode(self.encoding)), line, points.shape))
+                held, tail = held + points.nbytes, text[-plain.MAX_LINE :]
+            if self.file.compression:
+                self.file.check_size(held)
+            if held > limit:
+                pieces = [piece._replace(points=None) for piece in pieces]
+        if held <= limit:
+            return Scan(np.concatenate([piece.points for piece in pieces if piece.points is not None]), pieces, tail)
+        reread = dask.delayed(_Rereader(self, parse).block, pure=False)
+        lazy = [da.from_delayed(reread(*chunk), chunk[-1], np.float64) for chunk in chunks]
+        return Scan(da.concatenate(lazy), pieces, tail)
+
+
+@dataclass(frozen=True)
+class _Rereader:
+    text: Text
+    parse: Parse
+
+    def block(self, offset: int, length: int, line: int, shape: tuple[int, int]) -> np.ndarray:
+        """One block's points, on a worker."""
+        with self.text.file.opened() as stream:
+            stream.seek(offset)
+            data = stream.read(length)
+        points = self.parse(data.decode(self.text.encoding, "replace"), line).points if len(data) == length else None
+        if points is None or points.shape != shape:
+            raise InputError(f"{self.text.name} changed while it was in use, near line {line:,}")
+        return points
+
+
+def read_text(file: plain.TextFile, stated: str | None, read: Callable[[Text], Table]) -> Table:
+    """Read the file in the `stated` encoding, or else as Unicode, or else in the likeliest code page."""
+    with file.opened() as stream:
+        encoding, start = plain.detect_encoding(stream.read(4096), file.name, stated)
+    try:
+        try:
+            return read(Text(file, encoding, start))
+        except UnicodeDecodeError as error:
+            if start or stated or encoding != "utf-8":
+                raise
+            plain.refuse_mixed_encodings(error, file.name)
+            encoding = plain.guess_code_page(error.object[max(0, error.start - 100) :])
+        table = read(Text(file, encoding, start))
+    except UnicodeError as error:
+        reason = getattr(error, "reason", error)
+        raise InputError(f"{file.name} is not {encoding} text ({reason})", **plain.ENCODING_ADVICE) from None
+    note = f"is not UTF-8, and was read as {encoding}; if names or ids look wrong, state --encoding"
+    return replace(table, notes=(note, *table.notes))
