@@ -11,7 +11,7 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from dmrhbe.errors import InputError, StoreError
+from dmrhbe.errors import ClusterError, InputError, StoreError
 
 if TYPE_CHECKING:
     from dmrhbe import kernels
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.2.0"
 __all__ = [
+    "ClusterError",
     "Estimate",
     "Index",
     "InputError",

@@ -22,8 +22,18 @@ class InputError(_Advising, ValueError):
     """
 
 
+class ClusterError(InputError):
+    """A Dask cluster that is lost, or whose workers cannot go on. The same call may succeed on a sound one.
+
+    Examples
+    --------
+    >>> issubclass(dmrhbe.ClusterError, dmrhbe.InputError)
+    True
+    """
+
+
 class StoreError(_Advising):
-    """A store that is missing, unfinished, damaged or from a newer version.
+    """A store that is missing, unfinished, damaged or from a newer version, or an input that changed under an index.
 
     Examples
     --------

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -12,6 +13,8 @@ from dmrhbe.accuracy.readout import Readout
 from dmrhbe.calls import Call, Experience
 from dmrhbe.errors import InputError
 from dmrhbe.estimate import Estimate, Outliers
+from dmrhbe.formats.lazy import running_with
+from dmrhbe.formats.ordering import disorder, in_fixed_order, unpaired
 from dmrhbe.formats.sources import Source, open_source, open_vector, open_weights
 from dmrhbe.graph.clients import runner_for
 from dmrhbe.graph.loading import load_shards
@@ -70,12 +73,16 @@ def build(
     _check_kernel(kernel)
     seed = whole_number(seed, "seed", 0)
     shard_rows = None if shard_rows is None else whole_number(shard_rows, "shard_rows", 1)
-    source = open_source(points, name="points")
-    d, weighting = source.shape[1], open_weights(weights, source)
-    scale, runner = column_scale(kernel, d), runner_for(client)
+    runner = runner_for(client)
+    with running_with(runner.compute):
+        rows, weights = in_fixed_order({"the points": points, "the weights": weights})
+        source = open_source(rows, name="points")
+        d, weighting = source.shape[1], open_weights(weights, source)
+    scale = column_scale(kernel, d)
     handles = load_shards(runner, source, weighting, scale, shard_rows, seed)
     geometry = {"radial": isinstance(kernel, RadialKernel), "scale": scale, "seed": seed}
     shards = ShardSet.of(runner, handles, d=d, dtype=source.dtype, replicate=replicate, **geometry)
+    shards.in_callers_order = rows is points
     return Index(shards, kernel, source.columns)
 
 
@@ -398,11 +405,22 @@ class Index:
         return self._open_shards
 
     def _open_queries(self, queries: Any) -> Source:
-        source = open_source(queries, name="queries", match=self.columns)
+        with running_with(self._shards.runner.compute):
+            (rows,) = in_fixed_order({"the queries": queries})
+            source = open_source(rows, name="queries", match=self.columns)
         if source.shape[1] != self.shape[1]:
             hint = "; one query is one row, of shape (1, columns)" if source.shape == (self.shape[1], 1) else ""
             raise InputError(f"queries have {source.shape[1]} columns, but the points have {self.shape[1]}{hint}")
-        return source
+        return source if rows is queries else replace(source, lazy=True)
+
+    def _open_values(self, values: Any, shards: ShardSet) -> Source:
+        """They come in another call than the points, so no one computation can keep the two together."""
+        if not shards.in_callers_order:
+            raise unpaired("the points", "the values")
+        with running_with(shards.runner.compute):
+            if disorder(values):
+                raise unpaired("the values", "the points")
+            return open_vector(values, name="values", rows=self.shape[0])
 
     def _call(
         self,
@@ -421,7 +439,7 @@ class Index:
             self._experience[gradient, options.rtol, options.confidence, options.floor],
         )
         if values is not None:
-            vectors = open_vector(values, name="values", rows=self.shape[0])
+            vectors = self._open_values(values, plain)
             shards, experience = times_values(plain, vectors), Experience()
             readout = Readout(options.floor, np.ones(vectors.shape[1]), flat=vectors.flat)
         elif gradient:

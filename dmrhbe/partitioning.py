@@ -13,12 +13,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from dask.delayed import Delayed
 
+from dmrhbe.formats.lazy import running_with
+from dmrhbe.formats.ordering import in_fixed_order
 from dmrhbe.formats.sources import Source, checked_rows, checked_weights, open_source, open_weights
+from dmrhbe.formats.unchanged import changed
 from dmrhbe.graph.clients import runner_for
 from dmrhbe.graph.loading import shard_count
 from dmrhbe.graph.runner import Handle, Runner, T
 from dmrhbe.methods.coarse import Coarse, sample_by_piece
 from dmrhbe.options import whole_number
+from dmrhbe.stores.arrays import checksum
 from dmrhbe.stores.location import PathLike
 from dmrhbe.stores.records import check_shared
 from dmrhbe.stores.shards import ShardWriter
@@ -32,6 +36,8 @@ PIECE_COPIES = 16  # that a thread's memory must have room for: a task makes abo
 WAVE = 8  # pieces a thread that are sent at once from the client's memory, as the scheduler keeps a copy of them
 
 Sources = tuple[Source, Source | None, Source | None]  # points, row numbers and weights
+Checksums = dict[str, int]  # of a piece's points and weights, as they were first read
+Sampled = tuple[np.ndarray, Checksums]
 
 
 def partition(
@@ -72,47 +78,54 @@ def partition(
     >>> dmrhbe.build("by-cell.zarr", dmrhbe.kernels.Gaussian(0.3)).shape
     (1000, 3)
     """
-    source = open_source(points)
-    weighing = open_weights(weights, source)
+    runner = runner_for(client)
+    with running_with(runner.compute):
+        points, weights = in_fixed_order({"the points": points, "the weights": weights})
+        source = open_source(points)
+        d, weighing = source.shape[1], open_weights(weights, source)
     seed = whole_number(seed, "seed", 0)
     shard_rows = None if shard_rows is None else whole_number(shard_rows, "shard_rows", 1)
-    runner, d = runner_for(client), source.shape[1]
     shards = shard_count(runner, source, shard_rows)
     record = np.dtype([("rows", np.int64), ("points", source.dtype, (d,)), *([("weights", float)] if weighing else [])])
     piece_bytes = max(PIECE_BYTES, min(source.shape[0] * record.itemsize // PIECES, runner.memory // PIECE_COPIES))
     sources, bounds = (source, source.row_numbers, weighing), source.bounds(piece_bytes // record.itemsize)
 
     with ShardWriter.begin(out, "partition", overwrite) as writer:
-        coarse = _fit(runner, sources, bounds, record, shards, seed)
-        shares = _send(runner, sources, bounds, record, coarse, writer)
+        coarse, checksums = _fit(runner, sources, bounds, record, shards, seed)
+        shares = _send(runner, sources, bounds, checksums, record, coarse, writer)
         tasks = [runner.submit(_collect, writer, record, number, shares[:, number].copy()) for number in range(shards)]
         writer.commit(runner.gather(tasks), columns=source.columns)
 
 
 def _fit(
     runner: Runner, sources: Sources, bounds: list[int], record: np.dtype, shards: int, seed: int
-) -> Handle[Coarse]:
-    """The handle of the coarse cells. All rows are checked here, before any is written."""
+) -> tuple[Handle[Coarse], list[Checksums]]:
+    """The handle of the coarse cells, and each piece's checksums. All rows are checked here, before any is written."""
     samples = []
     for (start, stop), picks in zip(itertools.pairwise(bounds), sample_by_piece(bounds, shards, seed), strict=True):
         parts = _parts(sources, start, stop)
         if _in_memory(parts[0]) and not any(isinstance(part, Delayed) for part in parts):
-            samples.append(runner.part(_sample(parts, start, record, picks)))
+            samples.append(runner.submit(_both, *_sample(parts, start, record, picks)))
         else:
             samples.append(_submit(runner, _sample, parts, start, record, picks))
     coarse = runner.submit(_coarse_cells, samples, shards, seed)
-    runner.gather([runner.submit(bool, coarse)])
-    return coarse
+    return coarse, runner.gather([runner.submit(_first_checksums, samples, coarse)])[0]
 
 
 def _send(
-    runner: Runner, sources: Sources, bounds: list[int], record: np.dtype, coarse: Handle[Coarse], writer: ShardWriter
+    runner: Runner,
+    sources: Sources,
+    bounds: list[int],
+    checksums: list[Checksums],
+    record: np.dtype,
+    coarse: Handle[Coarse],
+    writer: ShardWriter,
 ) -> np.ndarray:
     """Write the parcels, and return their shares: (pieces, shards)."""
     shares, tasks = [], []
     for number, (start, stop) in enumerate(itertools.pairwise(bounds)):
         parts = _parts(sources, start, stop)
-        tasks.append(_submit(runner, _write_parcel, parts, start, record, coarse, writer, number))
+        tasks.append(_submit(runner, _write_parcel, parts, start, checksums[number], record, coarse, writer, number))
         if stop == bounds[-1] or (_in_memory(parts[0]) and len(tasks) >= WAVE * runner.threads):
             shares += runner.gather(tasks)
             tasks = []
@@ -141,19 +154,37 @@ def _fields(parts: list[Any], start: int, record: np.dtype) -> dict[str, np.ndar
     return fields if weights is None else {**fields, "weights": checked_weights(weights, start, fields["rows"])}
 
 
-def _sample(parts: list[Any], start: int, record: np.dtype, picks: np.ndarray) -> np.ndarray:
-    return _fields(parts, start, record)["points"][picks]
+def _sample(parts: list[Any], start: int, record: np.dtype, picks: np.ndarray) -> Sampled:
+    fields = _fields(parts, start, record)
+    return fields["points"][picks], {name: checksum(fields[name]) for name in fields if name != "rows"}
 
 
-def _coarse_cells(samples: list[np.ndarray], shards: int, seed: int) -> Coarse:
-    return Coarse.fit(np.concatenate(samples), None, shards, seed)
+def _both(points: np.ndarray, checksums: Checksums) -> Sampled:
+    return points, checksums
+
+
+def _coarse_cells(samples: list[Sampled], shards: int, seed: int) -> Coarse:
+    return Coarse.fit(np.concatenate([points for points, _ in samples]), None, shards, seed)
+
+
+def _first_checksums(samples: list[Sampled], after: Coarse) -> list[Checksums]:
+    return [checksums for _, checksums in samples]
 
 
 def _write_parcel(
-    parts: list[Any], start: int, record: np.dtype, coarse: Coarse, writer: ShardWriter, number: int
+    parts: list[Any],
+    start: int,
+    checksums: Checksums,
+    record: np.dtype,
+    coarse: Coarse,
+    writer: ShardWriter,
+    number: int,
 ) -> np.ndarray:
     check_shared(writer.root)
     fields = _fields(parts, start, record)
+    for name, first in checksums.items():
+        if checksum(fields[name]) != first:
+            raise changed(name, start, start + len(fields[name]))
     records = np.empty(len(fields["rows"]), record)
     for name, values in fields.items():
         records[name] = values

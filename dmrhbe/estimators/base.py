@@ -18,7 +18,9 @@ from dmrhbe.errors import InputError
 from dmrhbe.estimators.fitting import fit_density
 from dmrhbe.estimators.model import SMALL_JOB, Density
 from dmrhbe.estimators.smoothing import Smoothing
+from dmrhbe.formats.ordering import in_fixed_order
 from dmrhbe.formats.sources import Source, open_source, open_weights, stays_in_place
+from dmrhbe.formats.unchanged import Checksums, as_first_read, changed, first_read
 from dmrhbe.index import Index
 from dmrhbe.stores.location import Location
 
@@ -35,6 +37,7 @@ class KernelEstimator(BaseEstimator):
     random_state: Any
     n_features_in_: int
     _points: Any  # a copy of the rows, or what refers to them
+    _first_read: tuple[tuple[int, int], Checksums] | None = None  # of rows that stay in place: their shape and content
 
     @property
     def index_(self) -> Index:
@@ -48,21 +51,26 @@ class KernelEstimator(BaseEstimator):
         return {name: None if name == "_live" else value for name, value in super().__getstate__().items()}
 
     def _open_points(self, X: Any) -> Source:
-        """Forget the last fit, so that one that fails leaves no mixture of old and new, and take these rows."""
-        for name in ("kernel_", "feature_names_in_", "_live"):
+        return self._open_paired(X, {})[0]
+
+    def _open_paired(self, X: Any, paired: dict[str, Any]) -> tuple[Source, list[Any]]:
+        """Take the rows of X. What is `paired` with them, such as weights, comes back in their order."""
+        # A fit that fails must leave no mixture of old and new.
+        for name in ("kernel_", "feature_names_in_", "_live", "_first_read"):
             self.__dict__.pop(name, None)
         if not isinstance(self.rtol, Real) or not 0 <= self.rtol < math.inf:
             raise InputError(f"rtol must be a number, 0 or more; got {self.rtol!r}")
         X = Location.of(X).url if isinstance(X, str | os.PathLike) else X
+        X, *others = rows_in_fixed_order(X, "the points", paired)
         source = open_rows(X, "points")
         self.n_features_in_ = source.shape[1]
         if source.columns is not None:
             self.feature_names_in_ = np.array(source.columns, object)
         if stays_in_place(X):
-            self._points = X
-            return source
+            self._points, self._first_read = X, (source.shape, first_read(source))
+            return as_first_read(source, self._first_read[1]), others
         self._points = source.read().copy()
-        return self._fitted_rows()
+        return self._fitted_rows(), others
 
     def _fit(self, points: Source, sample_weight: Any, **options: Any) -> None:
         """`options` go to `fit_density`."""
@@ -88,7 +96,13 @@ class KernelEstimator(BaseEstimator):
         return self._live
 
     def _fitted_rows(self) -> Source:
-        return replace(open_source(self._points), columns=self._names())
+        source = replace(open_source(self._points), columns=self._names())
+        if self._first_read is None:
+            return source
+        shape, checksums = self._first_read
+        if source.shape != shape:
+            raise changed(source.name, 0, max(shape[0], source.shape[0]))
+        return as_first_read(source, checksums)
 
     def _fitted_weights(self) -> Source | None:
         return None if self._weights is None else open_source(self._weights, name="weights")
@@ -99,6 +113,7 @@ class KernelEstimator(BaseEstimator):
     def _open_queries(self, X: Any) -> Source | None:
         """None for the training rows, which already lie in the index, sorted so that neighbours share their work."""
         check_is_fitted(self)
+        (X,) = rows_in_fixed_order(X, "the queries", {})
         source = open_rows(X, "queries", self._names())
         if source.shape[1] != self.n_features_in_:
             raise InputError(
@@ -119,6 +134,14 @@ class KernelEstimator(BaseEstimator):
         count = self._density.points.shape[0]
         small = count * (count if queries is None else queries.shape[0]) <= SMALL_JOB
         return self._options() | ({"rtol": 0} if small else {})
+
+
+def rows_in_fixed_order(X: Any, name: str, paired: dict[str, Any]) -> list[Any]:
+    """`in_fixed_order`. A lazy series counts as one column, and so it must once it is computed."""
+    rows, *others = in_fixed_order({name: X, **paired})
+    if rows is not X and rows.ndim == 1:
+        rows = rows[:, None] if isinstance(rows, np.ndarray) else rows.to_frame()
+    return [rows, *others]
 
 
 def open_numbers(X: Any, name: str, match: tuple[str, ...] | None = None) -> Source:

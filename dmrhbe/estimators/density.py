@@ -112,7 +112,7 @@ class KernelDensity(KernelEstimator):
         -------
         self
         """
-        points = self._open_points(X)
+        points, (sample_weight, scales) = self._open_paired(X, {"the weights": sample_weight, "the scales": scales})
         if not isinstance(self.atol, Real) or not 0 <= self.atol < math.inf:
             raise InputError(f"atol must be a number, 0 or more; got {self.atol!r}")
         if not isinstance(self.confidence, Real) or not 0 < self.confidence < 1:

@@ -9,11 +9,13 @@ import numpy as np
 from sklearn.base import RegressorMixin
 
 from dmrhbe.errors import InputError
-from dmrhbe.estimators.base import KernelEstimator, open_numbers
+from dmrhbe.estimators.base import KernelEstimator, open_numbers, rows_in_fixed_order
 from dmrhbe.estimators.model import Density
 from dmrhbe.formats.sources import Source, open_source, open_vector
 from dmrhbe.graph.survey import Survey
 from dmrhbe.methods import grid
+
+TARGETS = "the targets y"
 
 
 class KernelRegression(RegressorMixin, KernelEstimator):
@@ -74,9 +76,8 @@ class KernelRegression(RegressorMixin, KernelEstimator):
         """
         if y is None:
             raise InputError(f"{type(self).__name__} requires y to be passed, but the target y is None")
-        points = self._open_points(X)
-        name = "the targets y"
-        targets = open_vector(open_numbers(y, name), name=name, rows=points.shape[0])
+        points, (y, sample_weight) = self._open_paired(X, {TARGETS: y, "the weights": sample_weight})
+        targets = open_vector(open_numbers(y, TARGETS), name=TARGETS, rows=points.shape[0])
         numbers = targets.read()
         self._fit(points, sample_weight, metric=self.metric)
         survey = Survey(open_source(numbers), self._fitted_weights())
@@ -99,6 +100,10 @@ class KernelRegression(RegressorMixin, KernelEstimator):
         found = np.clip(np.where(np.isnan(found), 0.0, found), scores.min(axis=0), scores.max(axis=0))
         predictions = self._means + self._spreads * found
         return predictions[:, 0] if self._flat else predictions
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R², the share of the variance of y that the predictions at X explain."""
+        return super().score(*rows_in_fixed_order(X, "the queries", {TARGETS: y, "the weights": sample_weight}))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -11,6 +11,7 @@ from scipy import linalg, stats
 from dmrhbe.accuracy.readout import LN2
 from dmrhbe.estimators.metrics import Mahalanobis
 from dmrhbe.estimators.model import SMALL_JOB
+from dmrhbe.formats.ordering import in_fixed_order
 from dmrhbe.formats.sources import open_source
 from dmrhbe.index import build
 from dmrhbe.kernels import Gaussian
@@ -53,6 +54,7 @@ class gaussian_kde(stats.gaussian_kde):
 
     def __init__(self, dataset: Any, bw_method: Any = None, weights: Any = None, *, rtol: float = 1e-3) -> None:
         self.rtol = Options(rtol=rtol).rtol
+        dataset, weights = in_fixed_order({"the points": dataset, "the weights": weights})
         _refuse_masked(dataset, "the points")
         _refuse_masked(weights, "weights")
         super().__init__(dataset, bw_method, weights)

@@ -10,16 +10,20 @@ import numpy as np
 
 from dmrhbe.errors import StoreError
 from dmrhbe.formats.sources import Source, checked_rows, checked_weights
+from dmrhbe.formats.unchanged import changed
 from dmrhbe.graph import sizes  # noqa: F401  (a worker that loads a shard must know its size)
 from dmrhbe.graph.mapped import Keep, keeper, resident
 from dmrhbe.graph.runner import Handle, Runner, this_worker
 from dmrhbe.methods.chance import derive
 from dmrhbe.methods.coarse import Coarse, sample_by_piece
 from dmrhbe.methods.shard import Shard
+from dmrhbe.stores.arrays import checksum
 
 SHARD_BYTES = 256 << 20
 SMALLEST = 4096  # rows worth a shard of their own
 WAYS = 16  # that one step of the regrouping splits a piece
+
+Piece = tuple[Shard, dict[str, int]]  # with the checksums of its points and weights
 
 
 def shard_count(runner: Runner, source: Source, shard_rows: int | None) -> int:
@@ -62,11 +66,19 @@ def load_shards(
 def _pieces(
     runner: Runner, source: Source, weights: Source | None, bounds: list[int], keep: Keep = resident
 ) -> list[Handle[Shard]]:
-    pieces = []
-    for (start, stop), home in zip(itertools.pairwise(bounds), runner.spread(len(bounds) - 1), strict=True):
+    """Dask reads a lost piece again from the input as it is then, so each is checked against its first read."""
+    pieces, spans, homes = [], list(itertools.pairwise(bounds)), runner.spread(len(bounds) - 1)
+    for (start, stop), home in zip(spans, homes, strict=True):
         parts = [s and deferred(runner, s, start, stop, home) for s in (source, source.row_numbers, weights)]
         pieces.append(runner.submit(_piece, *parts, start, source.name, source.dtype, keep, home=home))
-    return pieces
+    # On threads no task runs twice.
+    firsts = (
+        runner.gather([runner.submit(_checksums, piece) for piece in pieces]) if runner.client else [{}] * len(spans)
+    )
+    return [
+        runner.submit(_as_first_read, piece, first, *span, home=home)
+        for piece, first, span, home in zip(pieces, firsts, spans, homes, strict=True)
+    ]
 
 
 def deferred(runner: Runner, source: Source, start: int, stop: int, home: int | None) -> object:
@@ -88,10 +100,23 @@ def row_numbers(part: object, start: int, count: int) -> np.ndarray:
     return np.arange(start, start + count) if part is None else realised(part)[:, 0].astype(np.int64)
 
 
-def _piece(points: object, rows: object, weights: object, start: int, name: str, dtype: np.dtype, keep: Keep) -> Shard:
+def _piece(points: object, rows: object, weights: object, start: int, name: str, dtype: np.dtype, keep: Keep) -> Piece:
     block = checked_rows(realised(points), start, name, dtype)
     numbers = row_numbers(rows, start, len(block))
-    return keep(Shard(block, numbers, None if weights is None else checked_weights(realised(weights), start, numbers)))
+    shard = Shard(block, numbers, None if weights is None else checked_weights(realised(weights), start, numbers))
+    read = {name: shard.points, "weights": shard.weights}
+    return keep(shard), {name: checksum(array) for name, array in read.items() if array is not None}
+
+
+def _checksums(piece: Piece) -> dict[str, int]:
+    return piece[1]
+
+
+def _as_first_read(piece: Piece, first: dict[str, int], start: int, stop: int) -> Shard:
+    for name in first:
+        if piece[1][name] != first[name]:
+            raise changed(name, start, stop)
+    return piece[0]
 
 
 def _own_copy(shard: Shard) -> Shard:

@@ -86,6 +86,7 @@ class ShardSet:
     seed: int
     facts: list[Facts] = field(default_factory=list)
     replicated: bool = False
+    in_callers_order: bool = True  # False if the points had no fixed order, so that nothing can be paired with them
     placed: tuple[list[str], list[int]] = ([], [])  # the workers, and the one of each shard
     built: dict[str, Built] = field(default_factory=dict)  # the latest of each family
     copies: dict[str, Handle[list[Shard]]] = field(default_factory=dict)  # of all shards, by worker
