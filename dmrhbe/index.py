@@ -40,6 +40,7 @@ def build(
     seed: int = 0,
     *,
     replicate: bool | None = None,
+    missing: Any = None,
 ) -> Index:
     """Have the workers read the points into shards. Tables are built when a method first needs them.
 
@@ -59,6 +60,9 @@ def build(
         Of the shards and the tables.
     replicate : bool, optional
         Whether every worker keeps every shard, which saves traffic. By default only for a small index.
+    missing : number, text or list of them, optional
+        Markers of missing values, such as -99.99 or "***". A cell that holds one is refused with its row, in the
+        points and the weights, and in this index's queries and values.
 
     Returns
     -------
@@ -76,14 +80,14 @@ def build(
     runner = runner_for(client)
     with running_with(runner.compute):
         rows, weights = in_fixed_order({"the points": points, "the weights": weights})
-        source = open_source(rows, name="points")
-        d, weighting = source.shape[1], open_weights(weights, source)
+        source = open_source(rows, name="points", missing=missing)
+        d, weighting = source.shape[1], open_weights(weights, source, missing)
     scale = column_scale(kernel, d)
     handles = load_shards(runner, source, weighting, scale, shard_rows, seed)
     geometry = {"radial": isinstance(kernel, RadialKernel), "scale": scale, "seed": seed}
     shards = ShardSet.of(runner, handles, d=d, dtype=source.dtype, replicate=replicate, **geometry)
     shards.in_callers_order = rows is points
-    return Index(shards, kernel, source.columns)
+    return Index(shards, kernel, source.columns, missing)
 
 
 def load(path: PathLike, client: Client | None = None, *, replicate: bool | None = None) -> Index:
@@ -131,8 +135,9 @@ class Index:
     array([0.579, 0.579, 0.579])
     """
 
-    def __init__(self, shards: ShardSet, kernel: Kernel, columns: tuple[str, ...] | None) -> None:
+    def __init__(self, shards: ShardSet, kernel: Kernel, columns: tuple[str, ...] | None, missing: Any = None) -> None:
         self.kernel, self.columns, self.shape = kernel, columns, (sum(shards.sizes), shards.d)
+        self._missing = missing
         self._open_shards: ShardSet | None = shards
         self._gradient_shards: ShardSet | None = None
         self._experience: defaultdict[Any, Experience] = defaultdict(Experience)
@@ -305,6 +310,7 @@ class Index:
             self._shards.suited(isinstance(kernel, RadialKernel), column_scale(kernel, self.shape[1])),
             kernel,
             self.columns,
+            self._missing,
         )
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
@@ -407,7 +413,7 @@ class Index:
     def _open_queries(self, queries: Any) -> Source:
         with running_with(self._shards.runner.compute):
             (rows,) = in_fixed_order({"the queries": queries})
-            source = open_source(rows, name="queries", match=self.columns)
+            source = open_source(rows, name="queries", match=self.columns, missing=self._missing)
         if source.shape[1] != self.shape[1]:
             hint = "; one query is one row, of shape (1, columns)" if source.shape == (self.shape[1], 1) else ""
             raise InputError(f"queries have {source.shape[1]} columns, but the points have {self.shape[1]}{hint}")
@@ -420,7 +426,7 @@ class Index:
         with running_with(shards.runner.compute):
             if disorder(values):
                 raise unpaired("the values", "the points")
-            return open_vector(values, name="values", rows=self.shape[0])
+            return open_vector(values, name="values", rows=self.shape[0], missing=self._missing)
 
     def _call(
         self,

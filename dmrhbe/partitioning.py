@@ -49,6 +49,7 @@ def partition(
     client: Client | None = None,
     seed: int = 0,
     overwrite: bool = False,
+    missing: Any = None,
 ) -> None:
     """Write the points to `out` as shards of neighbouring rows. `build` accepts the result.
 
@@ -71,6 +72,8 @@ def partition(
         Of the coarse cells.
     overwrite : bool
         Replace a partitioned data set at `out`. It stays whole until the new one is.
+    missing : number, text or list of them, optional
+        Markers of missing values, such as -99.99 or "***". A cell that holds one is refused with its row.
 
     Examples
     --------
@@ -81,8 +84,8 @@ def partition(
     runner = runner_for(client)
     with running_with(runner.compute):
         points, weights = in_fixed_order({"the points": points, "the weights": weights})
-        source = open_source(points)
-        d, weighing = source.shape[1], open_weights(weights, source)
+        source = open_source(points, missing=missing)
+        d, weighing = source.shape[1], open_weights(weights, source, missing)
     seed = whole_number(seed, "seed", 0)
     shard_rows = None if shard_rows is None else whole_number(shard_rows, "shard_rows", 1)
     shards = shard_count(runner, source, shard_rows)

@@ -35,6 +35,7 @@ class KernelEstimator(BaseEstimator):
     power: float | None
     rtol: float
     random_state: Any
+    missing: Any = None  # Estimators that were pickled before this parameter existed have none of their own.
     n_features_in_: int
     _points: Any  # a copy of the rows, or what refers to them
     _first_read: tuple[tuple[int, int], Checksums] | None = None  # of rows that stay in place: their shape and content
@@ -62,7 +63,7 @@ class KernelEstimator(BaseEstimator):
             raise InputError(f"rtol must be a number, 0 or more; got {self.rtol!r}")
         X = Location.of(X).url if isinstance(X, str | os.PathLike) else X
         X, *others = rows_in_fixed_order(X, "the points", paired)
-        source = open_rows(X, "points")
+        source = open_rows(X, "points", missing=self.missing)
         self.n_features_in_ = source.shape[1]
         if source.columns is not None:
             self.feature_names_in_ = np.array(source.columns, object)
@@ -76,7 +77,7 @@ class KernelEstimator(BaseEstimator):
         """`options` go to `fit_density`."""
         if isinstance(sample_weight, Real):
             sample_weight = np.full(points.shape[0], sample_weight)
-        given = None if sample_weight is None else open_weights(sample_weight, points)
+        given = None if sample_weight is None else open_weights(sample_weight, points, self.missing)
         self._weights = None if given is None else given.read().copy()
         if self._weights is not None and not self._weights.any():
             raise InputError("weights are all zero")
@@ -114,7 +115,7 @@ class KernelEstimator(BaseEstimator):
         """None for the training rows, which already lie in the index, sorted so that neighbours share their work."""
         check_is_fitted(self)
         (X,) = rows_in_fixed_order(X, "the queries", {})
-        source = open_rows(X, "queries", self._names())
+        source = open_rows(X, "queries", self._names(), self.missing)
         if source.shape[1] != self.n_features_in_:
             raise InputError(
                 f"X has {source.shape[1]} features, but {type(self).__name__} is expecting {self.n_features_in_} "
@@ -144,22 +145,23 @@ def rows_in_fixed_order(X: Any, name: str, paired: dict[str, Any]) -> list[Any]:
     return [rows, *others]
 
 
-def open_numbers(X: Any, name: str, match: tuple[str, ...] | None = None) -> Source:
+def open_numbers(X: Any, name: str, match: tuple[str, ...] | None = None, missing: Any = None) -> Source:
     """`open_source`, which also takes objects that are numbers, as scikit-learn asks."""
     try:
-        return open_source(X, name=name, match=match)
+        return open_source(X, name=name, match=match, missing=missing)
     except InputError:
         if not _is_scikit_learns_to_judge(X):
             raise
         try:
-            return open_source(check_array(X, dtype=np.float64, ensure_all_finite=False, ensure_2d=False), name=name)
+            numbers = check_array(X, dtype=np.float64, ensure_all_finite=False, ensure_2d=False)
+            return open_source(numbers, name=name, missing=missing)
         except ValueError as error:
             raise InputError(str(error)) from error
 
 
-def open_rows(X: Any, name: str, match: tuple[str, ...] | None = None) -> Source:
+def open_rows(X: Any, name: str, match: tuple[str, ...] | None = None, missing: Any = None) -> Source:
     """`open_numbers`, of a matrix only."""
-    source = open_numbers(X, name, match)
+    source = open_numbers(X, name, match, missing)
     if source.flat and not stays_in_place(X):
         raise InputError(
             f"{name} must have the shape (rows, columns), not ({source.shape[0]},). Reshape your data with "

@@ -43,6 +43,8 @@ class KernelDensity(KernelEstimator):
         Both give a density on the sphere.
     bounds : sequence of (low, high), optional
         One pair a column, with None for an open side. Mass is reflected at the bounds, and outside them is none.
+    missing : number, text or list of them, optional
+        Markers of missing values, such as -99.99 or "***". A cell that holds one is refused with its row.
     metric_params, algorithm, breadth_first, leaf_size
         Accepted for scikit-learn's sake. They change nothing.
 
@@ -79,6 +81,7 @@ class KernelDensity(KernelEstimator):
         algorithm: str = "auto",
         breadth_first: bool = True,
         leaf_size: int = 40,
+        missing: Any = None,
     ) -> None:
         self.bandwidth = bandwidth
         self.kernel = kernel
@@ -93,6 +96,7 @@ class KernelDensity(KernelEstimator):
         self.algorithm = algorithm
         self.breadth_first = breadth_first
         self.leaf_size = leaf_size
+        self.missing = missing
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None, scales: Any = None) -> Self:
         """Index the rows of X. An array or a frame is copied; Dask and Zarr data and paths stay where they are.

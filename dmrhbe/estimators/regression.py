@@ -25,7 +25,7 @@ class KernelRegression(RegressorMixin, KernelEstimator):
 
     Parameters
     ----------
-    bandwidth, kernel, power, metric, random_state
+    bandwidth, kernel, power, metric, random_state, missing
         As in `KernelDensity`. A rule looks at X alone; to tune the bandwidth for y, use `GridSearchCV`.
     rtol : float
         The error allowed in a prediction, in standard deviations of y; 0 is exact. With the Gaussian kernel in one to
@@ -51,6 +51,7 @@ class KernelRegression(RegressorMixin, KernelEstimator):
         power: float | None = None,
         metric: str = "euclidean",
         random_state: Any = 0,
+        missing: Any = None,
     ) -> None:
         self.bandwidth = bandwidth
         self.kernel = kernel
@@ -58,6 +59,7 @@ class KernelRegression(RegressorMixin, KernelEstimator):
         self.power = power
         self.metric = metric
         self.random_state = random_state
+        self.missing = missing
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Index the rows of X, and keep a copy of y.
@@ -77,7 +79,7 @@ class KernelRegression(RegressorMixin, KernelEstimator):
         if y is None:
             raise InputError(f"{type(self).__name__} requires y to be passed, but the target y is None")
         points, (y, sample_weight) = self._open_paired(X, {TARGETS: y, "the weights": sample_weight})
-        targets = open_vector(open_numbers(y, TARGETS), name=TARGETS, rows=points.shape[0])
+        targets = open_vector(open_numbers(y, TARGETS, missing=self.missing), name=TARGETS, rows=points.shape[0])
         numbers = targets.read()
         self._fit(points, sample_weight, metric=self.metric)
         survey = Survey(open_source(numbers), self._fitted_weights())

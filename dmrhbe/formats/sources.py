@@ -19,6 +19,7 @@ from dask.delayed import Delayed, delayed
 from dmrhbe.errors import InputError
 from dmrhbe.formats.containers import column_labels, plain_array, refuse_masked, working_type
 from dmrhbe.formats.lazy import computed
+from dmrhbe.formats.markers import Markers
 from dmrhbe.formats.npy import NpyReader, read_npz
 from dmrhbe.formats.paths import Place, identify
 from dmrhbe.formats.tables import TABLE_FORMATS, is_table, read_table
@@ -47,6 +48,13 @@ class Source:
     row_numbers: Source | None = None  # (n, 1) int64
     weights: Source | None = None  # (n, 1)
     picked: tuple[int, ...] | None = None  # stored columns, in the order wanted
+    labels: tuple[str, ...] | None = None  # What messages call the columns, if they were chosen from a file's.
+
+    def label(self, column: int) -> str:
+        """A column as a message names it: as the file does, or else by its place from 0."""
+        if self.labels:
+            return self.labels[column]
+        return f"column {self.columns[column]!r}" if self.columns else f"column {column}"
 
     def bounds(self, target_rows: int) -> list[int]:
         """Edges of pieces of about `target_rows`, from 0 to n. No piece crosses a shard's edge."""
@@ -86,25 +94,47 @@ class Source:
         """The columns at these places, counted from 0."""
         stored = self.picked or range(self.shape[1])
         names = self.columns and tuple(self.columns[place] for place in places)
-        picked = tuple(stored[place] for place in places)
-        return replace(self, shape=(self.shape[0], len(picked)), columns=names, picked=picked)
+        picked, labels = tuple(stored[place] for place in places), tuple(map(self.label, places))
+        return replace(self, shape=(self.shape[0], len(picked)), columns=names, picked=picked, labels=labels)
+
+    def checked(self, check: Callable[[np.ndarray, int], np.ndarray]) -> Source:
+        """The same rows, which pass through `check` with the first one's number wherever they are read."""
+
+        def fetch(start: int, stop: int) -> Part:
+            part = self.part(start, stop)
+            if isinstance(part, Delayed):
+                return delayed(partial(_read_checked, check, start))(part)
+            return partial(_read_checked, check, start, part) if callable(part) else check(part, start)
+
+        return replace(self, fetch=fetch, picked=None)
 
 
-def open_source(data: Any, *, name: str = "points", match: Sequence[str] | None = None) -> Source:
-    """Check the shape and type. A one-dimensional array is one column. `match` picks columns that have names."""
+def open_source(data: Any, *, name: str = "points", match: Sequence[str] | None = None, missing: Any = None) -> Source:
+    """Check the shape and type. A one-dimensional array is one column. `match` picks columns that have names.
+
+    A cell that holds one of the markers in `missing` is refused, as any missing value is.
+    """
+    markers = Markers.of(missing)
+    place = identify(data) if isinstance(data, str | os.PathLike) else None
+    if place.format in TABLE_FORMATS if place else not isinstance(data, Source) and is_table(data):
+        return _from_table(data, name, match, markers)
+    source = _from_path(place, name).select(match) if place else _from_array(data, name, match)
+    labels = tuple(map(source.label, range(source.shape[1]))) if markers.numbers else None
+    return source.checked(partial(markers.refuse, name, labels)) if labels else source
+
+
+def open_with_gaps(path: str, name: str) -> Source:
+    """An array's file, with NaN for the values that it marks as missing. The caller drops their rows."""
+    return _from_path(identify(path), name, gaps=True)
+
+
+def _from_array(data: Any, name: str, match: Sequence[str] | None) -> Source:
     if isinstance(data, Source):
         return data.select(match)
     if isinstance(data, da.Array):
         return _from_dask(data, name)
     if isinstance(data, zarr.Array | zarr.Group):
         return _from_zarr(ZarrReader.of(only_array(data, Place("zarr", Location(str(data.store_path))))), name)
-    if isinstance(data, str | os.PathLike):
-        place = identify(data)
-        return (
-            _from_table(data, name, match) if place.format in TABLE_FORMATS else _from_path(place, name).select(match)
-        )
-    if is_table(data):
-        return _from_table(data, name, match)
     if hasattr(data, "to_dask_array"):
         return _from_dask(data.to_dask_array(lengths=True), name)
     return replace(_from_memory(plain_array(data, name), name), columns=column_labels(data)).select(match)
@@ -117,9 +147,9 @@ def stays_in_place(data: Any) -> bool:
     return isinstance(data, str | os.PathLike | da.Array) or hasattr(data, "to_dask_array")
 
 
-def open_vector(data: Any, *, name: str, rows: int) -> Source:
+def open_vector(data: Any, *, name: str, rows: int, missing: Any = None) -> Source:
     """Weights or values, one row for each of `rows` points, as (n, k) float64."""
-    source = open_source(data, name=name)
+    source = open_source(data, name=name, missing=missing)
     if source.shape[0] != rows:
         raise InputError(f"{name} have {source.shape[0]:,} rows, but there are {rows:,} points")
     if source.shard_bounds is not None:
@@ -127,13 +157,13 @@ def open_vector(data: Any, *, name: str, rows: int) -> Source:
     return replace(source, dtype=np.dtype(np.float64))
 
 
-def open_weights(weights: Any, points: Source) -> Source | None:
+def open_weights(weights: Any, points: Source, missing: Any = None) -> Source | None:
     """The weights given, or else those that a partitioned store carries."""
     if weights is None:
         return points.weights
     if points.shard_bounds is not None:
         raise InputError("a partitioned store carries its own weights: to set them, partition the original rows")
-    vector = open_vector(weights, name="weights", rows=points.shape[0])
+    vector = open_vector(weights, name="weights", rows=points.shape[0], missing=missing)
     if vector.shape[1] != 1:
         raise InputError(f"weights must be one number a point, so one number a row, not {vector.shape[1]}")
     return vector
@@ -171,8 +201,10 @@ def _from_memory(array: np.ndarray, name: str) -> Source:
     return _source(name, array.shape, array.dtype, lambda start, stop: array[start:stop])
 
 
-def _from_table(data: Any, name: str, match: Sequence[str] | None) -> Source:
-    table = read_table(data, match=match)
+def _from_table(data: Any, name: str, match: Sequence[str] | None, markers: Markers) -> Source:
+    table = read_table(data, match=match, missing=markers)
+    for message in table.warnings:
+        warnings.warn(message, stacklevel=4)
     for column in table.identifiers if name == "points" else ():
         warnings.warn(
             f"the points' {column} looks like an id or a running number, and is used as a coordinate; "
@@ -182,7 +214,7 @@ def _from_table(data: Any, name: str, match: Sequence[str] | None) -> Source:
     # Only Dask input asks for a lazy result; a large file merely streams through Dask.
     lazy, series = hasattr(data, "dask"), hasattr(type(data), "dtype") or hasattr(type(data), "type")
     source = open_source(table.points, name=name)
-    return replace(source, columns=table.columns, lazy=lazy, flat=series and source.shape[1] == 1)
+    return replace(source, columns=table.columns, labels=table.labels, lazy=lazy, flat=series and source.shape[1] == 1)
 
 
 def _from_dask(array: da.Array, name: str) -> Source:
@@ -228,7 +260,7 @@ def _from_zarr(reader: ZarrReader, name: str) -> Source:
     return replace(source, edges=[*range(0, reader.shape[0], reader.chunk_rows), reader.shape[0]])
 
 
-def _from_path(place: Place, name: str) -> Source:
+def _from_path(place: Place, name: str, gaps: bool = False) -> Source:
     location = place.location
     if place.format == "npy":
         reader = NpyReader.of(location)
@@ -236,7 +268,8 @@ def _from_path(place: Place, name: str) -> Source:
     if place.format == "npz":
         return _from_memory(read_npz(place, name), name)
     if place.format == "zarr.zip" or peek_record(location) is None:
-        return _from_zarr(ZarrReader.at(place), name)
+        array = ZarrReader.at(place)
+        return _from_zarr(array.with_gaps() if gaps else array, name)
     record, shards = open_shards(location, "partition")
     shards = [shard for shard in shards if shard["rows"].shape[0]]  # a coarse cell may have caught no row
     points = _from_shards([shard["points"] for shard in shards], name)
@@ -286,6 +319,10 @@ def _merged(edges: Sequence[int], target: int) -> list[int]:
 def _matrix(block: np.ndarray, picked: tuple[int, ...] | None) -> np.ndarray:
     block = block[:, None] if block.ndim == 1 else block
     return block if picked is None else block.take(picked, axis=1)
+
+
+def _read_checked(check: Callable[[np.ndarray, int], np.ndarray], start: int, part: Any) -> np.ndarray:
+    return check(part() if callable(part) else part, start)
 
 
 def _read_matrix(read: Callable[[], np.ndarray], picked: tuple[int, ...] | None) -> np.ndarray:

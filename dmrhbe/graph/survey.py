@@ -30,7 +30,7 @@ def transformed(source: Source, transform: Transform, d: int) -> Source:
         return partial(work, part) if callable(part) else work(part)
 
     shape = (source.shape[0], d)
-    return replace(source, shape=shape, dtype=np.dtype(np.float64), fetch=fetch, columns=None, picked=None)
+    return replace(source, shape=shape, dtype=np.dtype(np.float64), fetch=fetch, columns=None, picked=None, labels=None)
 
 
 def in_original_order(source: Source) -> tuple[np.ndarray, np.ndarray]:

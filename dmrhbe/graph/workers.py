@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import logging
 import sys
 import time
 import uuid
@@ -12,6 +13,7 @@ from typing import Any
 
 from distributed import Client, Future
 
+from dmrhbe import errors
 from dmrhbe.errors import InputError
 
 PATIENCE = 5.0  # seconds without a worker, after which the user is told
@@ -82,3 +84,18 @@ def check_workers(client: Client, addresses: list[str]) -> None:
         if answer != ours:
             raise InputError(f"{who} has dmrhbe {answer}, but this process has {ours}: install the same on both")
         checked.add(name)
+    if new:
+        with contextlib.suppress(KeyError):
+            client.run(_mute_our_errors, workers=new, on_error="ignore")
+
+
+def _mute_our_errors() -> None:
+    """The caller gets such an error once. The worker would log a traceback for every task that met the bad input."""
+    logging.getLogger("distributed.worker").addFilter(_is_not_our_error)
+
+
+def _is_not_our_error(record: logging.LogRecord) -> bool:
+    if not str(record.msg).startswith("Compute Failed"):
+        return True
+    raised = [text.partition("(")[0] for text in record.args or () if isinstance(text, str)]
+    return not any(isinstance(getattr(errors, name, None), type) for name in raised)
