@@ -135,7 +135,7 @@ def _plug_in_spread(values: np.ndarray, weights: np.ndarray, count: float, surve
     bandwidth = sheather_jones(values, weights, count)
     if bandwidth is None:
         warnings.warn(
-            f"the rule 'isj' has no solution for {_label(survey, column)}, which takes 'robust'", stacklevel=2
+            f"the rule 'isj' has no solution for {survey.points.label(column)}, which takes 'robust'", stacklevel=2
         )
     return (bandwidth or 0.0) * count**0.2
 
@@ -146,15 +146,11 @@ def _warn_of_wild_values(
     if len(wild := np.flatnonzero((middles > 0) & (deviations > WILD * middles))):
         first, more = wild[0], f" (and {len(wild) - 1} more)" * (len(wild) > 1)
         warnings.warn(
-            f"a few wild values make the standard deviation of {_label(survey, columns[first])}{more} "
+            f"a few wild values make the standard deviation of {survey.points.label(columns[first])}{more} "
             f"{deviations[first] / middles[first]:,.0f} times the spread of the rest, and the bandwidth by the rule "
             f"{rule!r} follows it: check the data, or take the rule 'robust'",
             stacklevel=2,
         )
-
-
-def _label(survey: Survey, column: int) -> str:
-    return f"column {survey.points.columns[column]!r}" if survey.points.columns else f"column {column}"
 
 
 def _kernel_spread(unit: RadialKernel, d: int) -> float:

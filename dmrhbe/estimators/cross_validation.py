@@ -43,7 +43,7 @@ def cross_validated(start: Smoothing, survey: Survey, seed: int, columns: np.nda
         if columns is not None:
             best = _climb(height, best, list(np.eye(start.d)[columns]), limit)
     if abs(farthest := max(best, key=abs)) > limit - STEPS[-1]:
-        place = "" if columns is None else f" in column {best.index(farthest)}"
+        place = "" if columns is None else f" in {survey.points.label(best.index(farthest))}"
         warnings.warn(
             f"bandwidth {rule!r} stopped at the end of its range{place}, {2.0**farthest:g} times Scott's rule; "
             "the data may hold near-duplicates, a few repeated values or far outliers",

@@ -27,7 +27,7 @@ class KernelOutlierDetector(OutlierMixin, KernelEstimator):
     ----------
     contamination : float
         The share of the training rows to flag, over 0 and at most 0.5.
-    bandwidth, kernel, power, metric, random_state
+    bandwidth, kernel, power, metric, random_state, missing
         As in `KernelDensity`.
     rtol : float
         The relative error allowed in `score_samples`. It has no bearing on which training rows are flagged.
@@ -63,6 +63,7 @@ class KernelOutlierDetector(OutlierMixin, KernelEstimator):
         power: float | None = None,
         metric: str = "euclidean",
         random_state: Any = 0,
+        missing: Any = None,
     ) -> None:
         self.contamination = contamination
         self.bandwidth = bandwidth
@@ -71,6 +72,7 @@ class KernelOutlierDetector(OutlierMixin, KernelEstimator):
         self.power = power
         self.metric = metric
         self.random_state = random_state
+        self.missing = missing
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Index the rows of X, and find the outliers among them."""
