@@ -16,7 +16,7 @@ from typing import Any, NoReturn
 from dmrhbe import __version__
 from dmrhbe.errors import InputError, StoreError
 
-_POINTS = "Zarr, .zarr.zip, .npy, .npz, CSV, TSV, .xlsx, or a Parquet file or folder; a path or a URL"
+_POINTS = "Zarr, .zarr.zip, .npy, .npz, a text table, JSON Lines, .xlsx, or a Parquet file or folder; a path or a URL"
 # The library's arguments that are flags here: at the start of a message, or in advice such as rtol=0.
 _FLAGS = (
     "rtol|confidence|floor|method|guarantee|seed|shard_rows|leave_one_out|bandwidth|kernel|power|metric|bounds|scales"
@@ -47,14 +47,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _joined(arguments: Sequence[str]) -> list[str]:
-    """argparse would take the value in `--bounds -1:1` for another flag."""
+    """argparse would take the value in `--bounds -1:1` or `--missing -1e30` for another flag."""
     words: list[str] = []
     for word in arguments:
-        if words[-1:] == ["--bounds"] and not word.startswith("--"):
+        if words[-1:] in (["--bounds"], ["--missing"]) and not re.match(r"--[a-z]", word):
             words[-1] += f"={word}"
         else:
             words.append(word)
-    return words
+    # argparse drops a value of two dashes. Blanks around a marker do not count.
+    return [f"{word} " if word == "--missing=--" else word for word in words]
 
 
 class _Parser(argparse.ArgumentParser):
@@ -162,7 +163,13 @@ def _table_arguments(parser: argparse.ArgumentParser, carries_ids: bool) -> None
         add("--keep", metavar="A,B,...", help="more columns to copy; those that hold measurements remain coordinates")
     else:
         parser.set_defaults(id=None, keep=None)
-    add("--skip-incomplete", action="store_true", help="drop rows with an empty cell")
+    add(
+        "--missing",
+        action="append",
+        metavar="MARK",
+        help="these cells are missing values, such as -99.99 or '***'; may be repeated",
+    )
+    add("--skip-incomplete", action="store_true", help="drop rows with an empty cell or a missing value")
     add("--delimiter", metavar="CHARACTER", help="of a text file; 'tab' for a tab (default: detected)")
     add("--decimal", metavar="MARK", help="'.' or ',' (default: detected)")
     add("--encoding", metavar="NAME", help="such as cp1251 (default: detected)")

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import csv
+import os
 from argparse import Namespace
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,9 +14,11 @@ import pyarrow as pa
 
 from dmrhbe.cli.status import note
 from dmrhbe.errors import InputError
-from dmrhbe.formats.columns import Table
+from dmrhbe.formats.columns import Request, Table
+from dmrhbe.formats.incomplete import complete_rows, marker_notes, refusing_gaps
+from dmrhbe.formats.markers import Markers
 from dmrhbe.formats.paths import has_ending
-from dmrhbe.formats.sources import Source, open_source, open_vector
+from dmrhbe.formats.sources import Source, open_source, open_vector, open_with_gaps
 from dmrhbe.formats.tables import is_table, read_table
 
 
@@ -48,13 +51,13 @@ def open_points(options: Namespace) -> Rows:
         rows = _from_array(path, "points", options, _names(options.columns), carry)
     if "weights" in files and rows.source.row_numbers is not None:
         raise InputError(f"{path} is partitioned, and keeps its own weights: give --weights to dmrhbe partition")
-    vectors: dict[str, Any] = {name: _one_a_point(file, name, rows) for name, file in files.items()}
+    vectors: dict[str, Any] = {name: _one_a_point(file, name, rows, options) for name, file in files.items()}
     return replace(rows, **vectors)
 
 
 def names_a_file(text: str) -> bool:
-    """Rather than a column."""
-    return has_ending(text) or (bool(text) and is_table(text))
+    """Rather than a column. A bare word is a column even if a file of that name happens to lie here."""
+    return has_ending(text) or (bool(text) and is_table(text) and (bool({*"./"} & {*text}) or os.path.isdir(text)))
 
 
 def open_queries(options: Namespace, names: tuple[str, ...] | None, width: int) -> Rows:
@@ -63,16 +66,15 @@ def open_queries(options: Namespace, names: tuple[str, ...] | None, width: int) 
     if is_table(options.queries):
         rows = _from_table(options.queries, "queries", options, match=names, columns=columns)
     else:
-        rows = _from_array(options.queries, "queries", options, columns, carry=True)
-        rows = replace(rows, source=rows.source.select(names))
+        rows = _from_array(options.queries, "queries", options, columns, carry=True, match=names)
     if rows.source.shape[1] != width:
         raise InputError(f"{options.queries} has {rows.source.shape[1]} columns, but the points have {width}")
     return rows
 
 
-def _one_a_point(path: str, name: str, points: Rows) -> Source:
+def _one_a_point(path: str, name: str, points: Rows, options: Namespace) -> Source:
     """A file that has a row for each point, or for each row of the points' table before some were dropped."""
-    vector: Any = open_source(path, name=name)
+    vector: Any = open_source(path, name=name, missing=options.missing)
     table = points.table
     if table is not None and table.rows is not None and vector.shape[0] == table.count:
         vector = open_vector(vector, name=name, rows=table.count).read()[table.rows]
@@ -92,21 +94,20 @@ def _from_table(path: str, name: str, options: Namespace, **roles: Any) -> Rows:
         id=options.id,
         keep=_names(options.keep) or (),
         skip_incomplete=options.skip_incomplete,
+        missing=options.missing,
         delimiter={"tab": "\t", "\\t": "\t"}.get(options.delimiter, options.delimiter),
         decimal=options.decimal,
         encoding=options.encoding,
         header_line=options.header_line,
         **roles,
     )
-    for text in table.notes:
-        note(f"{path}: {text}")
+    source = _points_of(table, path, name)
     for column in table.identifiers:
         advice = "carry it with --id, or leave" if options.command == "kde" else "leave"
         note(
             f"{path}: {column} looks like an id or a running number, and is used as a coordinate; "
             f"if it is not a measurement, {advice} it out with --columns"
         )
-    source = replace(open_source(table.points, name=name), columns=table.columns, lazy=False)
     weights = None if table.weights is None else open_source(table.weights, name="weights")
     scales = None
     if roles.get("last") is not None:
@@ -118,19 +119,41 @@ def _from_table(path: str, name: str, options: Namespace, **roles: Any) -> Rows:
     return Rows(source, weights, table.carried, table, scales)
 
 
-def _from_array(path: str, name: str, options: Namespace, columns: list[str] | None, carry: bool) -> Rows:
-    source = open_source(path, name=name)
+def _from_array(
+    path: str, name: str, options: Namespace, columns: list[str] | None, carry: bool, match: Sequence[str] | None = None
+) -> Rows:
+    source = open_with_gaps(path, name) if options.skip_incomplete else open_source(path, name=name)
     if carry and options.id is not None:
         raise InputError(f"--id needs a table, and {path} is an array; the output is in the order of its rows")
-    carried = {}
-    if carry and (keep := _names(options.keep)):
-        kept = _picked(source, keep, f"{path} has no column names: give --keep").read()
-        if source.row_numbers is not None:
-            kept = kept[np.argsort(source.row_numbers.read()[:, 0])]
-        names = keep if source.columns else [f"column_{place}" for place in keep]
-        carried = {column: pa.chunked_array([values]) for column, values in zip(names, kept.T, strict=True)}
+    if source.columns is None:
+        source = replace(source, labels=tuple(f"column {place + 1}" for place in range(source.shape[1])))
+    keep = (_names(options.keep) or []) if carry else []
+    kept = _picked(source, keep, f"{path} has no column names: give --keep") if keep else None
     chosen = source if columns is None else _picked(source, columns, f"{path} has no column names: give --columns")
+    # A partitioned store has no gaps, and its rows cannot be dropped.
+    if options.skip_incomplete and source.row_numbers is None:
+        request = Request(columns or (), skip_incomplete=True, missing=Markers.of(options.missing))
+        places = chosen.picked or range(source.shape[1])
+        table = complete_rows(source, path, places, (kept and kept.picked) or (), request)
+        return Rows(_points_of(table, path, name), carried=table.carried, table=table)
+    carried = {}
+    if kept is not None:
+        values = refusing_gaps(kept).read()
+        if source.row_numbers is not None:
+            values = values[np.argsort(source.row_numbers.read()[:, 0])]
+        names = keep if source.columns else [f"column_{place}" for place in keep]
+        carried = {column: pa.chunked_array([cells]) for column, cells in zip(names, values.T, strict=True)}
+    chosen = open_source(chosen, name=name, match=match, missing=options.missing)
+    chosen = chosen if columns is None else refusing_gaps(chosen)
+    for text in marker_notes(chosen):
+        note(f"{path}: {text}")
     return Rows(chosen, carried=carried)
+
+
+def _points_of(table: Table, path: str, name: str) -> Source:
+    for text in table.notes:
+        note(f"{path}: {text}")
+    return replace(open_source(table.points, name=name), columns=table.columns, labels=table.labels, lazy=False)
 
 
 def _picked(source: Source, columns: list[str], refusal: str) -> Source:

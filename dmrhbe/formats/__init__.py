@@ -2,9 +2,11 @@
 
 Start at `sources`, through which all input passes. `paths` and `tables` choose the reader.
 
-- Arrays: `containers` (with `packing`), `npy` and `zarr_arrays`.
-- Tables: `columns` says which column plays which part. `text`, `dialect` and `delimited` read CSV, and `excel` follows
-  them. `frames` and `parquet` turn typed columns into numbers through `cells`.
+- Arrays: `containers` (with `packing`), `npy` and `zarr_arrays`. `incomplete` drops their rows for the command.
+- Tables: `columns` says which column plays which part. `text`, `scanning`, `dialect` and `delimited` read CSV, and
+  `excel` (with `formulas`) follows them. `frames`, `json_lines` and `parquet` (with `logged`) turn typed columns into
+  numbers through `cells` (with `extensions`).
+- `markers` are the missing values that a user declares, and `suspects` are numbers that seem to be no measurements.
 - All readers keep to `limits`, and run their tasks through `lazy`.
 - Results leave through `outputs`.
 """

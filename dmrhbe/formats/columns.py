@@ -16,6 +16,7 @@ import pyarrow as pa
 from dmrhbe.errors import InputError
 from dmrhbe.formats.markers import Markers
 from dmrhbe.formats.suspects import Doubt, Sketch, marker_doubts
+from dmrhbe.formats.text import NoTableError
 
 MAX_COLUMNS = 20_000  # each has a fixed cost, so wider data belong in an array
 # A table whose numbers take more than this is left on disk, and read again piece by piece.
@@ -50,6 +51,13 @@ class Request:
     skip_incomplete: bool = False
     last: str | None = None  # no coordinate, but read as one more column of the points
     missing: Markers = Markers()
+
+    @property
+    def names(self) -> list[str]:
+        """The columns that this table is asked to have."""
+        carried = [self.id, *self.keep] if self.carry else []
+        asked = [*(self.match or self.columns or ()), self.weights, self.last, *carried]
+        return [clean_name(name) for name in asked if name is not None]
 
 
 @dataclass(frozen=True)
@@ -163,8 +171,9 @@ class Selection:
         """Join the pieces of a whole table."""
         empty = sum(piece.empty_rows for piece in pieces)
         if not any(piece.complete.any() for piece in pieces):
-            some = sum(len(piece.complete) for piece in pieces) > empty
-            raise InputError(f"{where} has no {'complete ' if some else ''}rows")
+            if sum(len(piece.complete) for piece in pieces) > empty:
+                raise InputError(f"{where} has no complete rows", command="leave out empty columns with --columns")
+            raise NoTableError(f"{where} has no rows")
         whole = Piece.joined([piece._replace(points=None) for piece in pieces])
         count, dropped = len(whole.complete), int((~whole.complete).sum())
         labels = self._point_labels()

@@ -21,14 +21,13 @@ from dmrhbe.formats.columns import (
     Request,
     Selection,
     Table,
-    clean_name,
     not_a_number,
     quoted,
     select,
 )
 from dmrhbe.formats.dialect import Layout, TextOptions, decimal_mark, sniff
 from dmrhbe.formats.scanning import Text
-from dmrhbe.formats.suspects import Doubt, Sketch
+from dmrhbe.formats.suspects import TOTAL_RTOL, Doubt, Sketch
 
 _EDGE_LINES = 8  # At the end of a table, so many lines may be totals, averages and footnotes.
 _TOTAL = re.compile(r"\b(totals?|sum|summe|gesamt|insgesamt|totale|totaal)\b", re.IGNORECASE)
@@ -38,11 +37,7 @@ _SUMMARY = re.compile(rf"(grand |sub-?)?({_TOTAL.pattern}|subtotal|average|avg|m
 def read_delimited(text: Text, request: Request, options: TextOptions, memory_bytes: int) -> Table:
     """Check the whole file in one pass."""
     path = text.name
-    carried = [request.id, *request.keep] if request.carry else []
-    asked = [*(request.match or request.columns or ()), request.weights, request.last, *carried]
-    layout, rows = sniff(
-        text.head(), path, options, [clean_name(name) for name in asked if name is not None], request.missing
-    )
+    layout, rows = sniff(text.head(), path, options, request.names, request.missing)
 
     def is_text(column: int) -> bool:
         """Codes such as 007 are text too."""
@@ -70,18 +65,19 @@ def _last_records(tail: str, delimiter: str) -> list[list[str]]:
 
 def _labelled_summaries(records: list[list[str]], parser: "_Parser", pieces: list[Piece]) -> list[Doubt]:
     """A row that is called a total is refused if a column adds up to it. Else it may be a name, and is in doubt."""
-    sketch, doubts = Sketch.joined([piece.sketch for piece in pieces]), []
-    for cells in records:
-        labels = [cell for cell in cells if _SUMMARY.fullmatch(cell)]
-        if not (sketch and (labels or any(map(_TOTAL.search, cells))) and (values := parser.point(cells)) is not None):
-            continue
-        if sketch.rows > 2 and (sketch.summed(values) & (values != 0)).any():
+    sketch = Sketch.joined([piece.sketch for piece in pieces])
+    labelled = [cells for cells in records if any(_SUMMARY.fullmatch(cell) or _TOTAL.search(cell) for cell in cells)]
+    points = {tuple(cells): point for cells in labelled if (point := parser.point(cells)) is not None}
+    if sketch is None or not points:
+        return []
+    others = sketch.sums - np.sum(list(points.values()), axis=0)
+    for cells, point in points.items():
+        if sketch.rows > 2 and (np.isclose(others, point, rtol=TOTAL_RTOL, atol=0) & (point != 0)).any():
             line = quoted(parser.layout.delimiter.join(cells))
             raise InputError(f"{parser.path} has a row of totals, {line}; delete that row")
-        if labels:
-            advice = "if it sums up other rows, delete it"
-            doubts.append(Doubt(f"a row is labelled {quoted(labels[0])}, and was taken as a point", advice, advice))
-    return doubts[:1]
+    labels = [cell for cells in points for cell in cells if _SUMMARY.fullmatch(cell)]
+    advice = "if it sums up other rows, delete it"
+    return [Doubt(f"a row is labelled {quoted(each)}, and was taken as a point", advice, advice) for each in labels[:1]]
 
 
 @dataclass(frozen=True)

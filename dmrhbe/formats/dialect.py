@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from dmrhbe.errors import InputError
 from dmrhbe.formats.columns import MARKER_ADVICE, check_width, clean_name, is_index_name, quoted
 from dmrhbe.formats.markers import Markers
-from dmrhbe.formats.text import DECIMAL_ADVICE, SPACES, is_number, number, records, stating, truth
+from dmrhbe.formats.text import DECIMAL_ADVICE, SPACES, NoTableError, is_number, number, records, stating, truth
 
 Record = tuple[int, list[str]]
 
@@ -79,7 +79,7 @@ def sniff(
     sample = _sample(text, delimiter, path, options.header_line or 1)
     rows = _uncommented(sample)
     if not rows:
-        raise InputError(
+        raise NoTableError(
             f"{path} has no rows" + (f" from line {options.header_line} on" if options.header_line else "")
         )
     width = _usual_width(rows)

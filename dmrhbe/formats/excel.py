@@ -7,10 +7,10 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 from dmrhbe.errors import InputError
-from dmrhbe.formats.columns import Request, Table, check_width
+from dmrhbe.formats.columns import CALCULATE_ADVICE, Request, Table, check_width
 from dmrhbe.formats.delimited import read_delimited
 from dmrhbe.formats.dialect import TextOptions
 from dmrhbe.formats.limits import check_unpacked
@@ -18,15 +18,22 @@ from dmrhbe.formats.paths import Place, choose
 from dmrhbe.formats.scanning import Text
 from dmrhbe.formats.text import TextFile
 
+if TYPE_CHECKING:
+    from dmrhbe.formats.formulas import Formulas
+
 UNPACKED_BYTES = 512 << 20  # of XML, which holds about 12 million numbers
 MAX_CELLS = 20_000_000  # with the empty ones among them, which take no room in the file
 _LAST_ROW = 1 << 20  # Excel's own limit
 _ADVICE = "save the sheet as CSV or Parquet"
 
+Row = tuple[Any, ...]
+
 
 def read_excel(place: Place, request: Request, options: TextOptions) -> Table:
     try:
         import openpyxl
+
+        from dmrhbe.formats.formulas import formulas_of
     except ImportError:
         raise InputError(
             f"reading {place.location} needs the package openpyxl: pip install openpyxl, or the extra dmrhbe[excel]"
@@ -41,17 +48,46 @@ def read_excel(place: Place, request: Request, options: TextOptions) -> Table:
         for sheet in sheets.values():
             sheet.reset_dimensions()  # some programs state too few rows, and the rest would be dropped
         shown = [name for name, sheet in sheets.items() if sheet.sheet_state == "visible" and any(_rows(sheet))]
-        name = place.member if place.member in sheets else choose(shown, place, "sheet")
+        name = str(place.member) if place.member in sheets else choose(shown, place, "sheet")
         where = f"{place.location}, sheet {name!r}"
-        content = _as_text(sheets[name], decimal, where)
+        with zipfile.ZipFile(file) as archive:
+            formulas = formulas_of(archive, name)
+        content = _as_text(_as_meant(_rows(sheets[name]), formulas, request.skip_incomplete), decimal, where)
+    notes = _notes(formulas)
     # A cell of text such as 1,234 is read as thousands only if the user states the mark.
     options = replace(options, delimiter="\t", decimal=decimal, grouped=options.decimal is not None)
     try:
         table = read_delimited(Text(TextFile(where, content), "utf-8", 0), request, options, memory_bytes=8 * MAX_CELLS)
     except InputError as error:
-        error.args, error.command_text = (_in_rows(str(error)),), _in_rows(error.command_text)
+        # The formulas are then empty cells, and may be why no row is left.
+        cause = f" ({notes[-1]})" if formulas.uncalculated and request.skip_incomplete else ""
+        error.args, error.command_text = (_in_rows(str(error)) + cause,), _in_rows(error.command_text) + cause
         raise
-    return replace(table, notes=tuple(map(_in_rows, table.notes)))
+    left_out = [f"{where}: {notes[0]}"] if formulas.totals else []
+    return replace(table, notes=(*notes, *map(_in_rows, table.notes)), warnings=(*left_out, *table.warnings))
+
+
+def _notes(formulas: "Formulas") -> list[str]:
+    from openpyxl.utils import get_column_letter
+
+    notes = []
+    if totals := sorted(formulas.totals):
+        listed = ", ".join(map(str, totals[:8])) + ", ..." * (len(totals) > 8)
+        notes.append(f"left out the totals in row{'s' * (len(totals) > 1)} {listed}")
+    if formulas.uncalculated:
+        row = min(formulas.uncalculated)
+        cell = f"{get_column_letter(min(formulas.uncalculated[row]))}{row}"
+        notes.append(f"has formulas that were never calculated, the first in {cell}; {CALCULATE_ADVICE}")
+    return notes
+
+
+def _as_meant(rows: Iterator[Row], formulas: "Formulas", as_gaps: bool) -> Iterator[Row]:
+    """Totals are emptied. An uncalculated formula gives its text, which is refused by name, or else an empty cell."""
+    for number, row in enumerate(rows, 1):
+        if texts := formulas.uncalculated.get(number):
+            cells = dict(enumerate(row, 1)) | (dict.fromkeys(texts) if as_gaps else texts)
+            row = tuple(map(cells.get, range(1, max(cells) + 1)))
+        yield () if number in formulas.totals else row
 
 
 def _check_archive(file: BinaryIO, where: str) -> None:
@@ -61,7 +97,7 @@ def _check_archive(file: BinaryIO, where: str) -> None:
         check_unpacked(where, sum(member.file_size for member in archive.infolist()), _ADVICE, UNPACKED_BYTES)
 
 
-def _rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
+def _rows(sheet: Any) -> Iterator[Row]:
     """Each row up to its last value."""
     for number, row in enumerate(sheet.iter_rows(values_only=True)):
         if number == _LAST_ROW:
@@ -72,12 +108,12 @@ def _rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
         yield row[:end]
 
 
-def _as_text(sheet: Any, decimal: str, where: str) -> bytes:
+def _as_text(rows: Iterator[Row], decimal: str, where: str) -> bytes:
     """A line for each row, so that a message's line is the sheet's row."""
     lines: list[tuple[str, int]] = []
     width, text = 1, io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="")
-    for row in _rows(sheet):
+    for row in rows:
         width = max(width, len(row))
         if width * len(lines) > MAX_CELLS:
             raise InputError(f"{where} is too large: it spans over the limit of {MAX_CELLS:,} cells; {_ADVICE}")

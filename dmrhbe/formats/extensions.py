@@ -34,7 +34,7 @@ def meant_schema(schema: pa.Schema) -> pa.Schema:
     """The schema with the extension types that its metadata names."""
     # fastparquet names no Arrow type, and leaves it to pandas' own metadata to tell a period.
     described = (schema.pandas_metadata or {}).get("columns", ())
-    kinds = {column.get("field_name"): str(column.get("numpy_type")) for column in described}
+    kinds = {column.get("field_name", column.get("name")): str(column.get("numpy_type")) for column in described}
     fields = [field.with_type(_meant(field, kinds.get(field.name, ""))) for field in schema]
     return pa.schema(fields, schema.metadata)
 

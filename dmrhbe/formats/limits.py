@@ -2,6 +2,7 @@
 
 from dask.utils import format_bytes
 
+from dmrhbe.compute.limits import memory_limit
 from dmrhbe.errors import InputError
 
 UNPACKED_BYTES = 4 << 30  # of an archive's array or chunk, which is unpacked in one piece
@@ -10,15 +11,12 @@ SUSPECT_RATIO = 100  # unpacked over packed bytes; measurements stay under 20
 
 def memory() -> int:
     """Bytes that this process may use, also inside a container."""
-    from distributed.system import MEMORY_LIMIT
-
-    return int(MEMORY_LIMIT)
+    return memory_limit()
 
 
 def check_unpacked(what: str, nbytes: float, advice: str, limit: float = UNPACKED_BYTES) -> None:
     """Whatever the `limit`, half the memory is left for the index."""
-    # Asking for the memory imports `distributed`, which a small file should not wait for.
-    if nbytes > min(limit, 64 << 20) and nbytes > (limit := min(limit, memory() // 2)):
+    if nbytes > (limit := min(limit, memory() // 2)):
         raise InputError(
             f"{what} is too large: it unpacks to {format_bytes(int(nbytes))} in memory, "
             f"over the limit of {format_bytes(int(limit))}; {advice}"

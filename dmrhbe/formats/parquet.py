@@ -21,12 +21,12 @@ from dmrhbe.formats.columns import Piece, Request, Selection, Table, quoted
 from dmrhbe.formats.extensions import as_meant, meant_schema
 from dmrhbe.formats.frames import pandas_index
 from dmrhbe.formats.limits import check_unpacked
+from dmrhbe.formats.logged import refuse_logged_table, refuse_part_of_logged_table
 from dmrhbe.formats.paths import PARQUET_ENDINGS
 from dmrhbe.stores.location import REQUESTS, Location
 
 TASK_BYTES = 64 << 20  # of points, unless one row group has more
 BATCH_VALUES = 1 << 20  # decoded at a time
-_LOGS = {"Delta Lake": r"_delta_log/", "Hudi": r"\.hoodie/", "Iceberg": r"metadata/.*\.metadata\.json"}
 
 
 @dataclass(frozen=True)
@@ -87,14 +87,11 @@ def read_parquet(location: Location, request: Request, memory_bytes: int) -> Tab
 
 def _data_files(folder: Location) -> tuple[list[_File], list[str]]:
     """The table's own files, and notes on others."""
+    refuse_part_of_logged_table(folder)
     if folder.is_file():
         return [_File(folder, {})], []
     found = sorted(folder.walk(), key=natural_sort_key)
-    for system, log in _LOGS.items():
-        if any(re.match(f"(.*/)?{log}", name) for name in found):
-            raise InputError(
-                f"{folder} is a {system} table, whose files also hold deleted rows: export it as plain Parquet"
-            )
+    refuse_logged_table(folder, found)
     named = {name for name in found if name.lower().endswith(PARQUET_ENDINGS)}
     visible = [name for name in found if not _is_hidden(name)]
     names = [name for name in visible if name in named or _is_bare_parquet(folder / name)]

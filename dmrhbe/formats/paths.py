@@ -1,13 +1,16 @@
 """Which format a path holds, and which of its arrays or sheets is meant."""
 
 import os
+import zipfile
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
-from dmrhbe.errors import InputError
+from dmrhbe.errors import InputError, StoreError
 from dmrhbe.stores.location import Location, PathLike
 
-TEXT_ENDINGS = (".csv", ".tsv", ".tab", ".txt", ".dat")
+JSON_LINES_ENDINGS = (".jsonl", ".ndjson")
+TEXT_ENDINGS = (".csv", ".tsv", ".tab", ".txt", ".dat", *JSON_LINES_ENDINGS)
 COMPRESSED_ENDINGS = (".gz", ".bz2", ".xz", ".zip")
 PARQUET_ENDINGS = (".parquet", ".parq", ".pq")
 ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
@@ -19,6 +22,7 @@ _FORMATS = {
     ".npy": "npy",
     ".zarr": "zarr",
 }
+_SIGNATURES = {b"PAR1": "parquet", b"\x93NUMPY": "npy"}
 
 
 class Place(NamedTuple):
@@ -28,12 +32,13 @@ class Place(NamedTuple):
 
 
 def identify(path: PathLike) -> Place:
-    """A name without a known ending is a folder of Parquet files, or else is tried as Zarr."""
+    """A name without a known ending is judged by what lies there."""
     location = outer = Location.of(path)
     while (outer := outer.parent).name and (location.is_local or "://" in outer.url):
         if (found := format_by_name(outer.name)) and found in _ARCHIVES.values() and outer.is_file():
             return Place(found, outer, location.url[len(outer.url) + 1 :])
-    return Place(format_by_name(location.name) or ("parquet" if _holds_parquet(location) else "zarr"), location)
+    found = format_by_name(location.name) or _format_by_content(location)
+    return Place("text" if found == "zarr.zip" and _is_zipped_text(location) else found, location)
 
 
 def format_by_name(name: str) -> str | None:
@@ -62,8 +67,22 @@ def choose(names: Sequence[str], place: Place, noun: str) -> str:
     )
 
 
-def _holds_parquet(folder: Location) -> bool:
-    # A web server has no listing to trust.
-    if folder.is_web or {*ZARR_METADATA} & {*folder.children()}:
-        return False
-    return any(name.lower().endswith(PARQUET_ENDINGS) for name in folder.walk())
+def _format_by_content(location: Location) -> str:
+    """A file is text unless it begins as another format does. A folder without Parquet files is tried as Zarr."""
+    # A web server has no listing to trust, and may answer for a folder as it does for a file.
+    if location.is_web and "?" not in location.url and any((location / name).exists() for name in ZARR_METADATA):
+        return "zarr"
+    if location.is_file():
+        head = location.read(0, max(map(len, _SIGNATURES)))
+        return next((found for signature, found in _SIGNATURES.items() if head.startswith(signature)), "text")
+    if location.is_web or {*ZARR_METADATA} & {*location.children()}:
+        return "zarr"
+    return "parquet" if any(name.lower().endswith(PARQUET_ENDINGS) for name in location.walk()) else "zarr"
+
+
+def _is_zipped_text(archive: Location) -> bool:
+    """Whether a zip archive holds no Zarr store. One that cannot be opened is left to that reader to explain."""
+    if not archive.name.lower().endswith(".zarr.zip"):
+        with suppress(StoreError), archive.trying("read"), archive.open() as file, zipfile.ZipFile(file) as members:
+            return not {*ZARR_METADATA} & {*map(os.path.basename, members.namelist())}
+    return False

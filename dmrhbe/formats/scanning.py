@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from dmrhbe.formats import text as plain
 from dmrhbe.formats.columns import Piece, Table
 
 BLOCK_BYTES = 16 * 2**20  # One task parses so much text, which bounds its memory.
+OPENING_BYTES = 4096  # So many show the encoding, and whether the text is JSON.
 
 Parse = Callable[[str, int], Piece]  # From a block's text and the number of its first line.
 
@@ -37,9 +38,17 @@ class Text:
     def name(self) -> str:
         return self.file.name
 
+    def blocks(self, size: int) -> Iterator[tuple[str, int, int]]:
+        return plain.blocks(self.file, self.encoding, self.start, size)
+
+    def opening(self) -> str:
+        """The first characters, which tell what kind of text it is."""
+        with self.file.opened() as stream:
+            return stream.read(OPENING_BYTES)[self.start :].decode(self.encoding, "ignore")
+
     def head(self) -> str:
-        blocks = plain.blocks(self.file, self.encoding, self.start, plain.MAX_LINE)
-        return "".join(block[0] for block in itertools.islice(blocks, 4))
+        """The first records, from which a layout is judged."""
+        return "".join(block[0] for block in itertools.islice(self.blocks(plain.MAX_LINE), 4))
 
     def scan(self, parse: Parse, memory_bytes: int, block_bytes: int = BLOCK_BYTES) -> Scan:
         """Parse every block. Numbers past `memory_bytes` are not kept: Dask reads their blocks again."""
@@ -47,12 +56,12 @@ class Text:
         limit = math.inf if self.file.compression else memory_bytes
         size = min(block_bytes, max(memory_bytes, 64))
         pieces: list[Piece] = []
-        chunks, held, tail = [], 0, ""
-        for text, offset, line in plain.blocks(self.file, self.encoding, self.start, size):
+        chunks, held, tail, dtype = [], 0, "", None
+        for text, offset, line in self.blocks(size):
             pieces.append(parse(text, line))
             if (points := pieces[-1].points) is not None and len(points):
                 chunks.append((offset, len(text.encode(self.encoding)), line, points.shape))
-                held, tail = held + points.nbytes, text[-plain.MAX_LINE :]
+                held, tail, dtype = held + points.nbytes, text[-plain.MAX_LINE :], points.dtype
             if self.file.compression:
                 self.file.check_size(held)
             if held > limit:
@@ -60,7 +69,7 @@ class Text:
         if held <= limit:
             return Scan(np.concatenate([piece.points for piece in pieces if piece.points is not None]), pieces, tail)
         reread = dask.delayed(_Rereader(self, parse).block, pure=False)
-        lazy = [da.from_delayed(reread(*chunk), chunk[-1], np.float64) for chunk in chunks]
+        lazy = [da.from_delayed(reread(*chunk), chunk[-1], dtype) for chunk in chunks]
         return Scan(da.concatenate(lazy), pieces, tail)
 
 
@@ -83,7 +92,7 @@ class _Rereader:
 def read_text(file: plain.TextFile, stated: str | None, read: Callable[[Text], Table]) -> Table:
     """Read the file in the `stated` encoding, or else as Unicode, or else in the likeliest code page."""
     with file.opened() as stream:
-        encoding, start = plain.detect_encoding(stream.read(4096), file.name, stated)
+        encoding, start = plain.detect_encoding(stream.read(OPENING_BYTES), file.name, stated)
     try:
         try:
             return read(Text(file, encoding, start))

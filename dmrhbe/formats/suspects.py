@@ -17,6 +17,7 @@ SAMPLE_VALUES = 1 << 16  # It keeps fewer rows of a wide table, so that it stays
 MIN_JUDGED_ROWS = 10  # Fewer rows do not show what a column's usual values are.
 MIN_REPEATS = 3  # A value with no telling spelling must occur so often to be suspected.
 MIN_DISTINCT_VALUES = 8  # Among fewer other values, such as the labels -1, 0 and 1, a negative one is nothing special.
+GAP_SPANS = 1.5  # A marker lies so many times the others' range away from them, as 999 does from a compass's 360.
 LONE_GAP_SPANS = 3.0  # A lone 999 may be a price, unless it lies so many times the others' range away from them.
 TOTAL_RTOL = 1e-4  # A published total may differ by this share from the sum of its rounded terms.
 MIN_TERMS = 4  # Fewer terms add up to another row by chance.
@@ -73,17 +74,12 @@ class Sketch(NamedTuple):
         sample = np.concatenate([sketch.sample for sketch in found])
         return cls(start, sums, np.stack([extremes.min(axis=0), extremes.max(axis=0)]), sample, candidates)
 
-    def summed(self, values: np.ndarray, copies: int = 1) -> np.ndarray:
-        """For each column, whether the other rows add up to so many `copies` of the row that has these values."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            return np.abs(self.sums - (1 + copies) * values) <= TOTAL_RTOL * np.abs(values)
-
     def total(self) -> int | None:
         """The place of a row that is the sum of the others. Subtotals among them count each term twice."""
         terms = np.count_nonzero(self.sample, axis=0).max() - 1
         for copies in (1, 2):
             for row, values in self.candidates.items() if terms >= copies * MIN_TERMS else ():
-                if values.any() and self.summed(values, copies).all():
+                if values.any() and np.allclose(self.sums / (1 + copies), values, rtol=TOTAL_RTOL / 2, atol=0):
                     return row
         return None
 
@@ -158,7 +154,7 @@ def _stands_apart(value: float, sample: np.ndarray) -> bool:
     gap, span = max(others[0] - value, value - others[-1]), others[-1] - others[0]
     only_negative = value < 0 <= others[0]
     if customary:
-        return bool(only_negative or gap > span * (1 if repeats >= MIN_REPEATS else LONE_GAP_SPANS))
+        return bool(only_negative or gap > span * (GAP_SPANS if repeats >= MIN_REPEATS else LONE_GAP_SPANS))
     # The tail of a count, such as a temperature that just reaches -1, thins out towards its end.
     heaped = repeats >= MIN_REPEATS * counts[0]
-    return bool(repeats >= MIN_REPEATS and (gap > span or (only_negative and heaped)))
+    return bool(repeats >= MIN_REPEATS and (gap > span * GAP_SPANS or (only_negative and heaped)))

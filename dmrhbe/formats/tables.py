@@ -1,4 +1,4 @@
-"""Tables as people keep them: data frames, delimited text, workbooks and Parquet."""
+"""Tables as people keep them: data frames, delimited text, JSON Lines, workbooks and Parquet."""
 
 import os
 import sys
@@ -9,7 +9,7 @@ import numpy as np
 
 from dmrhbe.errors import InputError
 from dmrhbe.formats.markers import Markers
-from dmrhbe.formats.paths import identify
+from dmrhbe.formats.paths import format_by_name, identify
 
 if TYPE_CHECKING:
     from dmrhbe.formats.columns import Table
@@ -53,8 +53,9 @@ def read_table(
     from dmrhbe.formats.delimited import read_delimited
     from dmrhbe.formats.dialect import TextOptions
     from dmrhbe.formats.excel import read_excel
-    from dmrhbe.formats.scanning import read_text
-    from dmrhbe.formats.text import TextFile
+    from dmrhbe.formats.json_lines import is_json, read_json_lines
+    from dmrhbe.formats.scanning import Text, read_text
+    from dmrhbe.formats.text import NoTableError, TextFile
 
     request = Request(columns, weights, id, keep, carry, match, skip_incomplete, last, Markers.of(missing))
     if _is_frame(data):
@@ -74,7 +75,18 @@ def read_table(
     options = TextOptions(delimiter, decimal, header_line)
     if place.format == "excel":
         return read_excel(place, request, options)
-    return read_text(TextFile(place.location.url), encoding, lambda text: read_delimited(text, request, options, limit))
+
+    def read(text: Text) -> "Table":
+        return read_json_lines(text, request, limit) if is_json(text) else read_delimited(text, request, options, limit)
+
+    try:
+        return read_text(TextFile(place.location.url), encoding, read)
+    except NoTableError as error:
+        if format_by_name(place.location.name):
+            raise
+        raise InputError(
+            f"{error}. It was tried as text, since it is not a Zarr store and has no known ending"
+        ) from None
 
 
 def _is_frame(data: object) -> bool:

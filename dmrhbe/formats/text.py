@@ -29,11 +29,21 @@ SPACES = " "  # as a delimiter: any run of blanks
 _MARKS = {"\ufeff".encode(name): name for name in ("utf-32-le", "utf-32-be", "utf-8", "utf-16-le", "utf-16-be")}
 _CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949", "cp950"]
 _OTHER_FORMATS = {
-    b"PK\x03\x04": "a workbook or a zip archive (end its name in .xlsx, or add .zip)",
+    b"PK\x03\x04": "a workbook or a zip archive (end its name in .xlsx, .npz or .zip)",
     b"\xd0\xcf\x11\xe0": "an Excel workbook",
     b"\x1f\x8b": "compressed with gzip (end its name in .gz)",
     b"PAR1": "Parquet (end its name in .parquet)",
     b"\x93NUMPY": "a NumPy array (end its name in .npy)",
+    b"BZh9": "compressed with bzip2 (end its name in .bz2)",
+    b"\xfd7zXZ": "compressed with xz (end its name in .xz)",
+    b"\x28\xb5\x2f\xfd": "compressed with Zstandard (unpack it)",
+    b"\x89HDF": "HDF5 or netCDF (open it in Python, and pass the array)",
+    b"CDF\x01": "netCDF (open it in Python, and pass the array)",
+    b"ARROW1": "Arrow's Feather format (save it as Parquet)",
+    b"<!DOCTYPE": "a web page",
+    b"<!doctype": "a web page",
+    b"<html": "a web page",
+    b"<?xml": "XML",
 }
 _MISSING = {"", "na", "n/a", "nan", "-nan", "null", "none", "<na>", "#n/a", "\\n", "-", "?", "."}
 # As Python, R and Excel write them; Excel in its user's language.
@@ -45,6 +55,10 @@ _UNPACKERS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.op
 _PLAIN = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([, '’\xa0\u202f])\d{3}(\1\d{3})*(\.\d*)?", re.ASCII)
 _SWAP_MARKS = str.maketrans(".,", ",.")
+
+
+class NoTableError(InputError):
+    """The file is not a table at all, as opposed to a table with a flaw."""
 
 
 @dataclass(frozen=True)
@@ -118,7 +132,7 @@ def detect_encoding(head: bytes, path: str, stated: str | None) -> tuple[str, in
     """The encoding to try, and the length of the byte-order mark. A mark outranks what the user states."""
     for magic, kind in _OTHER_FORMATS.items():
         if head.startswith(magic):
-            raise InputError(f"{path} is not a text table: it is {kind}")
+            raise NoTableError(f"{path} is not a text table: it is {kind}")
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding, len(mark)
@@ -134,7 +148,7 @@ def detect_encoding(head: bytes, path: str, stated: str | None) -> tuple[str, in
     if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 20:
         return f"utf-16-{order}", 0
     if even or odd:
-        raise InputError(f"{path} is not a text table: byte {head.index(0):,} is zero")
+        raise NoTableError(f"{path} is not a text table: byte {head.index(0):,} is zero")
     return "utf-8", 0
 
 

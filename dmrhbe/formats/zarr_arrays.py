@@ -78,8 +78,7 @@ class ZarrReader:
                 if not location.exists():
                     raise StoreError(f"{location} does not exist") from None
                 raise StoreError(
-                    f"{location} is not a Zarr store, nor named as another format that is read: "
-                    ".npy, .npz, .zarr.zip, .csv, .tsv, .txt, .parquet or .xlsx"
+                    f"{location} is not a Zarr store, a folder of Parquet files or a regular file"
                 ) from None
             array = only_array(node, place)
             return cls.of(array, location / array.path if array.path else location)
@@ -195,7 +194,7 @@ def _path_in_archive(place: Place) -> str:
         nodes = [each for each in members.infolist() if os.path.basename(each.filename) in (*ZARR_METADATA, ".zattrs")]
         check_unpacked(f"the metadata of {archive}", sum(each.file_size for each in nodes), "it is damaged", 256 << 20)
     if not nodes:
-        raise InputError(f"{archive} holds no Zarr store: unpack it, or for one text table end its name in .csv.zip")
+        raise InputError(f"{archive} holds no Zarr store: unpack it, or end its name in plain .zip if it holds a table")
     root = os.path.commonpath([os.path.dirname(each.filename) for each in nodes]).replace(os.sep, "/")
     with archive.trying("open"), _zip_store(archive) as store:
         node = zarr.open(store, path=root, mode="r")

@@ -1,0 +1,144 @@
+"""What a workbook says of its cells beside their saved values: formulas, and the rows in which its tables are summed.
+
+openpyxl gives either values or formulas, and when it streams it gives no tables, so they are read from the XML here.
+"""
+
+import posixpath
+import re
+import zipfile
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
+from xml.etree import ElementTree
+
+from openpyxl.utils.cell import column_index_from_string, coordinate_to_tuple, range_boundaries
+
+_FORMULA_TAG = re.compile(rb"<(\w+:)?f[\s/>]")
+_SUMS = ("SUM", "SUBTOTAL", "AGGREGATE")
+_OTHER_SUMMARIES = ("AVERAGE", "MEDIAN", "MIN", "MAX", "COUNT", "COUNTA", "STDEV", "STDEV.S", "STDEV.P")
+# One function of a run of cells in one column, as in SUM(B2:B9) or ROUND(SUBTOTAL(109,$B$2:$B$9),2).
+_OVER_A_COLUMN = re.compile(
+    r"(?:ROUND\()?(?:_XLFN\.)?([A-Z.]+)\((?:\d+,)*\$?([A-Z]{1,3})\$?\d+:\$?\2\$?\d+\)(?:,\d+\))?"
+)
+
+
+class _Cell(NamedTuple):
+    column: int
+    formula: ElementTree.Element | None
+    value: str
+    is_number: bool
+
+
+@dataclass
+class Formulas:
+    """Rows and columns count from 1."""
+
+    uncalculated: dict[int, dict[int, str]] = field(default_factory=dict)  # The formulas, by row and then by column.
+    totals: set[int] = field(default_factory=set)  # The rows that sum up others.
+
+
+def formulas_of(archive: zipfile.ZipFile, title: str) -> Formulas:
+    """Of the sheet that has this name."""
+    book_path = next(path for kind, path in _related(archive, "").values() if kind == "officeDocument")
+    book = ElementTree.fromstring(archive.read(book_path))
+    sheet = next(each for each in book.iterfind(".//{*}sheet") if each.get("name") == title)
+    path = _related(archive, book_path)[next(sheet.attrib[key] for key in sheet.attrib if key.endswith("}id"))][1]
+    found = Formulas()
+    for kind, table_path in _related(archive, path).values():
+        if kind == "table":
+            table = ElementTree.fromstring(archive.read(table_path))
+            last = range_boundaries(table.attrib["ref"])[3]
+            found.totals.update(range(last, max(0, last - int(table.get("totalsRowCount", 0))), -1))
+    if _has_formulas(archive, path):
+        _scan(_rows(archive, path), _awaits_calculation(book), found)
+    return found
+
+
+def _related(archive: zipfile.ZipFile, path: str) -> dict[str, tuple[str, str]]:
+    """The kind and the path of each part that this one refers to, by the reference's id."""
+    folder, name = posixpath.split(path)
+    if (listing := posixpath.join(folder, "_rels", f"{name}.rels")) not in archive.namelist():
+        return {}
+    return {
+        each.attrib["Id"]: (
+            posixpath.basename(each.attrib["Type"]),
+            posixpath.normpath(posixpath.join(folder, each.attrib["Target"])).lstrip("/"),
+        )
+        for each in ElementTree.fromstring(archive.read(listing))
+    }
+
+
+def _awaits_calculation(book: ElementTree.Element) -> bool:
+    """Programs that cannot calculate, such as XlsxWriter, say so in one of these ways, and save 0 for each formula."""
+    return any(
+        settings.get("fullCalcOnLoad") in ("1", "true") or settings.get("calcOnSave") in ("0", "false")
+        for settings in book.iterfind("{*}calcPr")
+    )
+
+
+def _has_formulas(archive: zipfile.ZipFile, path: str) -> bool:
+    """A search of the bytes, which spares most sheets a second parse."""
+    with archive.open(path) as file:
+        overlap = b""
+        for data in iter(partial(file.read, 1 << 20), b""):
+            if _FORMULA_TAG.search(overlap + data):
+                return True
+            overlap = data[-64:]
+    return False
+
+
+def _rows(archive: zipfile.ZipFile, path: str) -> Iterator[tuple[int, list[_Cell]]]:
+    """A row or a cell that does not state its place follows the one before."""
+    with archive.open(path) as file:
+        row = 0
+        for _, element in ElementTree.iterparse(file):
+            if not element.tag.endswith("}row"):
+                continue
+            row, column, cells, space = int(element.get("r", row + 1)), 0, [], element.tag.removesuffix("row")
+            for cell in element:
+                column = coordinate_to_tuple(place)[1] if (place := cell.get("r")) else column + 1
+                value = cell.findtext(f"{space}v") or ""
+                cells.append(_Cell(column, cell.find(f"{space}f"), value, cell.get("t", "n") == "n"))
+            yield row, cells
+            element.clear()
+
+
+def _scan(rows: Iterator[tuple[int, list[_Cell]]], awaits_calculation: bool, found: Formulas) -> None:
+    zeros: list[tuple[int, int, str]] = []
+    calculated: set[int] = set()  # Columns in which a formula has a value other than 0, so that their zeros are true.
+    arrays: list[tuple[tuple[int, ...], str]] = []  # Only the first cell of an array formula holds its text.
+    for row, cells in rows:
+        if row in found.totals or _sums_up(cells):
+            found.totals.add(row)
+            continue
+        arrays = [(span, text) for span, text in arrays if span[3] >= row]
+        for column, formula, value, is_number in cells:
+            if formula is not None:
+                text = f"={formula.text or '...'}"
+                if formula.get("t") == "array":
+                    arrays.append((range_boundaries(formula.attrib["ref"]), text))
+            elif not (text := next((text for span, text in arrays if span[0] <= column <= span[2]), "")):
+                continue
+            if is_number and not value:
+                found.uncalculated.setdefault(row, {})[column] = text
+            elif awaits_calculation and is_number and float(value) == 0:
+                zeros.append((row, column, text))
+            else:
+                calculated.add(column)
+    for row, column, text in zeros:
+        if column not in calculated:
+            found.uncalculated.setdefault(row, {})[column] = text
+
+
+def _sums_up(cells: list[_Cell]) -> bool:
+    """Whether a formula sums up its own column. Beside typed numbers, an average may just fill a gap."""
+    for cell in cells:
+        found = cell.formula is not None and _OVER_A_COLUMN.fullmatch(
+            (cell.formula.text or "").replace(" ", "").upper()
+        )
+        if found and column_index_from_string(found[2]) == cell.column:
+            typed = any(each.is_number and each.value and each.formula is None for each in cells)
+            if found[1] in _SUMS or (found[1] in _OTHER_SUMMARIES and not typed):
+                return True
+    return False
