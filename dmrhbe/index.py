@@ -408,6 +408,8 @@ class Index:
         if self._open_shards is None:
             raise InputError("this index is closed")
         self._open_shards.runner.refresh()
+        for shards in filter(None, (self._open_shards, self._gradient_shards)):
+            shards.retry()
         return self._open_shards
 
     def _open_queries(self, queries: Any) -> Source:

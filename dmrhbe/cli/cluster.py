@@ -8,14 +8,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
+import dask
 from dask.system import CPU_COUNT
 
-from dmrhbe.errors import InputError
+from dmrhbe.errors import ClusterError, InputError
 
 if TYPE_CHECKING:
     from distributed import Client
 
 SMALL_VALUES = 20_000_000  # under this many numbers, starting workers costs more than it saves
+RESTART_WAIT = "60s"  # without any worker, after which the command's own are taken to be gone for good
 
 
 @contextmanager
@@ -36,14 +38,18 @@ def cluster(options: Namespace, values: int) -> Iterator[Client | None]:
         try:
             client = Client(options.scheduler)
         except (OSError, ValueError, TypeError, RuntimeError) as error:
-            raise InputError(f"cannot reach a Dask scheduler at {options.scheduler}: {error}") from error
+            raise ClusterError(f"cannot reach a Dask scheduler at {options.scheduler}: {error}") from error
         with client:
             yield client
         return
     # Whoever reaches a scheduler can run code on it, and by default its dashboard listens on every interface.
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
+        # By default the cluster gives a worker up if it is away 15 s after a death, even if it has only died again.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "52w"}),
         LocalCluster(n_workers=workers, threads_per_worker=1, silence_logs=logging.CRITICAL, **loopback) as local,
         Client(local) as client,
+        # The scheduler has started, so this limits only our own wait, and fails no task that waits for a busy worker.
+        dask.config.set({"distributed.scheduler.no-workers-timeout": RESTART_WAIT}),
     ):
         yield client

@@ -7,26 +7,31 @@ import os
 import queue
 import time
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from typing import Any, cast
 
 import dask
 import numpy as np
 from dask.delayed import Delayed
-from distributed import Client, Future, KilledWorker
+from distributed import Client, Future, KilledWorker, rejoin, secede
 from distributed.comm import CommClosedError
 
-from dmrhbe.errors import InputError, StoreError
+from dmrhbe.errors import ClusterError, InputError, StoreError
 from dmrhbe.formats.sources import Part
-from dmrhbe.graph.runner import Handle, Runner, T, refuse_inherited
-from dmrhbe.graph.workers import check_workers, failed_on, rehome_stranded, wait_for_a_worker
+from dmrhbe.graph.runner import Handle, Runner, T, current_client, refuse_inherited, this_worker
+from dmrhbe.graph.workers import check_workers, failed_on, holding_up, rehome_stranded, working_threads
 
 ROLL_CALL = 1.0  # seconds between looks at the workers
 GROWTH = 1.25  # of the threads, that is worth dealing out the work again
 DEATHS = 6  # in a row with no task finished, after which a stage is given up
+STANDSTILL_SECONDS = 30.0  # in which only paused workers have work, after which a call is given up
 DYING = (
     "workers die whenever they take up this work, most likely for want of memory: give them more, or lower shard_rows"
+)
+PAUSED = (
+    "the worker {} has been paused for {:g} s, most likely for want of memory, and the call cannot go on without it: "
+    "free its memory or restart it, and call again"
 )
 LOST = "the index is lost, as the Dask cluster was restarted or closed, or it was cancelled: build or load it again"
 
@@ -46,7 +51,7 @@ class ClusterRunner(Runner):
         if self._process != os.getpid():
             raise InputError("this index lives on the cluster of the parent of a forked process: build one here")
         with self._in_our_words():
-            threads = self.client.nthreads() or wait_for_a_worker(self.client)
+            threads = working_threads(self.client, look_for_pauses=False)
             if sorted(threads) != self.addresses:
                 self._unsettled = bool(self.addresses)
                 check_workers(self.client, list(threads))
@@ -82,7 +87,8 @@ class ClusterRunner(Runner):
             waiting, threads = dict(enumerate(cast(Sequence[Future], stage()))), self.threads
             count = len(waiting)
             try:
-                self._wait(waiting, done, pinned)
+                with _thread_given_back():
+                    self._wait(waiting, done, pinned)
             finally:
                 # Not `Client.cancel`, on which the scheduler drops the client if a dependent has no future of its own.
                 for future in waiting.values() if pinned else ():
@@ -92,7 +98,7 @@ class ClusterRunner(Runner):
             self.refresh()
             fruitless = fruitless + (self.threads <= threads) if len(waiting) == count else 0
             if fruitless == DEATHS:
-                raise InputError(DYING)
+                raise ClusterError(DYING)
 
     def compute(self, tasks: list[Delayed]) -> Sequence[Any]:
         with self._in_our_words():
@@ -100,7 +106,14 @@ class ClusterRunner(Runner):
         return self.gather(futures)
 
     def delayed(self, handle: Handle[Any]) -> Delayed:
-        return cast(Delayed, dask.delayed(handle))
+        # A collection is computed by the default client, and no other scheduler knows our futures.
+        return cast(Delayed, dask.delayed(handle)) if self.client is current_client() else super().delayed(handle)
+
+    def retry(self, handles: Iterable[Handle[Any]]) -> None:
+        if failed := [future for future in cast(Iterable[Future], handles) if future.status == "error"]:
+            # The scheduler has retried them by the time that the client misses a key of which it holds no future.
+            with self._in_our_words(), contextlib.suppress(KeyError):
+                self.client.retry(failed)
 
     def homes(self, handles: Sequence[Handle[Any]]) -> list[int]:
         futures = cast(list[Future], list(handles))
@@ -126,10 +139,15 @@ class ClusterRunner(Runner):
         for number in waiting:
             waiting[number].add_done_callback(lambda _, number=number: ready.put(number))
         looked, seen, patience = time.monotonic(), set(self.addresses), 5 * ROLL_CALL
+        moved = looked  # when the work was last seen to go on
         while waiting:
             with self._in_our_words():
                 if time.monotonic() > looked + ROLL_CALL:
-                    looked, threads = time.monotonic(), self.client.nthreads() or wait_for_a_worker(self.client)
+                    looked, threads = time.monotonic(), working_threads(self.client, look_for_pauses=True)
+                    if not (paused := holding_up(self.client)):
+                        moved = time.monotonic()
+                    elif looked > moved + STANDSTILL_SECONDS:
+                        raise ClusterError(PAUSED.format(paused[0], STANDSTILL_SECONDS))
                     if threads.keys() - seen:
                         check_workers(self.client, list(threads))
                         seen, self._unsettled = seen | threads.keys(), True
@@ -155,18 +173,32 @@ class ClusterRunner(Runner):
                     continue
             del waiting[number]
             done(number, value)
+            moved = time.monotonic()
 
     @contextlib.contextmanager
     def _in_our_words(self) -> Iterator[None]:
         if self.client.status not in ("running", "connecting"):
-            raise InputError("the Dask client is closed, and an index lives on its workers: build or load it again")
+            raise ClusterError("the Dask client is closed, and an index lives on its workers: build or load it again")
         try:
             yield
         except KilledWorker as error:
-            raise InputError(f"{DYING} (the last was {error.last_worker.address})") from error
+            raise ClusterError(f"{DYING} (the last was {error.last_worker.address})") from error
         except (CancelledError, CommClosedError) as error:
-            raise InputError(LOST) from error
+            raise ClusterError(LOST) from error
         except (OSError, RuntimeError, AttributeError) as error:
             if self.client.status == "running" and "Timed out trying to connect" not in str(error):
                 raise
-            raise InputError(f"the Dask scheduler cannot be reached: {LOST}") from error
+            raise ClusterError(f"the Dask scheduler cannot be reached: {LOST}") from error
+
+
+@contextlib.contextmanager
+def _thread_given_back() -> Iterator[None]:
+    """Under `processes=False` an index reaches a task unpickled. It must not wait on a thread that it needs."""
+    if this_worker() is None:
+        yield
+        return
+    secede()
+    try:
+        yield
+    finally:
+        rejoin()

@@ -36,6 +36,8 @@ class DirectSum:
     def log_sums(self, queries: np.ndarray, own: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
         """As `methods.direct.log_sums`, over all blocks."""
         runner, totals = self.runner, []
+        runner.refresh()
+        runner.retry(self.blocks)
         pieces = max(math.ceil(len(queries) / QUERIES), min(runner.threads, len(queries)))
         for number, which in enumerate(np.array_split(np.arange(len(queries)), pieces)):
             asked = (self.kernel, queries[which], own[which], tolerance)

@@ -7,15 +7,17 @@ import os
 import sys
 import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar, cast
+
+import dask
+from dask.delayed import Delayed
 
 from dmrhbe.errors import InputError
 from dmrhbe.formats.sources import Part
 
 if TYPE_CHECKING:
     import numpy as np
-    from dask.delayed import Delayed
     from distributed import Client, Worker
 
 T = TypeVar("T")
@@ -87,9 +89,12 @@ class Runner(ABC):
     def compute(self, tasks: list[Delayed]) -> Sequence[Any]:
         """The values of a reader's tasks, as one graph."""
 
-    @abstractmethod
     def delayed(self, handle: Handle[Any]) -> Delayed:
         """For use in a Dask collection."""
+        return cast(Delayed, dask.delayed(self.gather([handle])[0], traverse=False))
+
+    def retry(self, handles: Iterable[Handle[Any]]) -> None:  # noqa: B027
+        """Run again those that have failed, as on a disk that was full. A cluster would repeat the error for ever."""
 
     def refresh(self) -> None:  # noqa: B027
         """Take note of workers that came or went."""

@@ -124,6 +124,13 @@ class ShardSet:
                     del copies[name]
         return self.placed[1]
 
+    def retry(self) -> None:
+        """Give all that the workers keep for these shards another chance, where it failed in an earlier call."""
+        kept: list[Handle[Any] | None] = [*self.handles, *self.copies.values()]
+        for each in list(self.built.values()):
+            kept += [*each.handles, each.digest, *each.replicas.values()]
+        self.runner.retry(handle for handle in kept if handle is not None)
+
     def bundles(self, numbers: Iterable[int] | None = None) -> list[tuple[int, list[int]]]:
         """These shards, or all, shared out among the threads of their workers: each thread's worker and shards."""
         homes, held = self.homes, defaultdict(list)

@@ -12,11 +12,11 @@ from typing import Any, Generic, cast
 import dask
 import dask.threaded
 import numpy as np
-import psutil
 from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
 
+from dmrhbe.compute.limits import memory_limit
 from dmrhbe.formats.sources import Part
 from dmrhbe.graph.runner import Handle, Runner, T, this_worker
 
@@ -62,11 +62,11 @@ class ThreadRunner(Runner):
 
     def refresh(self) -> None:
         if worker := this_worker():
-            limit = worker.memory_manager.memory_limit or psutil.virtual_memory().total
+            limit = worker.memory_manager.memory_limit or memory_limit()
             self.slots, self.memory = [0], limit // worker.state.nthreads
         else:
             self.slots = [0] * (dask.config.get("num_workers", None) or CPU_COUNT)
-            self.memory = psutil.virtual_memory().total // self.threads
+            self.memory = memory_limit() // self.threads
 
     def submit(
         self, function: Callable[..., T], *args: Any, home: int | None = None, pinned: bool = False, rank: int = 0
@@ -98,9 +98,6 @@ class ThreadRunner(Runner):
 
     def compute(self, tasks: list[Delayed]) -> Sequence[Any]:
         return cast(Sequence[Any], dask.compute(*tasks, scheduler=self._scheduler()))
-
-    def delayed(self, handle: Handle[Any]) -> Delayed:
-        return cast(Delayed, dask.delayed(self.gather([handle])[0], traverse=False))
 
     def _scheduler(self) -> Callable[..., Any]:
         # A call from one of our own tasks, as by a Dask array of scores, would wait for the threads that wait for it.

@@ -11,24 +11,53 @@ import warnings
 import weakref
 from typing import Any
 
+import dask
+from dask.utils import parse_timedelta
 from distributed import Client, Future
 
 from dmrhbe import errors
-from dmrhbe.errors import InputError
+from dmrhbe.errors import ClusterError, InputError
 
 PATIENCE = 5.0  # seconds without a worker, after which the user is told
 GLANCE = 0.1  # seconds between looks
+STALLED_SECONDS = 3.0  # of a pause, after which a worker gets no more work. One that only spills goes on sooner.
 SCHEDULER = "the scheduler"  # which unpickles our tasks too
 
 _checked: weakref.WeakKeyDictionary[Client, set[str]] = weakref.WeakKeyDictionary()
+_paused_since: weakref.WeakKeyDictionary[Client, dict[str, float]] = weakref.WeakKeyDictionary()
+
+
+def working_threads(client: Client, look_for_pauses: bool) -> dict[str, int]:
+    """By worker, without those that have stalled, unless all have. Dask lists them still, and their tasks wait."""
+    threads = client.nthreads() or wait_for_a_worker(client)
+    now, paused = time.monotonic(), _paused_since.get(client, {})
+    if paused or look_for_pauses:
+        paused = _paused_since[client] = {
+            address: paused.get(address, now)
+            for address, worker in client.scheduler_info(n_workers=-1)["workers"].items()
+            if worker["status"] != "running" and not worker["metrics"].get("task_counts", {}).get("executing")
+        }
+    return {
+        address: threads[address] for address in threads if now < paused.get(address, now) + STALLED_SECONDS
+    } or threads
+
+
+def holding_up(client: Client) -> list[str]:
+    """The workers that were paused at the last look, if no other has anything to do."""
+    paused = _paused_since.get(client, {})
+    busy = paused and any(tasks for address, tasks in client.processing().items() if address not in paused)
+    return [] if busy else sorted(paused)
 
 
 def wait_for_a_worker(client: Client) -> dict[str, int]:
     """The workers' threads, once there are any."""
     # An adaptive cluster grows only for a task that its scheduler holds.
     task, began, told = client.submit(int, key=f"dmrhbe_wait-{uuid.uuid4().hex}"), time.monotonic(), False
+    limit = parse_timedelta(dask.config.get("distributed.scheduler.no-workers-timeout", None))
     while not (threads := client.nthreads()):
         time.sleep(GLANCE)
+        if limit and time.monotonic() > began + limit:
+            raise ClusterError(f"the Dask cluster has had no workers for {limit:g} s: see their logs for the cause")
         if not told and time.monotonic() > began + PATIENCE:
             told, address = True, client.scheduler.address
             warnings.warn(f"the Dask cluster at {address} has no workers: waiting for one to start", stacklevel=2)
