@@ -1,4 +1,4 @@
-# One all-pairs job for the Dask operator, which removes the cluster when the job ends.
+# One all-pairs job for the Dask operator, which removes the cluster when the job succeeds or fails.
 # Change the image, the two s3:// paths and the number of workers. The secret `s3` holds
 # AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY and, for a store other than AWS, AWS_ENDPOINT_URL.
 apiVersion: kubernetes.dask.org/v1
@@ -8,7 +8,8 @@ metadata:
 spec:
   job:
     spec:
-      restartPolicy: OnFailure # a restarted client resumes its output
+      # The operator frees the workers only once this pod has ended, and a pod that restarts never fails.
+      restartPolicy: Never
       containers:
         - name: job
           image: &image dmrhbe:0.2.0
@@ -18,7 +19,7 @@ spec:
           command: [sh, -ec]
           args:
             - |
-              python -c "import distributed; distributed.Client().wait_for_workers(4)"
+              python -c "import distributed; distributed.Client().wait_for_workers(4, timeout=1800)"
               dmrhbe kde s3://bucket/points.zarr --out s3://bucket/density.zarr --leave-one-out \
                 --scheduler "$DASK_SCHEDULER_ADDRESS"
           resources:

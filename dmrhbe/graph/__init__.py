@@ -9,5 +9,5 @@
 5. `output` delivers the results.
 
 `answers` joins these steps, or takes the short way of `broadcast`. `caps` takes the way of `streaming`.
-`probes` runs a plan's trials and the audit.
+`probes` runs a plan's trials and the audit. `budget` shares out a worker's memory.
 """

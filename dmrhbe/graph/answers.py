@@ -1,6 +1,6 @@
 """Submit the graph that answers a call's blocks, and hand their results on as they come.
 
-Blocks, seeds and the order of additions depend on the data alone, so any cluster gives the same bits.
+Blocks, seeds and the order of additions depend on the data alone, so one plan gives the same bits on any cluster.
 """
 
 from __future__ import annotations

@@ -20,12 +20,13 @@ from distributed.comm import CommClosedError
 from dmrhbe.errors import ClusterError, InputError, StoreError
 from dmrhbe.formats.sources import Part
 from dmrhbe.graph.runner import Handle, Runner, T, current_client, refuse_inherited, this_worker
-from dmrhbe.graph.workers import check_workers, failed_on, holding_up, rehome_stranded, working_threads
+from dmrhbe.graph.workers import check_workers, failed_on, holding_up, own_memory, rehome_stranded, working_threads
 
 ROLL_CALL = 1.0  # seconds between looks at the workers
 GROWTH = 1.25  # of the threads, that is worth dealing out the work again
 DEATHS = 6  # in a row with no task finished, after which a stage is given up
 STANDSTILL_SECONDS = 30.0  # in which only paused workers have work, after which a call is given up
+NO_LIMIT = 1 << 50  # bytes, for a worker that has no memory limit
 DYING = (
     "workers die whenever they take up this work, most likely for want of memory: give them more, or lower shard_rows"
 )
@@ -55,9 +56,10 @@ class ClusterRunner(Runner):
             if sorted(threads) != self.addresses:
                 self._unsettled = bool(self.addresses)
                 check_workers(self.client, list(threads))
-                self.addresses, workers = sorted(threads), self.client.scheduler_info(n_workers=-1)["workers"].values()
+                self.addresses, workers = sorted(threads), self.client.scheduler_info(n_workers=-1)["workers"]
                 self.slots = [number for number, address in enumerate(self.addresses) for _ in range(threads[address])]
-                self.memory = min(((w["memory_limit"] or 1 << 50) // w["nthreads"] for w in workers), default=1 << 50)
+                shares = [(w["memory_limit"] or NO_LIMIT) // w["nthreads"] for w in workers.values()]
+                self.memory, self.own_memory = min(shares, default=NO_LIMIT), own_memory(self.client, workers)
 
     def submit(
         self, function: Callable[..., T], *args: Any, home: int | None = None, pinned: bool = False, rank: int = 0

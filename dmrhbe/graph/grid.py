@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from dmrhbe.graph.blocks import Block, Recipe
+from dmrhbe.graph.budget import thread_bytes
 from dmrhbe.graph.queries import Own, Queries
 from dmrhbe.graph.runner import Handle
 from dmrhbe.graph.shards import ShardSet
@@ -31,6 +32,7 @@ from dmrhbe.methods.shard import Shard
 from dmrhbe.methods.sums import SCALE, TOTAL, Sums
 
 ROOM = 1 / 8  # of a thread's memory, for one step of the convolution; two are held at once
+USABLE_ROOM = 1 / 4  # of what the worker's own process leaves of that memory. It is less only on a small worker.
 FAN_IN = 8  # grids that one task adds
 PROBED = (1024, 1 / 32, 32768)  # queries that tell where the others lie: at least, as a share, and at most
 
@@ -89,7 +91,8 @@ def grid_tables(queries: Queries, kernel: Kernel, rtol: float, named: bool) -> G
     probed = np.sort(np.random.default_rng(0).choice(m, min(m, most, max(least, int(share * m))), replace=False))
     census, probes = Census.join(shards.ask(partial(_census, sides)), shards.d), queries.pick(probed)
     asked = None if type(queries) is Own else runner.gather([runner.submit(_census_of_block, sides, probes)])[0]
-    layout = Layout.of(census, asked, m, splines, sides, int(ROOM * runner.memory))
+    room = min(ROOM * runner.memory, USABLE_ROOM * thread_bytes(runner))
+    layout = Layout.of(census, asked, m, splines, sides, int(room))
     if not (named or layout.wins(census.points * m, rtol)):
         return None
     field = _field(shards, layout)

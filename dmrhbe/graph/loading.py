@@ -12,6 +12,7 @@ from dmrhbe.errors import StoreError
 from dmrhbe.formats.sources import Source, checked_rows, checked_weights
 from dmrhbe.formats.unchanged import changed
 from dmrhbe.graph import sizes  # noqa: F401  (a worker that loads a shard must know its size)
+from dmrhbe.graph.budget import ROW_BYTES, SHARD_COPIES, check_room, thread_bytes
 from dmrhbe.graph.mapped import Keep, keeper, resident
 from dmrhbe.graph.runner import Handle, Runner, this_worker
 from dmrhbe.methods.chance import derive
@@ -33,8 +34,8 @@ def shard_count(runner: Runner, source: Source, shard_rows: int | None) -> int:
         return math.ceil(n / shard_rows)
     if n < 2 * SMALLEST and n * d < SHARD_BYTES // 8:
         return 1
-    nbytes = n * (d * source.dtype.itemsize + 16)
-    needed = math.ceil(nbytes / min(SHARD_BYTES, runner.memory / 14))
+    nbytes = n * (d * source.dtype.itemsize + ROW_BYTES)
+    needed = math.ceil(nbytes / min(SHARD_BYTES, runner.memory / 14, thread_bytes(runner) / (2 * SHARD_COPIES)))
     return min(n, max(needed, min(n // SMALLEST, math.ceil(needed / runner.threads) * runner.threads)))
 
 
@@ -42,19 +43,25 @@ def load_shards(
     runner: Runner, source: Source, weights: Source | None, scale: np.ndarray, shard_rows: int | None, seed: int
 ) -> list[Handle[Shard]]:
     n, d = source.shape
-    keep = keeper(runner, n * d * source.dtype.itemsize)
+    point_bytes = d * source.dtype.itemsize
+    keep = keeper(runner, n * point_bytes)
     if source.shard_bounds is not None:  # partitioned already
-        return _pieces(runner, source, weights, source.bounds(shard_rows or n), keep)
+        bounds = source.bounds(shard_rows or n)
+        check_room(runner, np.diff(bounds).tolist(), point_bytes, "cut them with a lower shard_rows")
+        return _pieces(runner, source, weights, bounds, keep)
     count = shard_count(runner, source, shard_rows)
+    check_room(runner, [math.ceil(n / count)] * count, point_bytes, "lower shard_rows")
     if count == 1:
         return [runner.submit(_own_copy, *_pieces(runner, source, weights, [0, n]), home=0)]
     bounds = source.bounds(math.ceil(n / count))
-    pieces, wanted = _pieces(runner, source, weights, bounds), sample_by_piece(bounds, count, derive(seed))
+    # A cluster spills the pieces that are under way, and threads do not.
+    meanwhile = resident if runner.client else keep
+    pieces, wanted = _pieces(runner, source, weights, bounds, meanwhile), sample_by_piece(bounds, count, derive(seed))
     homes = runner.spread(len(pieces))
     samples = [runner.submit(_sample, *args, home=home) for home, *args in zip(homes, pieces, wanted, strict=True)]
     coarse = runner.submit(_fit, samples, scale, count, seed, home=0)
-    shards = _regroup(runner, list(zip(pieces, homes, strict=True)), coarse, 0, count, runner.spread(count))
-    if keep is not resident:
+    shards = _regroup(runner, list(zip(pieces, homes, strict=True)), coarse, 0, count, runner.spread(count), meanwhile)
+    if keep is not meanwhile:
         shards = [
             runner.submit(keep, shard, home=home) for shard, home in zip(shards, runner.spread(count), strict=True)
         ]
@@ -139,22 +146,30 @@ def _regroup(
     first: int,
     stop: int,
     homes: list[int],
+    keep: Keep,
 ) -> list[Handle[Shard]]:
     """Shards first:stop of all that have `homes`, from pieces that hold just their rows. Tasks grow as S log S."""
     edges = np.unique(np.linspace(first, stop, WAYS + 1).astype(int)).tolist()
-    splits = [(runner.submit(_split, piece, coarse, edges, home=home), home) for piece, home in pieces]
+    splits = [(runner.submit(_split, piece, coarse, edges, keep, home=home), home) for piece, home in pieces]
     shards = []
     for way, (low, high) in enumerate(itertools.pairwise(edges)):
         shares = [runner.submit(operator.getitem, split, way, home=home) for split, home in splits]
         joined = []
         for number, run in enumerate(np.array_split(np.arange(len(shares)), min(high - low, len(shares))), low):
-            joined.append((runner.submit(Shard.join, [shares[i] for i in run], home=homes[number]), homes[number]))
-        shards += [joined[0][0]] if high - low == 1 else _regroup(runner, joined, coarse, low, high, homes)
+            joined.append((runner.submit(_join, [shares[i] for i in run], keep, home=homes[number]), homes[number]))
+        shards += [joined[0][0]] if high - low == 1 else _regroup(runner, joined, coarse, low, high, homes, keep)
     return shards
 
 
-def _split(piece: Shard, coarse: Coarse, edges: list[int]) -> list[Shard]:
+def _join(shares: list[Shard], keep: Keep) -> Shard:
+    return keep(Shard.join(shares))
+
+
+def _split(piece: Shard, coarse: Coarse, edges: list[int], keep: Keep) -> list[Shard]:
     shard = coarse.assign(piece.points, piece.rows)
     shares = (np.flatnonzero((shard >= low) & (shard < high)) for low, high in itertools.pairwise(edges))
     weights = piece.weights
-    return [Shard(piece.points.take(s, axis=0), piece.rows[s], None if weights is None else weights[s]) for s in shares]
+    return [
+        keep(Shard(piece.points.take(s, axis=0), piece.rows[s], None if weights is None else weights[s]))
+        for s in shares
+    ]

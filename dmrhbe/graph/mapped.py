@@ -1,4 +1,4 @@
-"""Shards that do not fit in memory: their points and cell tables lie in files on the worker's own disk.
+"""Shards that do not fit in memory: their points, vectors and cell tables lie in files on the worker's own disk.
 
 Dask's spilling would read and write a whole shard for every block that visits it. A mapping is written once, and a
 visit reads only the pages that it draws from.
@@ -6,24 +6,26 @@ visit reads only the pages that it draws from.
 
 from __future__ import annotations
 
-import mmap
+import sys
 import tempfile
 import threading
 import weakref
-from collections.abc import Callable, Iterable
-from typing import IO, Any, cast
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, cast
 
 import dask
 import numpy as np
 from dask.sizeof import sizeof
 
+from dmrhbe.compute.mapping import Mapping, is_mapped
 from dmrhbe.compute.memory import LINE
+from dmrhbe.graph.budget import resident_bytes
 from dmrhbe.graph.runner import Runner, T, this_worker
+from dmrhbe.graph.sizes import sized
 from dmrhbe.methods.cells.tree import CellTables
 from dmrhbe.methods.shard import Shard
 from dmrhbe.stores.location import Location
-
-RESIDENT_SHARE = 0.35  # of the workers' memory, up to which the points stay in it
 
 Keep = Callable[[Shard], Shard]
 
@@ -31,57 +33,62 @@ _thread = threading.local()
 
 
 def keeper(runner: Runner, nbytes: int) -> Keep:
-    """What to make of each shard of an index with this many bytes of points."""
-    return MappedShard.of if nbytes > RESIDENT_SHARE * runner.memory * runner.threads else resident
+    """What to make of each shard of an index with this many bytes of points and vectors."""
+    return MappedShard.of if nbytes > resident_bytes(runner) * runner.workers else resident
 
 
 def resident(shard: Shard) -> Shard:
     return shard
 
 
-class MappedShard(Shard):
-    """Each thread keeps only its latest shard mapped, because mapped pages count against a worker's limit."""
+@sized
+@dataclass(frozen=True, eq=False)
+class VectorShard(Shard):
+    """A shard for a vector sum, which remembers the caller's weights."""
 
-    def __init__(self, points: np.ndarray, rows: np.ndarray, weights: np.ndarray | None) -> None:
-        self._file, self._dtype = _written([points])[0], points.dtype
-        weakref.finalize(self, self._file.close)
-        self._tables: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
-        self._mapping: mmap.mmap | None = None
-        vars(self).update(rows=rows, weights=weights)
+    plain_weights: np.ndarray | None = None
+
+
+def callers_weights(shard: Shard) -> np.ndarray | None:
+    return getattr(shard, "plain_weights", shard.weights)
+
+
+class MappedShard(Shard):
+    """Each thread keeps only its latest shard's pages, because mapped pages count against a worker's limit."""
+
+    def __init__(self, shard: Shard) -> None:
+        mapping, self._arrays = _mapped([array for array in (shard.points, shard.vectors) if array is not None])
+        self._mappings = weakref.WeakSet([mapping])
+        vars(self).update(rows=shard.rows, weights=shard.weights, plain_weights=callers_weights(shard))
 
     @classmethod
     def of(cls, shard: Shard) -> Shard:
-        return cls(shard.points, shard.rows, shard.weights)
+        return shard if isinstance(shard, cls) or not len(shard) else cls(shard)
 
     @property
     def points(self) -> np.ndarray:  # type: ignore[override]
         latest = getattr(_thread, "latest", lambda: None)()
         if latest is not self:
-            if latest is not None:
-                latest._let_go()
+            for mapping in list(latest._mappings) if latest is not None else ():
+                mapping.release_pages()
             _thread.latest = weakref.ref(self)
-        mapping = self._mapping
-        if mapping is None:
-            mapping = self._mapping = mmap.mmap(self._file.fileno(), 0, access=mmap.ACCESS_READ)
-        return np.frombuffer(mapping, self._dtype).reshape(len(self), -1)
+        return self._arrays[0]
+
+    @property
+    def vectors(self) -> np.ndarray | None:  # type: ignore[override]
+        return self._arrays[1] if len(self._arrays) > 1 else None
 
     def beside(self, tables: CellTables) -> CellTables:
         """The same tables, from a file. Their pages leave memory along with the points'."""
-        file, starts = _written(tables)
-        with file:
-            self._tables.add(mapping := mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
-        return CellTables(*(np.ndarray(a.shape, a.dtype, mapping, at) for a, at in zip(tables, starts, strict=True)))
-
-    def _let_go(self) -> None:
-        self._mapping = None  # it lasts while any array still refers to it
-        for mapping in list(self._tables) if hasattr(mmap, "MADV_DONTNEED") else ():
-            mapping.madvise(mmap.MADV_DONTNEED)
+        mapping, arrays = _mapped(tables)
+        self._mappings.add(mapping)
+        return CellTables(*arrays)
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return MappedShard, (self.points, self.rows, self.weights)
+        return MappedShard, (VectorShard(self.points, self.rows, self.weights, self.vectors, callers_weights(self)),)
 
 
 @sizeof.register(MappedShard)
@@ -91,7 +98,7 @@ def _resident_bytes(shard: MappedShard) -> int:
 
 @sizeof.register(CellTables)
 def _resident_table_bytes(tables: CellTables) -> int:
-    return sum(array.nbytes for array in tables if not isinstance(array.base, mmap.mmap))
+    return sum(array.nbytes for array in tables if not is_mapped(array))
 
 
 def kept_as(shard: Shard, tables: T) -> T:
@@ -101,20 +108,26 @@ def kept_as(shard: Shard, tables: T) -> T:
     return tables
 
 
-def _written(arrays: Iterable[np.ndarray]) -> tuple[IO[bytes], list[int]]:
-    """A file with no name, and where each array starts in it."""
+def _mapped(arrays: Sequence[np.ndarray]) -> tuple[Mapping, list[np.ndarray]]:
+    """The same arrays, in a file with no name, so that a killed worker leaves nothing behind."""
     folder, starts = _scratch(), []
-    with Location(folder).trying("keep a shard in"):
-        file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+    with Location(folder).trying("keep a shard in"), tempfile.TemporaryFile(dir=folder) as file:
         for array in arrays:
             file.write(bytes(-file.tell() % LINE))
             starts.append(file.tell())
             file.write(np.ascontiguousarray(array).ravel().data)
         file.flush()
-    return file, starts
+        mapping = Mapping(file, file.tell())
+    return mapping, list(map(mapping.array, arrays, starts))
 
 
 def _scratch() -> str:
-    if worker := this_worker():
+    if worker := this_worker() or _worker_of_this_process():
         return str(worker.local_directory)
     return str(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
+
+
+def _worker_of_this_process() -> Any:
+    """A shard that moves is unpickled outside any task, where Dask has no public way to the worker."""
+    workers = getattr(getattr(sys.modules.get("distributed"), "Worker", None), "_instances", ())
+    return next((worker for worker in list(workers) if worker.status.name in ("running", "paused")), None)

@@ -16,8 +16,9 @@ from dmrhbe.graph.blocks import Block, Recipe, Sample, Select, Share
 from dmrhbe.graph.exchange import places_by_key
 from dmrhbe.graph.homing import bring_home, in_walking_order
 from dmrhbe.graph.loading import deferred, realised, row_numbers
+from dmrhbe.graph.mapped import callers_weights
 from dmrhbe.graph.runner import Handle
-from dmrhbe.graph.shards import Mass, ShardSet, VectorShard
+from dmrhbe.graph.shards import Mass, ShardSet
 from dmrhbe.graph.tables import Tables
 from dmrhbe.methods.exact import Exact
 from dmrhbe.methods.family import Family
@@ -319,7 +320,7 @@ def _own_block(
     rows: np.ndarray | None,
     places: np.ndarray | None = None,
 ) -> Block:
-    count, weights = len(positions), shard.plain_weights if isinstance(shard, VectorShard) else shard.weights
+    count, weights = len(positions), callers_weights(shard)
     left_out = positions.astype(np.int32) if leave_one_out else np.full(count, -1, np.int32)
     batch = Batch(shard.points.take(positions, axis=0), np.full(count, number, np.int32), left_out, places)
     log_weight = mass.log_without(1.0 if weights is None else weights[positions]) if leave_one_out else mass.log_total

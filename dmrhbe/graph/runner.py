@@ -24,6 +24,7 @@ T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
 
 RUNS = 4  # of neighbouring shards that a worker holds: fewer would leave the dense ones to one worker
+OWN_BYTES = 300_000_000  # that a worker's process takes with no data, once it has loaded our compiled code
 
 inherited: weakref.WeakSet[Client] = weakref.WeakSet()  # from the parent of a forked process
 
@@ -40,6 +41,7 @@ class Runner(ABC):
     client: Client | None = None
     slots: list[int]  # the worker of each thread
     memory: int  # bytes a thread, on the tightest worker
+    own_memory = OWN_BYTES  # of a worker's process, apart from its data
 
     @property
     def workers(self) -> int:

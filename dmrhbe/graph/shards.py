@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable
@@ -12,16 +13,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmrhbe.errors import InputError
-from dmrhbe.graph.mapped import RESIDENT_SHARE
+from dmrhbe.graph.budget import resident_bytes, too_large, usable_bytes
 from dmrhbe.graph.runner import Handle, Runner, T
-from dmrhbe.graph.sizes import sized
 from dmrhbe.methods.annuli import annulus_edges
 from dmrhbe.methods.family import Family
 from dmrhbe.methods.shard import Shard, norms_of
 from dmrhbe.stores.arrays import digest
 
 REPLICA_BYTES = 512 << 20  # of points, up to which every worker keeps all shards if it has the room
-USABLE_SHARE = 0.7  # of a worker's memory limit; Dask pauses it at 0.8
 
 
 class Facts(NamedTuple):
@@ -57,14 +56,6 @@ class Mass(NamedTuple):
         return np.log(self.others + (self.heaviest - weights))
 
 
-@sized
-@dataclass(frozen=True, eq=False)
-class VectorShard(Shard):
-    """A shard for a vector sum, which remembers the caller's weights."""
-
-    plain_weights: np.ndarray | None = None
-
-
 @dataclass(eq=False)
 class Built:
     """One family's tables."""
@@ -86,6 +77,7 @@ class ShardSet:
     seed: int
     facts: list[Facts] = field(default_factory=list)
     replicated: bool = False
+    vector_bytes: int = 0  # that each row has beside its point, in a vector sum
     in_callers_order: bool = True  # False if the points had no fixed order, so that nothing can be paired with them
     placed: tuple[list[str], list[int]] = ([], [])  # the workers, and the one of each shard
     built: dict[str, Built] = field(default_factory=dict)  # the latest of each family
@@ -97,9 +89,13 @@ class ShardSet:
         """Wait for the shards, which should lie as `Runner.spread` says."""
         shards = cls(runner, handles, placed=(runner.names(), runner.spread(len(handles))), **geometry)
         shards.facts = shards.ask(Facts.of)
-        if replicate is None:
-            replicate = sum(each.nbytes for each in shards.facts) <= min(REPLICA_BYTES, runner.memory / 6)
-        shards.replicated = bool(replicate) or runner.client is None
+        shards.replicated = bool(shards.is_small() if replicate is None else replicate) or runner.client is None
+        # Beyond the resident bytes of all workers the shards are mapped, and their copies too.
+        if (
+            replicate
+            and usable_bytes(runner) < (need := sum(shards._bytes())) <= resident_bytes(runner) * runner.workers
+        ):
+            raise too_large("copies of all shards", need, usable_bytes(runner), "leave out replicate=True")
         if not 0 < sum(shards.mass) < math.inf:
             raise InputError(f"weights must have a positive, finite sum, not {sum(shards.mass):g}")
         return shards
@@ -179,8 +175,11 @@ class ShardSet:
 
     def room(self) -> float:
         """On a worker, beside its shards. Those beyond the resident share are mapped from disk."""
-        limit = self.runner.memory * self.runner.threads / self.runner.workers
-        return USABLE_SHARE * limit - min(RESIDENT_SHARE * limit, self._on_a_worker([f.nbytes for f in self.facts]))
+        return usable_bytes(self.runner) - min(resident_bytes(self.runner), self._on_a_worker(self._bytes()))
+
+    def is_small(self) -> bool:
+        """Whether every worker may keep all shards."""
+        return sum(self._bytes()) <= min(REPLICA_BYTES, self.runner.memory / 6, resident_bytes(self.runner))
 
     def suited(self, radial: bool, scale: np.ndarray) -> ShardSet:
         """For another kernel. Tables serve any that weighs the columns alike, if float32 spans both its scales."""
@@ -189,9 +188,27 @@ class ShardSet:
             return self
         return replace(self, radial=radial, scale=scale, built={})
 
-    def changed_to(self, handles: list[Handle[Shard]]) -> ShardSet:
-        """Other shards of the same points."""
-        return replace(self, handles=handles, built={}, copies={}, known={})
+    def with_vectors(self, handles: list[Handle[Shard]], vector_bytes: int) -> ShardSet:
+        """Other shards of the same points, for a vector sum."""
+        shards = replace(self, handles=handles, vector_bytes=vector_bytes, built={}, copies={}, known={})
+        shards.replicated = self.runner.client is None or (self.replicated and shards.is_small())
+        return shards
+
+    def split(self, most_rows: int) -> ShardSet:
+        """The same points, with each shard of more rows cut into equal runs that stay on its worker."""
+        if max(self.sizes) <= most_rows:
+            return self
+        handles, homes = [], []
+        for handle, size, home in zip(self.handles, self.sizes, self.homes, strict=True):
+            for span in itertools.pairwise(np.linspace(0, size, math.ceil(size / most_rows) + 1, dtype=int).tolist()):
+                handles.append(self.runner.submit(_run_of, handle, *span, home=home))
+                homes.append(home)
+        shards = replace(self, handles=handles, placed=(self.placed[0], homes), built={}, copies={}, known={})
+        shards.facts = shards.ask(Facts.of)
+        return shards
+
+    def _bytes(self) -> list[int]:
+        return [each.nbytes + each.size * self.vector_bytes for each in self.facts]
 
     def _on_a_worker(self, sizes: list[int]) -> float:
         """Of one size a shard, the most that any worker holds."""
@@ -205,6 +222,11 @@ class ShardSet:
 
 def _for_each(function: Callable[..., T], rows: list[list[Any]]) -> dict[int, T]:
     return {number: function(*args) for number, *args in rows}
+
+
+def _run_of(shard: Shard, start: int, stop: int) -> Shard:
+    weights = None if shard.weights is None else shard.weights[start:stop]
+    return Shard(shard.points[start:stop], shard.rows[start:stop], weights)
 
 
 def _largest_norm(shard: Shard) -> float:

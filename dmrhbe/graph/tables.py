@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from dmrhbe.errors import InputError
 from dmrhbe.graph.blocks import Recipe
+from dmrhbe.graph.budget import too_large
 from dmrhbe.graph.mapped import kept_as
 from dmrhbe.graph.runner import Handle, T
 from dmrhbe.graph.shards import Built, ShardSet
@@ -85,11 +85,8 @@ class Tables:
 def built(shards: ShardSet, family: Family) -> Built:
     if family.name not in shards.built or shards.built[family.name].family != family:
         if not shards.fits(family):
-            need, room = shards.table_bytes(family) / 1e9, shards.room() / 1e9
-            raise InputError(
-                f"{family.name} tables need {need:.3g} GB a worker, but {room:.3g} GB are free: "
-                "raise rtol, add workers or memory, or use method='cells'"
-            )
+            remedy = "raise rtol, add workers or memory, or use method='cells'"
+            raise too_large(f"{family.name} tables", shards.table_bytes(family), shards.room(), remedy)
         sizes = shards.sizes
         sites = [Site(i, sizes, shards.radial, shards.scale, derive(shards.seed, i)) for i in range(len(sizes))]
         samples = shards.across(family.sample, sites)

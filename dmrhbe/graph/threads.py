@@ -18,7 +18,7 @@ from dask.task_spec import Task, TaskRef
 
 from dmrhbe.compute.limits import memory_limit
 from dmrhbe.formats.sources import Part
-from dmrhbe.graph.runner import Handle, Runner, T, this_worker
+from dmrhbe.graph.runner import OWN_BYTES, Handle, Runner, T, this_worker
 
 _this_thread = threading.local()
 
@@ -64,9 +64,10 @@ class ThreadRunner(Runner):
         if worker := this_worker():
             limit = worker.memory_manager.memory_limit or memory_limit()
             self.slots, self.memory = [0], limit // worker.state.nthreads
+            self.own_memory = OWN_BYTES // worker.state.nthreads
         else:
             self.slots = [0] * (dask.config.get("num_workers", None) or CPU_COUNT)
-            self.memory = memory_limit() // self.threads
+            self.memory, self.own_memory = memory_limit() // self.threads, OWN_BYTES
 
     def submit(
         self, function: Callable[..., T], *args: Any, home: int | None = None, pinned: bool = False, rank: int = 0

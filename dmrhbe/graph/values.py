@@ -2,19 +2,29 @@
 
 from __future__ import annotations
 
-import itertools
+from collections import Counter, defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
+from dmrhbe.formats.lazy import running_with
 from dmrhbe.formats.sources import Source, checked_rows
+from dmrhbe.formats.unchanged import as_first_read, first_read
+from dmrhbe.graph.budget import thread_bytes, usable_bytes
 from dmrhbe.graph.exchange import exchange
 from dmrhbe.graph.loading import deferred, realised
-from dmrhbe.graph.shards import ShardSet, VectorShard
+from dmrhbe.graph.mapped import Keep, VectorShard, keeper
+from dmrhbe.graph.runner import Handle
+from dmrhbe.graph.shards import ShardSet
 from dmrhbe.graph.sizes import sized
 from dmrhbe.methods.shard import Shard
 
 PIECE_BYTES = 32 << 20  # of `values`
+SHARD_SHARE = 1 / 8  # of a thread's usable memory, for one shard's values. Making the shard takes twice that.
+ROUND_SHARE = 1 / 4  # of a worker's usable memory, for the values that are on their way to it
+ADDRESS_BYTES = 16  # that a row of a parcel has beside its values
 
 
 @sized
@@ -39,48 +49,87 @@ class Values:
 
 
 def times_points(shards: ShardSet) -> ShardSet:
-    return shards.changed_to(shards.each(_times_points))
+    vector_bytes = shards.d * shards.dtype.itemsize
+    keeps = [_keeper(shards, vector_bytes)] * len(shards.handles)
+    return shards.with_vectors(shards.each(_times_points, keeps), vector_bytes)
 
 
 def times_values(shards: ShardSet, values: Source) -> ShardSet:
-    """A value travels only to the worker of its own shard."""
-    runner, numbers = shards.runner, list(range(len(shards.handles)))
-    bounds = values.bounds(PIECE_BYTES // (8 * values.shape[1]))
-    readers = runner.spread(len(bounds) - 1)
-    asking = shards.each(_asked, numbers, [np.array(bounds)] * len(numbers))
-    asked, read = exchange(runner.submit, list(zip(asking, shards.homes, strict=True)), readers), []
-    for number, ((start, stop), home) in enumerate(zip(itertools.pairwise(bounds), readers, strict=True)):
-        piece = deferred(runner, values, start, stop, home)
-        read.append((runner.submit(_read, asked[home], number, piece, start, home=home), home))
-    inboxes = exchange(runner.submit, read, shards.homes)
-    return shards.changed_to(shards.each(_times_values, numbers, [inboxes[home] for home in shards.homes]))
+    """A value travels only to the worker of its own shard. Shards that could not hold their values are cut."""
+    runner, vector_bytes = shards.runner, 8 * values.shape[1]
+    shards = shards.split(max(1, int(SHARD_SHARE * thread_bytes(runner) / vector_bytes)))
+    if runner.client and not isinstance(values.part(0, 1), np.ndarray):  # A lost shard has its values read again.
+        with running_with(runner.compute):
+            values = as_first_read(values, first_read(values))
+    bounds, keep = values.bounds(PIECE_BYTES // vector_bytes), _keeper(shards, vector_bytes)
+    readers, homes = runner.spread(len(bounds) - 1), shards.homes
+    pieces = [deferred(runner, values, *span, home) for span, home in zip(pairwise(bounds), readers, strict=True)]
+    made: dict[int, Handle[Shard]] = {}
+    latest: dict[int, Handle[Shard]] = {}  # by worker. Its next round waits for that shard.
+    for numbers in _rounds(shards, vector_bytes):
+        asking = [
+            (
+                runner.submit(_asked, shards.handles[i], i, np.array(bounds), latest.get(homes[i]), home=homes[i]),
+                homes[i],
+            )
+            for i in numbers
+        ]
+        asked = exchange(runner.submit, asking, readers)
+        read = [
+            (runner.submit(_read, asked[home], number, pieces[number], bounds[number], home=home), home)
+            for number, home in enumerate(readers)
+        ]
+        inboxes = exchange(runner.submit, read, homes)
+        for i in numbers:
+            made[i] = runner.submit(_times_values, shards.handles[i], i, inboxes[homes[i]], keep, home=homes[i])
+            latest[homes[i]] = made[i]
+    return shards.with_vectors([made[i] for i in sorted(made)], vector_bytes)
 
 
-def _asked(shard: Shard, number: int, bounds: np.ndarray) -> Values:
+def _keeper(shards: ShardSet, vector_bytes: int) -> Keep:
+    return keeper(shards.runner, sum(shards.sizes) * (shards.d * shards.dtype.itemsize + vector_bytes))
+
+
+def _rounds(shards: ShardSet, vector_bytes: int) -> list[list[int]]:
+    """The shards that get their values together. A worker holds all that come to it in one round."""
+    room, rounds = ROUND_SHARE * usable_bytes(shards.runner), defaultdict(list)
+    turns, loads = Counter[int](), Counter[int]()
+    for number, (home, size) in enumerate(zip(shards.homes, shards.sizes, strict=True)):
+        nbytes = size * (vector_bytes + ADDRESS_BYTES)
+        if loads[home] and loads[home] + nbytes > room:
+            turns[home], loads[home] = turns[home] + 1, 0
+        loads[home] += nbytes
+        rounds[turns[home]].append(number)
+    return list(rounds.values())
+
+
+def _asked(shard: Shard, number: int, bounds: np.ndarray, after: object) -> Values:
     pieces = np.searchsorted(bounds, shard.rows, side="right").astype(np.int32) - 1
     return Values(pieces, np.full(len(shard), number, np.int32), shard.rows, np.empty((len(shard), 0)))
 
 
-def _addressed_to(number: int, inbox: list[Values]) -> Values:
-    return Values.join([parcel[np.flatnonzero(parcel.address == number)] for parcel in inbox])
+def _addressed_to(number: int, inbox: list[Values]) -> Iterator[Values]:
+    return (parcel[np.flatnonzero(parcel.address == number)] for parcel in inbox)
 
 
 def _read(inbox: list[Values], number: int, piece: object, start: int) -> Values:
-    asked, values = _addressed_to(number, inbox), checked_rows(realised(piece), start, "values", np.float64)
+    asked = Values.join(list(_addressed_to(number, inbox)))
+    values = checked_rows(realised(piece), start, "values", np.float64)
     return Values(asked.shard, asked.shard, asked.rows, values.take(asked.rows - start, axis=0))
 
 
-def _times_values(shard: Shard, number: int, inbox: list[Values]) -> Shard:
-    found = _addressed_to(number, inbox)
-    values = np.empty_like(found.values)
-    values[np.argsort(shard.rows, kind="stable")] = found.values[np.argsort(found.rows, kind="stable")]
-    return _with_vectors(shard, values)
+def _times_values(shard: Shard, number: int, inbox: list[Values], keep: Keep) -> Shard:
+    values, order = np.empty((len(shard), inbox[0].values.shape[1])), np.argsort(shard.rows, kind="stable")
+    rows = shard.rows[order]
+    for found in _addressed_to(number, inbox):
+        values[order[np.searchsorted(rows, found.rows)]] = found.values
+    return _with_vectors(shard, values, keep)
 
 
-def _times_points(shard: Shard) -> Shard:
-    return _with_vectors(shard, shard.points)
+def _times_points(shard: Shard, keep: Keep) -> Shard:
+    return _with_vectors(shard, shard.points, keep)
 
 
-def _with_vectors(shard: Shard, vectors: np.ndarray) -> Shard:
+def _with_vectors(shard: Shard, vectors: np.ndarray, keep: Keep) -> Shard:
     summed = shard.times(vectors)
-    return VectorShard(summed.points, summed.rows, summed.weights, summed.vectors, shard.weights)
+    return keep(VectorShard(summed.points, summed.rows, summed.weights, summed.vectors, shard.weights))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import logging
+import math
 import sys
 import time
 import uuid
@@ -17,6 +18,7 @@ from distributed import Client, Future
 
 from dmrhbe import errors
 from dmrhbe.errors import ClusterError, InputError
+from dmrhbe.graph.runner import OWN_BYTES
 
 PATIENCE = 5.0  # seconds without a worker, after which the user is told
 GLANCE = 0.1  # seconds between looks
@@ -24,6 +26,7 @@ STALLED_SECONDS = 3.0  # of a pause, after which a worker gets no more work. One
 SCHEDULER = "the scheduler"  # which unpickles our tasks too
 
 _checked: weakref.WeakKeyDictionary[Client, set[str]] = weakref.WeakKeyDictionary()
+_own_memory: weakref.WeakKeyDictionary[Client, dict[str, int]] = weakref.WeakKeyDictionary()
 _paused_since: weakref.WeakKeyDictionary[Client, dict[str, float]] = weakref.WeakKeyDictionary()
 
 
@@ -47,6 +50,17 @@ def holding_up(client: Client) -> list[str]:
     paused = _paused_since.get(client, {})
     busy = paused and any(tasks for address, tasks in client.processing().items() if address not in paused)
     return [] if busy else sorted(paused)
+
+
+def own_memory(client: Client, workers: dict[str, Any]) -> int:
+    """The most that any of these workers takes apart from its data, as when we first saw it, so that plans repeat."""
+    known = _own_memory.setdefault(client, {})
+    for address in workers.keys() - known.keys():
+        metrics, limit = workers[address]["metrics"], workers[address]["memory_limit"] or math.inf
+        data = metrics["managed_bytes"] - metrics["spilled_bytes"]["memory"]
+        # A worker that lives on above its limit is not held to it, so that limit can only be meant for its data.
+        known[address] = 0 if metrics["memory"] > limit else max(OWN_BYTES, metrics["memory"] - data)
+    return max((known[address] for address in workers), default=OWN_BYTES)
 
 
 def wait_for_a_worker(client: Client) -> dict[str, int]:

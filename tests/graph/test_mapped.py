@@ -8,8 +8,9 @@ import pytest
 from dask.sizeof import sizeof
 
 import dmrhbe
-from dmrhbe.graph import mapped
+from dmrhbe.graph import budget
 from dmrhbe.graph.mapped import MappedShard
+from dmrhbe.methods.shard import Shard
 
 RNG = np.random.default_rng(0)
 POINTS, WEIGHTS = RNG.normal(size=(4000, 8)).astype(np.float32), RNG.random(4000)
@@ -30,7 +31,7 @@ def test_shards_that_do_not_fit_are_mapped_and_give_the_same_bits(tmp_path, monk
     dmrhbe.partition(POINTS, tmp_path / "cells.zarr", shard_rows=1000, weights=WEIGHTS)
     dmrhbe.build(tmp_path / "cells.zarr", kernel).save(tmp_path / "index.zarr")
     expected = answers(opened())
-    monkeypatch.setattr(mapped, "RESIDENT_SHARE", 0)
+    monkeypatch.setattr(budget, "RESIDENT_SHARE", 0)
     index = opened()
     assert {type(shard) for shard in index._shards.runner.gather(index._shards.handles)} == {MappedShard}
     np.testing.assert_array_equal(answers(index), expected)
@@ -39,19 +40,39 @@ def test_shards_that_do_not_fit_are_mapped_and_give_the_same_bits(tmp_path, monk
 
 
 @pytest.mark.skipif(not psutil.LINUX, reason="reads the process's mappings")
-def test_only_the_latest_shard_stays_mapped_and_none_outlives_its_owner(tmp_path):
-    def mappings():
-        return sum(str(tmp_path) in region.path for region in psutil.Process().memory_maps(grouped=False))
+def test_only_the_latest_shard_stays_in_memory_and_none_holds_a_file_or_outlives_its_owner(tmp_path):
+    def sizes_in_memory():
+        return [each.rss for each in psutil.Process().memory_maps(grouped=False) if str(tmp_path) in each.path]
 
+    files = psutil.Process().num_fds()
     with dask.config.set({"temporary-directory": str(tmp_path)}):
-        shards = [MappedShard(POINTS + k, np.arange(4000), None) for k in range(3)]
+        shards = [MappedShard(Shard(POINTS + k, np.arange(4000))) for k in range(300)]
     held = shards[0].points
-    assert [shard.points[0, 0] for shard in shards] == [POINTS[0, 0] + k for k in range(3)]
-    np.testing.assert_array_equal(held, POINTS)
-    del held
-    assert mappings() == 1
+    assert [shard.points[0, 0] for shard in shards] == [POINTS[0, 0] + k for k in range(300)]
+    assert np.count_nonzero(sizes_in_memory()) == 1
+    assert psutil.Process().num_fds() < files + 20
     assert sizeof(shards[0]) < POINTS.nbytes / 3
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(shards[1])).points, POINTS + 1)
     del shards
     gc.collect()
-    assert mappings() == 0
+    np.testing.assert_array_equal(held, POINTS)
+    del held
+    assert not sizes_in_memory()
+
+
+def test_the_tables_of_mapped_shards_hold_no_file(monkeypatch):
+    monkeypatch.setattr(budget, "RESIDENT_SHARE", 0)
+    index = dmrhbe.build(POINTS, dmrhbe.kernels.Gaussian(1.0), shard_rows=80)
+    files = psutil.Process().num_fds()
+    index.query(POINTS[:10], method="cells")
+    assert psutil.Process().num_fds() < files + 20
+
+
+def test_mapped_values_keep_the_callers_weights_for_leaving_out(monkeypatch):
+    def sums():
+        index = dmrhbe.build(POINTS, dmrhbe.kernels.Gaussian(1.0), WEIGHTS, shard_rows=1000)
+        return index.all_pairs(True, rows=np.arange(50), values=POINTS[:, :2], rtol=0).value
+
+    expected = sums()
+    monkeypatch.setattr(budget, "RESIDENT_SHARE", 0)
+    np.testing.assert_array_equal(sums(), expected)

@@ -1,0 +1,50 @@
+"""How a worker's memory is shared out, and the refusal of shards that cannot fit in it. All sizes are in bytes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from dmrhbe.errors import InputError
+from dmrhbe.graph.runner import Runner
+
+PAUSE_SHARE = 0.8  # of its limit, at which Dask pauses a worker
+USABLE_SHARE = 0.7  # of its limit, that our data may take at most. From there on Dask spills.
+LEAST_SHARE = 0.05  # of its limit, that even a full worker is taken to have, so that a tiny job is never refused
+RESIDENT_SHARE = 0.35  # of its limit, up to which shards stay in memory
+SHARD_COPIES = 2  # that a thread holds while it reads a shard or builds its tables, as measured in 3 and 100 columns
+ROW_BYTES = 16  # of a row's number and weight, which stay in memory even where its point is mapped
+
+
+def usable_bytes(runner: Runner) -> float:
+    """For our data on one worker, beside what its process takes for itself."""
+    limit = _limit(runner)
+    return max(LEAST_SHARE * limit, min(USABLE_SHARE * limit, PAUSE_SHARE * limit - runner.own_memory))
+
+
+def thread_bytes(runner: Runner) -> float:
+    """One thread's share of that."""
+    return usable_bytes(runner) * runner.workers / runner.threads
+
+
+def resident_bytes(runner: Runner) -> float:
+    """Of the shards that one worker keeps in memory. If there are more, all are mapped from disk."""
+    return min(RESIDENT_SHARE * _limit(runner), usable_bytes(runner) / 2)
+
+
+def check_room(runner: Runner, sizes: Sequence[int], point_bytes: int, remedy: str) -> None:
+    """Refuse shards of so many rows if they would kill a worker. `remedy` says how to get smaller ones."""
+    room, at_once = usable_bytes(runner), math.ceil(min(runner.threads, len(sizes)) / runner.workers)
+    largest = sum(sorted(sizes)[-at_once:])
+    if (need := SHARD_COPIES * largest * (point_bytes + ROW_BYTES)) > room:
+        raise too_large(f"shards of {max(sizes):,} rows", need, room, f"{remedy}, or give the workers more memory")
+    if (need := sum(sizes) * ROW_BYTES // runner.workers) > room:
+        raise too_large(f"the numbers and weights of {sum(sizes):,} rows", need, room, "add workers or memory")
+
+
+def too_large(what: str, need: float, room: float, remedy: str) -> InputError:
+    return InputError(f"{what} need {need / 1e9:.3g} GB a worker, but {room / 1e9:.3g} GB are free: {remedy}")
+
+
+def _limit(runner: Runner) -> float:
+    return runner.memory * runner.threads / runner.workers
