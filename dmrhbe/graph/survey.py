@@ -102,7 +102,11 @@ class Survey:
 
     def places_in(self, distinct: np.ndarray) -> np.ndarray:
         """For each point, the row of `distinct` that equals it, or −1."""
-        return np.concatenate(self._map(_places, lambda start, stop: distinct))
+        return np.concatenate(self.map(_places, distinct))
+
+    def map(self, function: Callable[[np.ndarray, Any], Any], argument: Any) -> list[Any]:
+        """`function(rows, argument)` of each block of rows, in order."""
+        return self._map(function, lambda start, stop: argument)
 
     def _map(self, function: Callable[..., Any], argument: Callable[[int, int], np.ndarray | None]) -> list[Any]:
         """`function(rows, argument)` of each block that has an argument."""
