@@ -14,6 +14,7 @@ import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
 from dask.sizeof import sizeof
+from dask.task_spec import Task
 from dask.utils import format_bytes
 
 from dmrhbe.compute.limits import memory_limit
@@ -23,6 +24,7 @@ from dmrhbe.formats.lazy import computed
 # The tasks by which Dask moves a frame's rows. Their order follows the timing, or the columns that a graph asks for.
 SHUFFLE = re.compile(r"diskshuffle|p2pshuffle|hashjoinp2p|taskshuffle|simpleshuffle|broadcastjoin")
 STORED = ("array-", "from-zarr-")  # An array of such a name only reads, so it need not be tried.
+TRIED_ROWS = 1000  # at the head of the first part, that are compared between two computations
 HELD_SHARE = 0.2  # of this process's memory, for input that is computed into it. Joining and indexing it make copies.
 REMEDY = "call persist() on the Dask frame or write it to a file, and take every input from that"
 
@@ -59,12 +61,14 @@ def disorder(data: Any) -> set[str]:
         return set()
     if isinstance(data, da.Array) and data.name.startswith(STORED):
         return set()
-    names = {key[0] for key in data.__dask_graph__() if isinstance(key, tuple)}
+    # A part that was persisted keeps the name of the task that made it.
+    graph = data.__dask_graph__().items()
+    names = {key[0] for key, work in graph if isinstance(key, tuple) and isinstance(work, Task | tuple)}
     if shuffles := set(filter(SHUFFLE.search, map(str, names))):
         return set() if _is_sorted_by_index(data) else shuffles
     # The caller's own function may draw at random, or ask a database. It is tried on the first part.
-    mark = dask.delayed(_mark)(_parts(data, optimized=True)[0])
-    if computed([mark])[0] == computed([mark])[0]:
+    head = dask.delayed(_head)(_parts(data, optimized=True)[0])
+    if _are_equal(*computed([head]), *computed([head])):
         return set()
     # Each array has its own copy of a frame's tasks, so no two arrays can be trusted to share the draws.
     return {data.name if isinstance(data, da.Array) else "a function"}
@@ -84,12 +88,15 @@ def _has_rising_index(part: Any) -> bool:
     return bool(part.index.is_unique and part.index.is_monotonic_increasing)
 
 
-def _mark(part: Any) -> str:
-    """The same for equal parts, however they lie in memory."""
-    if not hasattr(part, "to_numpy"):
-        return dask.base.tokenize(np.ascontiguousarray(part))
-    columns = [part] if part.ndim == 1 else [cells for _, cells in part.items()]
-    return dask.base.tokenize([np.ascontiguousarray(cells) for cells in columns if cells.dtype.kind in "biuf"])
+def _head(part: Any) -> Any:
+    return (part.iloc if hasattr(part, "iloc") else np.atleast_1d(part))[:TRIED_ROWS].copy()
+
+
+def _are_equal(first: Any, second: Any) -> bool:
+    if hasattr(first, "iloc"):
+        return bool(first.reset_index(drop=True).equals(second.reset_index(drop=True)))
+    # Anything but numbers is refused later, by its type.
+    return first.dtype.kind not in "biuf" or np.array_equal(first, second, equal_nan=True)
 
 
 def _parts(data: Any, optimized: bool) -> list[Delayed]:

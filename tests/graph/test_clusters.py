@@ -14,22 +14,26 @@ from concurrent.futures import ThreadPoolExecutor
 
 import dask
 import dask.array as da
+import dask.dataframe as dd
 import joblib
 import numpy as np
 import pandas as pd
 import pytest
 import zarr
 from distributed import Client, Event, LocalCluster, Scheduler, WorkerPlugin
+from distributed.core import Status
 from sklearn.model_selection import GridSearchCV
 
 import dmrhbe
-from dmrhbe.errors import InputError, StoreError
-from dmrhbe.graph import workers
+from dmrhbe.errors import ClusterError, InputError, StoreError
+from dmrhbe.graph import budget, workers
+from dmrhbe.graph import cluster as runners
 
 POINTS = np.random.default_rng(0).normal(size=(3000, 4)).astype(np.float32)
 KERNEL = dmrhbe.kernels.Gaussian(0.4)
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 IN_PROCESS = {"processes": False, "protocol": "tcp://", "threads_per_worker": 1, **LOOPBACK}
+UNWATCHED = {f"distributed.worker.memory.{step}": False for step in ("target", "spill", "pause", "terminate")}
 
 
 @pytest.fixture(autouse=True)
@@ -232,6 +236,69 @@ def test_a_fixed_cluster_with_no_workers_says_that_it_waits(calm, monkeypatch):
         np.testing.assert_array_equal(call.result(60), calm)
 
 
+def test_a_cluster_with_no_workers_is_given_up_after_dasks_own_time_limit():
+    with (
+        dask.config.set({"distributed.scheduler.no-workers-timeout": "200ms"}),
+        Client(n_workers=0, **IN_PROCESS),
+        pytest.raises(ClusterError, match="no workers for 0.2 s"),
+    ):
+        build()
+
+
+def set_status(client, status, *addresses):
+    client.run(lambda dask_worker: setattr(dask_worker, "status", status), workers=list(addresses))
+    eventually(lambda: all(client.scheduler_info(-1)["workers"][each]["status"] == status.name for each in addresses))
+
+
+def test_paused_workers(calm, monkeypatch):
+    monkeypatch.setattr(workers, "STALLED_SECONDS", 0.5)
+    with dask.config.set(UNWATCHED), Client(n_workers=2, **IN_PROCESS) as client:
+        first, second = sorted(client.nthreads())
+        indexes = [build(replicate=replicate) for replicate in (False, True)]
+        set_status(client, Status.paused, first)
+        for index in (*indexes, build()):
+            np.testing.assert_array_equal(answers(index), calm)
+        set_status(client, Status.paused, second)
+        with monkeypatch.context() as patch, pytest.raises(ClusterError, match="worker tcp:.* has been paused"):
+            patch.setattr(runners, "STANDSTILL_SECONDS", 0.5)
+            answers(indexes[0])
+        set_status(client, Status.running, first, second)
+        np.testing.assert_array_equal(answers(indexes[0]), calm)
+        assert len({shard["worker"] for shard in indexes[0].describe()["shards"]}) == 2
+
+
+@pytest.mark.parametrize("scaled", [False, True], ids=["index", "direct sum"])
+def test_a_model_inside_tasks_that_share_its_process(scaled):
+    table = pd.DataFrame(POINTS[:600], columns=list("abcd"))
+    with Client(n_workers=1, **IN_PROCESS | {"protocol": "inproc://", "host": None}):
+        model = dmrhbe.KernelDensity(rtol=0).fit(table, scales=np.linspace(1, 2, 600) if scaled else None)
+        parts = dd.from_pandas(table, npartitions=6)
+        found = parts.map_partitions(lambda part: pd.Series(model.score_samples(part), part.index), meta=(None, float))
+        np.testing.assert_allclose(found.compute(), model.score_samples(table))
+
+
+def test_a_scratch_folder_that_is_gone_for_a_while(calm, tmp_path, monkeypatch):
+    monkeypatch.setattr(budget, "RESIDENT_SHARE", 0)
+    with Client(n_workers=1, local_directory=str(tmp_path / "scratch"), **IN_PROCESS) as client:
+        index = build()
+        (tmp_path / "scratch").rename(tmp_path / "away")
+        with pytest.raises(StoreError, match="cannot keep a shard in.*scratch"):
+            answers(index)
+        eventually(lambda: not any(client.processing().values()))
+        (tmp_path / "away").rename(tmp_path / "scratch")
+        np.testing.assert_array_equal(answers(index), calm)
+
+
+def test_a_client_that_is_not_the_default():
+    expected = build().query(POINTS[:600], rtol=0).value
+    with Client(n_workers=1, set_as_default=False, **IN_PROCESS) as client:
+        # Only that client can compute a frame that lies on its workers.
+        frame = client.persist(dd.from_pandas(pd.DataFrame(POINTS, columns=list("abcd")), npartitions=2))
+        found = build(frame, client=client).query(frame.head(600, compute=False), rtol=0).value
+        for values in (np.asarray(found), client.compute(found).result()):
+            np.testing.assert_allclose(values, expected)
+
+
 def test_a_retired_worker_leaves_no_copy(calm):
     def held():
         return sum(client.nbytes(summary=False).values())
@@ -259,7 +326,7 @@ def test_clients_that_cannot_be_used():
             with pytest.raises(InputError, match="must be a distributed.Client"):
                 build(client=wrong)
     for call in (lambda: answers(index), index.describe, lambda: build(client=client)):
-        with pytest.raises(InputError, match="client is closed"):
+        with pytest.raises(ClusterError, match="client is closed"):
             call()
 
 
@@ -276,7 +343,7 @@ def test_a_scheduler_that_dies_during_a_call(tmp_path):
                 call = pool.submit(sums)
                 eventually(lambda: client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
                 scheduler.kill()
-                with pytest.raises(InputError, match="build or load it again"):
+                with pytest.raises(ClusterError, match="build or load it again"):
                     call.result(60)
         finally:
             scheduler.kill()
@@ -289,7 +356,7 @@ def test_a_restart_loses_the_index_and_a_running_call(client):
         assert begun.wait(60)
         client.restart()
         for lost in (lambda: call.result(60), lambda: answers(index)):
-            with pytest.raises(InputError, match="restarted.*again"):
+            with pytest.raises(ClusterError, match="restarted.*again"):
                 lost()
     assert build().shape == POINTS.shape
 
@@ -310,7 +377,7 @@ def test_work_that_kills_every_worker_is_given_up(client):
 
     client.register_plugin(Fatal(), name="fatal")
     try:
-        with pytest.raises(InputError, match="workers die.*memory"):
+        with pytest.raises(ClusterError, match="workers die.*memory"):
             build()
     finally:
         client.unregister_worker_plugin("fatal")

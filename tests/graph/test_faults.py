@@ -9,6 +9,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import dask
+import dask.array as da
 import numpy as np
 import pytest
 import zarr
@@ -116,6 +117,39 @@ def test_a_worker_is_killed_while_partitioning(client, points, tmp_path):
     chunks = [sorted(tmp_path.glob(f"{name}.zarr/*/*/*/c.*")) for name in ("calm", "rough")]
     assert len(chunks[0]) == 8
     assert [file.read_bytes() for file in chunks[0]] == [file.read_bytes() for file in chunks[1]]
+
+
+def test_inputs_that_change_under_a_worker_that_dies(client, tmp_path):
+    rows = np.random.default_rng(0).random((2000, 2))
+    arrays = {name: zarr.create_array(tmp_path / f"{name}.zarr", data=rows) for name in ("points", "values")}
+    np.save(tmp_path / "weights.npy", rows[:, 0])
+    options = {"client": client, "shard_rows": 500, "replicate": False}
+    indexes = {
+        "points": dmrhbe.build(arrays["points"], KERNEL, **options),
+        "weights": dmrhbe.build(rows, KERNEL, tmp_path / "weights.npy", **options),
+    }
+    before = {name: index.query(rows[:9], rtol=0).value for name, index in indexes.items()}
+    # The results of Dask queries stay on the workers, and are made again from the values if they are lost.
+    with Client(client.scheduler.address):
+        lazy = dmrhbe.build(rows, KERNEL).query(da.from_array(rows[:9]), values=arrays["values"], rtol=0).value
+        for array in arrays.values():
+            array[:] = rows[::-1]
+        np.save(tmp_path / "weights.npy", rows[:, 1])
+        former = client.run(os.getpid)
+        for process in former.values():
+            os.kill(process, signal.SIGKILL)
+        eventually(lambda: not former.keys() & client.nthreads().keys())
+        for name, index in indexes.items():
+            with pytest.raises(dmrhbe.StoreError, match=f"{name} have changed.*build again"):
+                index.query(rows[:9], rtol=0)
+        with pytest.raises(dmrhbe.StoreError, match="values have changed"):
+            lazy.compute()
+    # A shard that was still being read when the call failed would fail in the next one.
+    eventually(lambda: not any(client.processing().values()))
+    arrays["points"][:] = rows
+    np.save(tmp_path / "weights.npy", rows[:, 0])
+    for name, index in indexes.items():
+        np.testing.assert_array_equal(index.query(rows[:9], rtol=0).value, before[name])
 
 
 def test_a_worker_is_added(cluster, client, points, calm):
