@@ -171,8 +171,8 @@ def _is_index(path: str) -> bool:
 
 def _saved_shape(options: Namespace) -> tuple[tuple[int, int], tuple[str, ...] | None]:
     record, shards = open_shards(options.points, "index")
-    # --id and --columns may still speak of the queries, unless those are matched by name.
-    own = ["id", "keep", "columns"] if options.queries is None else ["columns"] if record["columns"] else []
+    # --id, --missing and --columns may still speak of the queries, unless those are matched by name.
+    own = ["id", "keep", "columns", "missing"] if options.queries is None else ["columns"] if record["columns"] else []
     fixed = ["weights", "shard_rows", "metric", "bounds", "scales", *own]
     if given := [name for name in fixed if getattr(options, name) is not None]:
         raise InputError(f"--{given[0].replace('_', '-')} cannot change the saved index {options.points}")

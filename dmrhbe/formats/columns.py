@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from dmrhbe.errors import InputError
 from dmrhbe.formats.markers import Markers
-from dmrhbe.formats.suspects import Doubt, Sketch, marker_doubts
+from dmrhbe.formats.suspects import Doubt, Sketch, marker_doubts, total_doubts
 from dmrhbe.formats.text import NoTableError
 
 MAX_COLUMNS = 20_000  # each has a fixed cost, so wider data belong in an array
@@ -157,7 +157,9 @@ class Selection:
 
     def piece(self, numbers: np.ndarray, carried: Mapping[int, pa.ChunkedArray]) -> Piece:
         """Split the `numeric` columns, in which NaN marks an empty cell."""
-        complete = ~np.isnan(numbers).any(axis=1)
+        gaps = np.isnan(numbers)
+        # Looking row by row is many times slower than looking at all cells at once.
+        complete = ~gaps.any(axis=1) if gaps.any() else np.ones(len(numbers), bool)
         identifiers = self._identifiers(numbers[:1000])
         if not complete.all():
             numbers, carried = numbers[complete], {column: cells.filter(complete) for column, cells in carried.items()}
@@ -177,7 +179,7 @@ class Selection:
         whole = Piece.joined([piece._replace(points=None) for piece in pieces])
         count, dropped = len(whole.complete), int((~whole.complete).sum())
         labels = self._point_labels()
-        doubts = [*doubts, *marker_doubts(whole.sketch, labels), *_total_doubts(whole)]
+        doubts = [*doubts, *marker_doubts(whole.sketch, labels), *total_doubts(whole.sketch, whole.complete)]
         notes = [*notes, *(f"{doubt.fact}; {doubt.command}" for doubt in doubts)]
         if empty:
             notes = [*notes, f"skipped rows in which every cell is empty: {empty:,}"]
@@ -244,15 +246,6 @@ class Selection:
                 if counts or (self.names and is_id_name(self.names[column])):
                     found.add(column)
         return frozenset(found)
-
-
-def _total_doubts(whole: Piece) -> list[Doubt]:
-    if whole.sketch is None or (place := whole.sketch.total()) is None:
-        return []
-    ends = {0: "its first row", whole.sketch.rows - 1: "its last row"}
-    row = ends.get(place) or f"its row {np.flatnonzero(whole.complete)[place]:,} (counting from 0)"
-    advice = "if it is a total, delete it"
-    return [Doubt(f"{row} is the sum of the others, and was taken as a point", advice, advice)]
 
 
 def not_a_number(place: str, cell: str, among_numbers: bool) -> InputError:

@@ -188,7 +188,13 @@ class _Parser:
             for column in spare:
                 if column < len(cells) and cells[column]:
                     raise InputError(f"{self.path}, line {line:,}: column {column + 1} has a value but no name")
-            numbers.extend([self._value(cells[column], line, column) for column in columns])
+            try:
+                numbers.extend([self._value(cells[column], line, column) for column in columns])
+            except InputError:
+                if label := next(filter(_SUMMARY.fullmatch, cells), None):
+                    problem = f"is labelled {quoted(label)} and is no complete row of numbers"
+                    raise InputError(f"{self.path}, line {line:,} {problem}; if it holds totals, delete it") from None
+                raise
             for column, kept in texts.items():
                 kept.append(cells[column])
         matrix = np.array(numbers, np.float64).reshape(-1, len(columns))

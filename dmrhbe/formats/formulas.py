@@ -14,10 +14,12 @@ from xml.etree import ElementTree
 
 from openpyxl.utils.cell import column_index_from_string, coordinate_to_tuple, range_boundaries
 
-_FORMULA_TAG = re.compile(rb"<(\w+:)?f[\s/>]")
+MAX_FORMULA_BYTES = 1 << 16  # Excel allows a formula 8,192 characters, and XML may spell each with several.
+# A formula's text and its saved value, either of which may be empty.
+_FORMULA = re.compile(rb"<(?:\w+:)?f(?:\s[^<>]*)?(?:/>|>([^<]*)</(?:\w+:)?f>)\s*(?:<(?:\w+:)?v>([^<]*))?")
 _SUMS = ("SUM", "SUBTOTAL", "AGGREGATE")
 _OTHER_SUMMARIES = ("AVERAGE", "MEDIAN", "MIN", "MAX", "COUNT", "COUNTA", "STDEV", "STDEV.S", "STDEV.P")
-# One function of a run of cells in one column, as in SUM(B2:B9) or ROUND(SUBTOTAL(109,$B$2:$B$9),2).
+# As in SUM(B2:B9) or ROUND(SUBTOTAL(109,$B$2:$B$9),2).
 _OVER_A_COLUMN = re.compile(
     r"(?:ROUND\()?(?:_XLFN\.)?([A-Z.]+)\((?:\d+,)*\$?([A-Z]{1,3})\$?\d+:\$?\2\$?\d+\)(?:,\d+\))?"
 )
@@ -50,8 +52,8 @@ def formulas_of(archive: zipfile.ZipFile, title: str) -> Formulas:
             table = ElementTree.fromstring(archive.read(table_path))
             last = range_boundaries(table.attrib["ref"])[3]
             found.totals.update(range(last, max(0, last - int(table.get("totalsRowCount", 0))), -1))
-    if _has_formulas(archive, path):
-        _scan(_rows(archive, path), _awaits_calculation(book), found)
+    if _needs_parsing(archive, path, awaits_calculation := _awaits_calculation(book)):
+        _scan(_rows(archive, path), awaits_calculation, found)
     return found
 
 
@@ -77,15 +79,22 @@ def _awaits_calculation(book: ElementTree.Element) -> bool:
     )
 
 
-def _has_formulas(archive: zipfile.ZipFile, path: str) -> bool:
-    """A search of the bytes, which spares most sheets a second parse."""
+def _needs_parsing(archive: zipfile.ZipFile, path: str, awaits_calculation: bool) -> bool:
+    """Whether any formula may be uncalculated or a total. This search spares most sheets a second parse."""
     with archive.open(path) as file:
         overlap = b""
         for data in iter(partial(file.read, 1 << 20), b""):
-            if _FORMULA_TAG.search(overlap + data):
-                return True
-            overlap = data[-64:]
+            for text, value in _FORMULA.findall(overlap + data):
+                zero = awaits_calculation and not value.strip(b"-0.")
+                if not value or zero or _summary(text.decode(errors="replace")):
+                    return True
+            overlap = data[-MAX_FORMULA_BYTES:]
     return False
+
+
+def _summary(formula: str) -> re.Match[str] | None:
+    """The function and the column's letters, if this is one function of a run of cells in one column."""
+    return _OVER_A_COLUMN.fullmatch(formula.replace(" ", "").upper())
 
 
 def _rows(archive: zipfile.ZipFile, path: str) -> Iterator[tuple[int, list[_Cell]]]:
@@ -134,9 +143,7 @@ def _scan(rows: Iterator[tuple[int, list[_Cell]]], awaits_calculation: bool, fou
 def _sums_up(cells: list[_Cell]) -> bool:
     """Whether a formula sums up its own column. Beside typed numbers, an average may just fill a gap."""
     for cell in cells:
-        found = cell.formula is not None and _OVER_A_COLUMN.fullmatch(
-            (cell.formula.text or "").replace(" ", "").upper()
-        )
+        found = None if cell.formula is None else _summary(cell.formula.text or "")
         if found and column_index_from_string(found[2]) == cell.column:
             typed = any(each.is_number and each.value and each.formula is None for each in cells)
             if found[1] in _SUMS or (found[1] in _OTHER_SUMMARIES and not typed):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -31,7 +31,7 @@ class Markers:
         """From what a caller passes as `missing`: None, one marker or several."""
         if isinstance(missing, Markers):
             return missing
-        several = isinstance(missing, Iterable) and not isinstance(missing, str | bytes | dict)
+        several = isinstance(missing, Collection) and not isinstance(missing, str | bytes | dict)
         given = [each for each in (missing if several else [missing]) if each is not None]
         if any(isinstance(each, bool) or not isinstance(each, str | Real) for each in given):
             raise InputError(f"missing must be a number or a text, or a list of them; got {missing!r}")

@@ -103,7 +103,9 @@ def _valid_numbers(attributes: Mapping[str, Any], dtype: np.dtype, undone: Mappi
     """
     stated = _numbers(attributes.get("valid_range"))
     if not stated:
-        stated = _numbers(attributes.get("valid_min", -math.inf)) + _numbers(attributes.get("valid_max", math.inf))
+        stated = (_numbers(attributes.get("valid_min")) or [-math.inf]) + (
+            _numbers(attributes.get("valid_max")) or [math.inf]
+        )
     low, high = stated
     if (low, high) == ANY_NUMBER:
         return ANY_NUMBER

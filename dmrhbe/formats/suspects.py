@@ -113,6 +113,16 @@ def marker_doubts(sketch: Sketch | None, labels: Sequence[str]) -> list[Doubt]:
     ]
 
 
+def total_doubts(sketch: Sketch | None, complete: np.ndarray) -> list[Doubt]:
+    """`complete` has a flag for each row of the table, which is set for those in the sketch."""
+    if sketch is None or (place := sketch.total()) is None:
+        return []
+    ends = {0: "its first row", sketch.rows - 1: "its last row"}
+    row = ends.get(place) or f"its row {np.flatnonzero(complete)[place]:,} (counting from 0)"
+    advice = "if it is a total, delete it"
+    return [Doubt(f"{row} is the sum of the others, and was taken as a point", advice, advice)]
+
+
 def _reduced(operation: np.ufunc, matrix: np.ndarray, dtype: type | None = None) -> np.ndarray:
     """One value for each column."""
     count, width = matrix.shape
@@ -138,9 +148,9 @@ def _is_customary(value: float) -> bool:
 def _stands_apart(value: float, sample: np.ndarray) -> bool:
     """Whether a column's least or greatest value looks like a marker, beside a sample of the column."""
     customary = _is_customary(value)
-    if not (customary or (value < 0 and value.is_integer())):
-        return False
     repeats = np.count_nonzero(sample == value)
+    if not (customary or (value < 0 and value.is_integer() and repeats >= MIN_REPEATS)):
+        return False
     others, counts = np.unique(sample[sample != value].astype(np.float64), return_counts=True)
     # A column may have several markers, which lie outside its measurements.
     low, high = 0, len(others)
@@ -157,4 +167,4 @@ def _stands_apart(value: float, sample: np.ndarray) -> bool:
         return bool(only_negative or gap > span * (GAP_SPANS if repeats >= MIN_REPEATS else LONE_GAP_SPANS))
     # The tail of a count, such as a temperature that just reaches -1, thins out towards its end.
     heaped = repeats >= MIN_REPEATS * counts[0]
-    return bool(repeats >= MIN_REPEATS and (gap > span * GAP_SPANS or (only_negative and heaped)))
+    return bool(gap > span * GAP_SPANS or (only_negative and heaped))

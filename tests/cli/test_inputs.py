@@ -85,6 +85,14 @@ def test_the_incomplete_rows_of_an_array_are_dropped_with_what_they_carry(run):
     np.testing.assert_allclose(result["column_1"] * 1000, KEPT)
 
 
+def test_with_a_saved_index_markers_are_those_of_the_queries(run):
+    save("t.csv", POINTS)
+    save("q.csv", MARKED)
+    assert main(["build", "t.csv", "--bandwidth", "0.5", "--quiet", "--out", "i.zarr"]) == 0
+    check(run("i.zarr --queries q.csv --missing 9999 --missing -99.99 --skip-incomplete")[0])
+    assert "--missing cannot change the saved index" in run("i.zarr --missing 9999", 2)[1]
+
+
 def test_a_file_of_weights_has_its_markers_refused(run):
     save("t.csv", POINTS)
     np.save("w.npy", np.where(np.arange(60) == 7, 99, 1))

@@ -149,6 +149,22 @@ def test_a_server_that_ignores_ranges(serve, ending):
 
 
 @pytest.mark.parametrize("handler", [Careless, Secretive])
+def test_a_server_is_asked_what_a_name_without_a_known_ending_holds(serve, handler):
+    for name, other in {"p.csv": "p.data", "p.parquet": "download", "p.zarr": "store"}.items():
+        save(name)
+        os.rename(name, other)
+        check(f"{serve(handler)}/{other}")
+
+
+@pytest.mark.parametrize("handler", [Careless, Secretive])
+def test_consolidated_metadata_on_a_server_only_finds_the_array(serve, handler):
+    array = zarr.open_group("p.zarr", zarr_format=2).create_array("points", data=POINTS[:10])
+    zarr.consolidate_metadata("p.zarr")
+    array.append(POINTS[10:])
+    check(f"{serve(handler)}/p.zarr")
+
+
+@pytest.mark.parametrize("handler", [Careless, Secretive])
 def test_a_chunk_that_a_server_lacks_is_named(serve, handler):
     save("p.zarr")
     with warnings.catch_warnings(action="error", category=UserWarning):

@@ -121,7 +121,7 @@ def test_every_entrance_takes_markers(tmp_path, entrance):
     assert "row 7" in str(caught.value) and "--" not in str(caught.value)
 
 
-@pytest.mark.parametrize("missing", [True, {"x": -9}, [[-9]], b"-9"])
+@pytest.mark.parametrize("missing", [True, {"x": -9}, [[-9]], b"-9", iter([-9])])
 def test_what_is_no_marker_is_refused(missing):
     with pytest.raises(InputError, match="missing must be a number or a text"):
         open_source(CLEAN, missing=missing)

@@ -146,6 +146,9 @@ def test_labelled_summaries_in_text(tmp_path):
         (tmp_path / "t.csv").write_text("name,x,y\n" + text)
         with pytest.raises(InputError, match="row of totals, 'Total,"):
             read_table("t.csv", id="name")
+    (tmp_path / "t.csv").write_text(f"name,x,y\n{body}{total}")
+    with pytest.raises(InputError, match="line 14 is labelled 'Total'"):
+        read_table("t.csv")
     (tmp_path / "t.csv").write_text(f"name,x,y\n{body}Average,5,5\n")
     assert "labelled 'Average'" in read_table("t.csv", id="name").notes[0]
     (tmp_path / "t.csv").write_text(f"name,x,y\n{body}Total Recall,5,5\n")
@@ -169,7 +172,7 @@ for data in ("t.parquet", pq.read_table("t.parquet"), pl.read_parquet("t.parquet
     assert printed.splitlines()[::2] == ["2020-01"] * 3
     assert printed.count("column 'month' holds dates") == 3
     for column in (months, pd.Categorical(months)):
-        with pytest.raises(InputError, match="'month' holds dates"):
+        with pytest.raises(InputError, match="column 'month'"):
             open_source(FRAME.assign(month=column))
         assert read_table(FRAME.assign(month=column), id="month").carried["month"][11].as_py() == "2020-12"
 
