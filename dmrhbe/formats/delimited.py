@@ -190,10 +190,10 @@ class _Parser:
                     raise InputError(f"{self.path}, line {line:,}: column {column + 1} has a value but no name")
             try:
                 numbers.extend([self._value(cells[column], line, column) for column in columns])
-            except InputError:
+            except InputError as error:
                 if label := next(filter(_SUMMARY.fullmatch, cells), None):
-                    problem = f"is labelled {quoted(label)} and is no complete row of numbers"
-                    raise InputError(f"{self.path}, line {line:,} {problem}; if it holds totals, delete it") from None
+                    hint = f". The row is labelled {quoted(label)}: if it sums up others, delete it"
+                    error.args, error.command_text = (f"{error}{hint}",), error.command_text + hint
                 raise
             for column, kept in texts.items():
                 kept.append(cells[column])

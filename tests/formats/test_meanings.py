@@ -147,7 +147,7 @@ def test_labelled_summaries_in_text(tmp_path):
         with pytest.raises(InputError, match="row of totals, 'Total,"):
             read_table("t.csv", id="name")
     (tmp_path / "t.csv").write_text(f"name,x,y\n{body}{total}")
-    with pytest.raises(InputError, match="line 14 is labelled 'Total'"):
+    with pytest.raises(InputError, match="line 14.*labelled 'Total'"):
         read_table("t.csv")
     (tmp_path / "t.csv").write_text(f"name,x,y\n{body}Average,5,5\n")
     assert "labelled 'Average'" in read_table("t.csv", id="name").notes[0]
