@@ -6,7 +6,6 @@ import csv
 import io
 import os
 import sys
-import tempfile
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain
@@ -23,8 +22,8 @@ from zarr.storage import LocalStore
 
 from dmrhbe.errors import InputError, StoreError
 from dmrhbe.stores.location import Location, PathLike
-from dmrhbe.stores.records import OVERWRITE_ADVICE, claim, write_record
-from dmrhbe.stores.results import refuse_taken, reset_result
+from dmrhbe.stores.publishing import check_free, staging
+from dmrhbe.stores.results import refuse_taken
 
 BLOCK_ROWS = 1 << 20  # written at a time, which bounds the memory
 ENDINGS = (".csv", ".tsv", ".parquet", ".zarr")
@@ -42,7 +41,7 @@ class Output:
         output = cls(Location.of(path), overwrite)
         if output.ending not in ENDINGS:
             raise InputError(f"the output's name must end in one of {', '.join(ENDINGS)}; got {output.location}")
-        output._check_free()
+        check_free(output.location, overwrite)
         if output.location.is_local and not os.path.isdir(folder := output.location.parent.url):
             raise InputError(f"cannot write {output.location}: there is no folder {folder}")
         output.location.check_writable()
@@ -63,44 +62,17 @@ class Output:
 
     def write(self, blocks: Iterable[pa.Table], rows: int, report: dict[str, Any]) -> None:
         """`blocks` hold `rows` rows in all. A Zarr group also keeps the `report`."""
-        beside = self.location.parent.url if self.location.is_local else None
-        with self.location.trying("write"), tempfile.TemporaryDirectory(".partial", ".dmrhbe-", beside) as folder:
-            draft, (schema, blocks) = os.path.join(folder, "new"), _with_schema(blocks)
+        with self.location.trying("write"), staging(self.location, self.overwrite) as staged:
+            schema, blocks = _with_schema(blocks)
             if self.ending == ".zarr":
-                _write_zarr(draft, schema, blocks, rows)
-                self._check_free()
-                self._move_group(draft, {"job": {"count": rows}, "arrays": schema.names, "report": report})
+                _write_zarr(staged.path, schema, blocks, rows)
+                staged.publish_group(schema.names, rows, report)
                 return
-            with open(draft, "wb") as file:
+            with open(staged.path, "wb") as file:
                 _write_file(file, self.ending, schema, blocks)
                 file.flush()
                 os.fsync(file.fileno())
-            self._check_free()
-            self.location.move_in(draft)
-
-    def _check_free(self) -> None:
-        if not self.location.exists():
-            return
-        if self.ending == ".zarr":
-            claim(self.location, "result", overwrite=True)
-        elif not self.location.is_file():
-            raise InputError(f"{self.location} is a folder: choose another name")
-        if not self.overwrite:
-            raise InputError(f"{self.location} already exists; {OVERWRITE_ADVICE['command']}")
-
-    def _move_group(self, draft: str, contents: dict[str, Any]) -> None:
-        location = self.location
-        if location.is_local and not location.exists():
-            write_record(Location(draft), "result", complete=True, **contents)
-            os.rename(draft, location.url)
-            return
-        # File by file, so that what the user keeps in the group stays. The record says when it is whole.
-        refuse_taken(location, contents["arrays"])
-        reset_result(location, contents["job"])
-        write_record(location, "result", complete=False, **contents)
-        for name in sorted(Location(draft).walk(), key=lambda name: -name.count("/")):
-            (location / name).move_in(os.path.join(draft, name))
-        write_record(location, "result", complete=True, **contents)
+            staged.publish_file()
 
 
 def print_csv(blocks: Iterable[pa.Table]) -> None:

@@ -159,9 +159,9 @@ class InStore(Output):
         answer(tables, partial(self._recipes, tables), request, write, receive, finished)
 
     def fields(self, like: Fields, report: dict[str, Any]) -> dict[str, Any]:
-        names = tuple(self.names)
-        self.runner.gather([self.runner.submit(self.store.assemble, *span, names) for span in self.store.prepare(like)])
-        return self.store.finish(report)
+        runner, store, names = self.runner, self.store, tuple(self.names)
+        checksums = runner.gather([runner.submit(store.assemble, *span, names) for span in store.prepare(like)])
+        return store.finish(report, checksums)
 
 
 def _rows(readout: Readout, number: int, block: Block, sums: Sums) -> Rows:

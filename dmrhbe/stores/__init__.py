@@ -1,4 +1,5 @@
 """Our three kinds of Zarr store: a partitioned data set, a saved index and a result. docs/formats.md describes them.
 
-Read `location` and `ranges` (bytes), `arrays` and `records` (Zarr), and then `shards`, its `parcels`, and `results`.
+Read `location`, `changes` and `ranges` (bytes), then `checked`, `arrays`, `records` and `ownership` (Zarr), and then
+`shards`, its `parcels`, `results` and `publishing`.
 """

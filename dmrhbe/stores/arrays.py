@@ -21,6 +21,7 @@ from zarr.buffer import default_buffer_prototype
 from zarr.codecs import Crc32cCodec
 
 from dmrhbe.errors import StoreError
+from dmrhbe.stores.changes import Guard
 from dmrhbe.stores.checked import CheckedStore
 from dmrhbe.stores.location import Location
 
@@ -47,11 +48,11 @@ def even_rows(count: int, row_bytes: int, limit: int) -> int:
     return max(1, math.ceil(count / chunks))
 
 
-def remove_array(folder: Location) -> None:
+def remove_array(folder: Location, guard: Guard | None = None) -> None:
     """The metadata and chunks of an array that we wrote. Whatever else lies in its folder stays."""
     if "c" in folder.children("directory"):  # the command's outputs have Zarr's usual keys
-        (folder / "c").clear(lambda file: file.name.isdecimal())
-    folder.clear(lambda file: re.fullmatch(r"zarr\.json|c(\.\d+)+", file.name))
+        (folder / "c").clear(lambda file: file.name.isdecimal(), guard)
+    folder.clear(lambda file: re.fullmatch(r"zarr\.json|c(\.\d+)+", file.name), guard)
 
 
 @dataclass(frozen=True)
@@ -86,14 +87,14 @@ class StoredArray:
     def chunk(self, number: int) -> Location:
         return self.location / (f"c.{number}" + ".0" * (len(self.shape) - 1))
 
-    def write_chunk(self, number: int, rows: np.ndarray) -> int:
+    def write_chunk(self, number: int, rows: np.ndarray, guard: Guard | None = None) -> int:
         body = np.ascontiguousarray(rows, self._little_endian)
         padding = np.full((self.chunk_rows - len(body), *self.shape[1:]), self._fill, body.dtype)
         total = int(google_crc32c.extend(checksum(_bytes(body)), _bytes(padding)))
-        self.chunk(number).write(_bytes(body).data, _bytes(padding).data, total.to_bytes(4, "little"))
+        self.chunk(number).write(_bytes(body).data, _bytes(padding).data, total.to_bytes(4, "little"), guard=guard)
         return total
 
-    def write_metadata(self) -> None:
+    def write_metadata(self, guard: Guard | None = None) -> None:
         """Make the array visible to Zarr. It comes after the chunks, so no reader sees half an array."""
         template = zarr.create_array(
             {},
@@ -106,7 +107,7 @@ class StoredArray:
             zarr_format=3,
         )
         content = template.metadata.to_buffer_dict(default_buffer_prototype())["zarr.json"]
-        (self.location / "zarr.json").write(content.to_bytes())
+        (self.location / "zarr.json").write(content.to_bytes(), guard=guard)
 
     def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         stop = self.shape[0] if stop is None else stop

@@ -8,29 +8,27 @@ from __future__ import annotations
 import contextlib
 import io
 import os
-import re
+import shutil
 import tempfile
-import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, BinaryIO
+from functools import partial
+from typing import Any, BinaryIO, TypeVar
 
 import fsspec
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore
 
 from dmrhbe.errors import InputError, StoreError
+from dmrhbe.stores.changes import Guard, change_on_disk, change_on_s3, discard, is_temporary, temporary_name
 from dmrhbe.stores.ranges import RangedFile, cut_to_range
 
 PathLike = str | os.PathLike[str]
+Item = TypeVar("Item")
+Value = TypeVar("Value")
 
 REQUESTS = 16  # in flight at once, where an object store takes one a file
-
-
-def is_temporary(name: str) -> bool:
-    """Whether this is what a killed `Location.write` leaves."""
-    return re.fullmatch(r"\..+\.[0-9a-f]{32}\.partial", name) is not None
 
 
 @dataclass(frozen=True)
@@ -151,35 +149,35 @@ class Location:
             raise StoreError(f"{self} is truncated")
         return rest
 
-    def write(self, *pieces: bytes | memoryview) -> None:
+    def write(self, *pieces: bytes | memoryview, guard: Guard | None = None) -> None:
         """Replace the file in one step: a reader sees all of the old content or all of the new."""
         with self.trying("write"):
-            if not self.is_local:
+            if self.is_local:
+                change_on_disk(self.url, partial(_write_through, pieces), guard)
+            else:
                 files, path = self._files()
-                files.pipe_file(path, b"".join(pieces))
-                return
-            os.makedirs(self.parent.url, exist_ok=True)
-            partial = self._temporary().url
-            try:
-                with open(partial, "wb") as file:
-                    file.writelines(pieces)
-                    file.flush()
-                    # Network file systems report a full disk only here.
-                    os.fsync(file.fileno())
-                os.replace(partial, self.url)
-            finally:
-                with contextlib.suppress(FileNotFoundError):
-                    os.unlink(partial)
+                self._request(partial(files.pipe_file, path, b"".join(pieces)), guard)
 
-    def move_in(self, file: str) -> None:
+    def move_in(self, file: str, guard: Guard | None = None) -> None:
         """Replace the file by a local one, which is on the same disk if this place is local."""
         with self.trying("write"):
             if self.is_local:
-                os.makedirs(self.parent.url, exist_ok=True)
-                os.replace(file, self.url)
+                change_on_disk(self.url, partial(_link_or_copy, file), guard)
             else:
                 files, path = self._files()
-                files.put_file(file, path)
+                self._request(partial(files.put_file, file, path), guard)
+
+    def remove(self, guard: Guard | None = None) -> None:
+        """Remove the file, if it is there."""
+        with self.trying("remove"), contextlib.suppress(FileNotFoundError):
+            files, path = self._files()
+            if guard and self.is_local:
+                change_on_disk(self.url, None, guard)
+            elif guard and _is_s3(files):
+                bucket, key, _ = files.split_path(path)
+                self._request(partial(files.call_s3, "delete_object", Bucket=bucket, Key=key), guard, removes=True)
+            else:
+                self._request(partial(files.rm_file, path), guard)
 
     def check_writable(self) -> None:
         """Try a file beside this one, and leave nothing."""
@@ -192,29 +190,40 @@ class Location:
                     folder = folder.parent
                 tempfile.TemporaryFile(dir=folder.url).close()
                 return
-            files, path = self._temporary()._files()
+            # The name is always the same, so that the next trial removes what a killed one left.
+            files, path = (self.parent / temporary_name(self.name, "0" * 32))._files()
             try:
                 files.pipe_file(path, b"")
             except FileNotFoundError as error:
                 raise StoreError(f"cannot write {self}: its bucket or folder does not exist") from error
-            with contextlib.suppress(PermissionError):  # a job may be let to write and not to remove
+            with contextlib.suppress(PermissionError, FileNotFoundError):  # a job may be let to write and not to remove
                 files.rm_file(path)
 
-    def clear(self, is_ours: Callable[[Location], object]) -> None:
+    def clear(self, is_ours: Callable[[Location], object], guard: Guard | None = None) -> None:
         """Remove our files directly in this folder, and then the folder if it is empty. Nothing removes more."""
         files, path = self._files()
 
         def remove(name: str) -> None:
-            with (self / name).trying("remove"), contextlib.suppress(FileNotFoundError):
-                if is_temporary(name) or is_ours(self / name):
-                    files.rm_file(f"{path}/{name}")
+            if is_temporary(name):
+                (self / name).remove()
+            elif is_ours(self / name):
+                (self / name).remove(guard)
 
-        with ThreadPoolExecutor(1 if self.is_local else REQUESTS) as pool:
-            list(pool.map(remove, self.children("file")))
+        self.map(remove, self.children("file"))
+        if self.is_local:
+            for name in filter(is_temporary, self.children("directory")):
+                discard((self / name).url)
         # An object store has no folders, and its `rmdir` removes a bucket.
         if not files.async_impl:
             with contextlib.suppress(OSError):
                 files.rmdir(path)
+
+    def map(self, function: Callable[[Item], Value], items: Collection[Item]) -> dict[Item, Value]:
+        """A function that reads or writes here, for each item. An object store gets several requests at once."""
+        if self.is_local:
+            return {item: function(item) for item in items}
+        with ThreadPoolExecutor(REQUESTS) as pool:
+            return dict(zip(items, pool.map(function, items), strict=True))
 
     @contextlib.contextmanager
     def trying(self, verb: str) -> Iterator[None]:
@@ -238,8 +247,15 @@ class Location:
             files, path = self._files()
             return files.cat_file(path, start=start, end=stop)
 
-    def _temporary(self) -> Location:
-        return self.parent / f".{self.name}.{uuid.uuid4().hex}.partial"
+    def _request(self, request: Callable[..., object], guard: Guard | None, removes: bool = False) -> None:
+        """Change a remote file. Only S3 is told to refuse if the file has changed since the guard passed."""
+        files, path = self._files()
+        if guard and _is_s3(files):
+            change_on_s3(files, path, request, guard, removes)
+            return
+        if guard:
+            guard()
+        request()
 
     def _address(self) -> str:
         """What fsspec chooses a file system by. It takes any `::` for a chain of them, also one in a name."""
@@ -256,6 +272,26 @@ class Location:
             return fsspec.filesystem("file"), self.url.replace(os.sep, "/")
         files, path = fsspec.core.url_to_fs(self._address(), **self._options())
         return files, path if self._address() == self.url else files._strip_protocol(self.url)
+
+
+def _is_s3(files: Any) -> bool:
+    return hasattr(type(files), "call_s3")
+
+
+def _write_through(pieces: Iterable[bytes | memoryview], path: str) -> None:
+    with open(path, "wb") as file:
+        file.writelines(pieces)
+        file.flush()
+        # Network file systems report a full disk only here.
+        os.fsync(file.fileno())
+
+
+def _link_or_copy(source: str, target: str) -> None:
+    """The source stays, for another attempt."""
+    try:
+        os.link(source, target)
+    except OSError:  # the file system has no hard links
+        shutil.copyfile(source, target)
 
 
 def _raise_unless_absent(error: OSError) -> None:

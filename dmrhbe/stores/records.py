@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from dmrhbe.errors import InputError, StoreError
-from dmrhbe.stores.location import Location, is_temporary
+from dmrhbe.stores.changes import Guard, is_temporary
+from dmrhbe.stores.location import Location
 
 FORMAT_VERSION = 1
 KINDS = {"index": "a saved index", "partition": "a partitioned data set", "result": "a result"}
@@ -47,30 +48,41 @@ def write_group(location: Location, attributes: dict[str, Any] | None = None) ->
     (location / "zarr.json").write(group_json(attributes or {}))
 
 
-def write_record(location: Location, kind: str, *, complete: bool, **contents: Any) -> None:
-    record = plain({"kind": kind, "version": FORMAT_VERSION, "complete": complete, **contents})
-    write_group(location, {"dmrhbe": {**record, "sha256": fingerprint(record)}})
+def write_record(location: Location, kind: str, contents: Record, guard: Guard | None = None) -> None:
+    """`contents` say whether the store is `complete`."""
+    record = plain({"kind": kind, "version": FORMAT_VERSION, **contents})
+    (location / "zarr.json").write(group_json({"dmrhbe": {**record, "sha256": fingerprint(record)}}), guard=guard)
 
 
 def peek_record(location: Location) -> Record | None:
     """The record as it lies, unchecked; None where there is no store of ours."""
     file = location / "zarr.json"
-    if not file.exists():
-        return None
     try:
         record = json.loads(file.read()).get("attributes", {}).get("dmrhbe")
+    except StoreError as error:
+        if isinstance(error.__cause__, FileNotFoundError) or not file.exists():
+            return None
+        raise
     except (ValueError, AttributeError) as error:
         raise StoreError(f"{file} is damaged: it is not the JSON of a Zarr node") from error
     return record if isinstance(record, dict) else None
 
 
-def read_record(location: Location, kind: str, *, unfinished: bool = False) -> Record:
+def read_record(location: Location, kind: str) -> Record:
     record = peek_record(location)
     if record is None:
         if not location.exists():
             raise StoreError(f"{location} does not exist")
         raise StoreError(f"{location} is not {KINDS[kind]}: {location / 'zarr.json'} is missing or not from dmrhbe")
-    version = record.get("version")
+    record = verified(record, location, kind)
+    if not record["complete"]:
+        raise StoreError(f"{location} is unfinished: the job that writes it is still running or was interrupted")
+    return record
+
+
+def verified(record: Record, location: Location, kind: str) -> Record:
+    """A copy of a sound record of this kind, without its checksum."""
+    record, version = dict(record), record.get("version")
     # Before the checksum, which a later format may compute in another way.
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise StoreError(
@@ -80,15 +92,15 @@ def read_record(location: Location, kind: str, *, unfinished: bool = False) -> R
         raise StoreError(f"{location / 'zarr.json'} is damaged: its checksum does not match")
     if record["kind"] != kind:
         raise StoreError(f"{location} is {KINDS.get(record['kind'], record['kind'])}, not {KINDS[kind]}")
-    if not (record["complete"] or unfinished):
-        raise StoreError(f"{location} is unfinished: the job that writes it is still running or was interrupted")
     return record
 
 
 def check_shared(location: Location) -> None:
     """Before a worker writes into a store that the client has begun, since it might write to a disk of its own."""
     if not (location / "zarr.json").exists():
-        raise StoreError(f"cannot write {location}: it is missing here; use a path that all machines share")
+        raise StoreError(
+            f"cannot write {location}: it is missing here; use a path that all machines share and no other job writes"
+        )
 
 
 def claim(location: Location, kind: str, overwrite: bool) -> Record | None:
@@ -96,13 +108,15 @@ def claim(location: Location, kind: str, overwrite: bool) -> Record | None:
 
     Even `overwrite` replaces only a store of the same kind, so a slip cannot delete the input or a home folder.
     """
-    record = peek_record(location)
+    if (record := peek_record(location)) is None:
+        if not location.is_file() and all(map(is_temporary, location.children())):
+            return None
+        record = peek_record(location)  # another job may just have begun here
     if record is None:
-        if location.is_file() or any(not is_temporary(name) for name in location.children()):
-            raise InputError(f"{location} already exists and is not {KINDS[kind]}: remove it or choose another path")
-    elif record.get("kind") != kind:
+        raise InputError(f"{location} already exists and is not {KINDS[kind]}: remove it or choose another path")
+    if record.get("kind") != kind:
         found = KINDS.get(str(record.get("kind")), "another store")
         raise InputError(f"{location} already exists and is {found}, not {KINDS[kind]}: choose another path")
-    elif record.get("complete") is not False and not overwrite:
+    if record.get("complete") is not False and not overwrite:
         raise InputError(f"{location} already exists", **OVERWRITE_ADVICE)
     return record

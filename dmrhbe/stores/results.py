@@ -8,10 +8,11 @@ from __future__ import annotations
 
 import contextlib
 import json
+import os
 import re
 import warnings
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,9 @@ import zarr
 
 from dmrhbe.errors import InputError, StoreError
 from dmrhbe.stores.arrays import StoredArray, checksum, even_rows, remove_array
-from dmrhbe.stores.location import Location, PathLike, is_temporary
+from dmrhbe.stores.changes import is_temporary
+from dmrhbe.stores.location import Location, PathLike
+from dmrhbe.stores.ownership import Owner, Superseded
 from dmrhbe.stores.records import (
     OVERWRITE_ADVICE,
     Record,
@@ -29,7 +32,7 @@ from dmrhbe.stores.records import (
     peek_record,
     plain,
     read_record,
-    write_record,
+    verified,
 )
 
 ASSEMBLY_BYTES = 32 << 20  # all fields of the rows that one task assembles
@@ -44,25 +47,43 @@ class Draft(str):
 
 @dataclass(frozen=True)
 class ResultStore:
-    location: Location
-    job: str  # the fingerprint of the inputs
+    owner: Owner
+    parts: Location
     count: int
-    draft: bool = False
+    spare_rows: int  # that a chunk has beyond its even share; `restart` says why
+    draft: bool
 
     @classmethod
     def open(cls, path: PathLike, job: dict[str, Any], count: int, overwrite: bool = False) -> ResultStore:
-        """Start this job's result, or resume it. `overwrite` starts afresh."""
-        job = plain({**job, "count": count})
-        store = cls(Location.of(path), fingerprint(job)[:16], count, isinstance(path, Draft))
-        resumes = claim(store.location, "result", overwrite) is not None and not overwrite and store._resumes(job)
-        reset_result(store.location, job, keep=store._parts.name if resumes else None)
-        return store
+        """Start this job's result, or resume it. `overwrite` starts afresh. A run that still writes here is refused."""
+        job, owner = plain({**job, "count": count}), Owner(Location.of(path), "result")
+        try:
+            former = claim(owner.root, "result", overwrite)
+        except InputError:
+            # The job may have been killed after it finished the result, and before it removed the parts.
+            with contextlib.suppress(StoreError):
+                read_record(owner.root, "result")
+                _remove_dead_parts(owner.root)
+            raise
+        if former is not None and not overwrite and _resumes(owner.root, former, job):
+            record = {**verified(former, owner.root, "result"), "parts": _parts_name(former)}
+            owner.take(former, record)
+            _remove_dead_parts(owner.root)
+        else:
+            record = restart(owner, former, job)
+        return cls(owner, owner.root / record["parts"], count, record.get("spare_rows", 0), isinstance(path, Draft))
+
+    @property
+    def location(self) -> Location:
+        return self.owner.root
 
     def finished_parts(self) -> set[str]:
-        return {name for name in self._parts.children() if not is_temporary(name)}
+        return {name for name in self.parts.children() if not is_temporary(name)}
 
     def write_part(self, name: str, rows: np.ndarray, fields: Mapping[str, np.ndarray]) -> None:
-        check_shared(self.location)
+        """A part needs no guard: only runs of one job share the folder, and they give a part the same bits."""
+        if self.location.is_local:
+            check_shared(self.location)
         layout = _layout(fields)
         order = np.argsort(rows, kind="stable")
         records = np.empty(len(rows), _record_type(layout))
@@ -75,88 +96,79 @@ class ResultStore:
             shares[str(chunk)] = [int(start), int(stop), checksum(records[start:stop].view(np.uint8))]
         header = json.dumps({"fields": layout, "shares": shares}).encode()
         prefix = np.array([len(header), checksum(header)], "<u4").tobytes()
-        (self._parts / name).write(prefix, header, records.view(np.uint8).data)
+        (self.parts / name).write(prefix, header, records.view(np.uint8).data)
+        try:
+            self.owner.check()
+        except StoreError:
+            _remove_dead_parts(self.location)  # the later run may have done so before this part came
+            raise
 
     def read_part(self, name: str) -> tuple[np.ndarray, Fields]:
         """A part's rows, in rising order, and its fields."""
-        layout, records = self._read_records(name, None)
+        with self.owner.explaining():
+            layout, records = self._read_records(name, None)
         return records["row"].copy(), {field: records[field].copy() for field, _, _ in layout}
 
     def prepare(self, like: Mapping[str, np.ndarray]) -> list[tuple[int, int]]:
         """Declare the fields, typed and shaped as in the parts, and return the ranges to assemble."""
         layout = _layout(like)
-        job = read_record(self.location, "result", unfinished=True)["job"]
         refuse_taken(self.location, like)
-        write_record(self.location, "result", complete=False, job=job, fields=layout)
+        self.owner.record({**self.owner.check(), "fields": layout})
         step = self._chunk_rows(layout)
         return [(start, min(start + step, self.count)) for start in range(0, self.count, step)]
 
-    def assemble(self, start: int, stop: int, part_names: Iterable[str]) -> None:
-        layout = read_record(self.location, "result", unfinished=True)["fields"]
+    def assemble(self, start: int, stop: int, part_names: Iterable[str]) -> dict[str, int]:
+        """Write one chunk of each field, and return their checksums."""
+        layout = self.owner.check()["fields"]
         chunk = start // self._chunk_rows(layout)
         merged = np.empty(stop - start, _record_type(layout))
         seen = np.zeros(stop - start, np.int32)
         for name in part_names:
-            found, records = self._read_records(name, chunk)
+            with self.owner.explaining():
+                found, records = self._read_records(name, chunk)
             if found != layout:
-                raise StoreError(f"{self._parts / name} holds the fields {found}, not {layout}")
+                raise StoreError(f"{self.parts / name} holds the fields {found}, not {layout}")
             merged[records["row"] - start] = records
             np.add.at(seen, records["row"] - start, np.int32(1))
         if (seen != 1).any():
+            self.owner.check()
             row = int(np.argmax(seen != 1))
             raise StoreError(f"{self.location} cannot be finished: {seen[row]} parts hold row {start + row}")
-        for field, array in self._arrays(layout).items():
-            array.write_chunk(chunk, merged[field])
+        arrays = _arrays(self.location, layout, self.count, self._chunk_rows(layout))
+        return self.location.map(
+            lambda field: arrays[field].write_chunk(chunk, merged[field], self.owner.check), arrays
+        )
 
-    def finish(self, report: dict[str, Any]) -> dict[str, zarr.Array]:
-        record = read_record(self.location, "result", unfinished=True)
-        arrays = self._arrays(record["fields"])
-        for array in arrays.values():
-            present = {array.location / name for name in array.location.children()}
-            for chunk in map(array.chunk, range(array.chunk_count)):
-                if chunk not in present:
-                    raise StoreError(f"{self.location} cannot be finished: {chunk} is missing")
-        for array in arrays.values():
-            array.write_metadata()
+    def finish(self, report: dict[str, Any], checksums: Sequence[dict[str, int]] = ()) -> dict[str, zarr.Array]:
+        """With the `checksums` from `assemble`, the arrays refuse the numbers of a job that replaces this result."""
+        record = self.owner.check()
+        arrays = _arrays(self.location, record["fields"], self.count, self._chunk_rows(record["fields"]))
+
+        def shown(field: str) -> zarr.Array:
+            arrays[field].write_metadata(self.owner.check)
+            return replace(arrays[field], checksums=tuple(chunk[field] for chunk in checksums)).as_zarr()
+
+        with self.owner.explaining():
+            self.location.map(self._check_whole, arrays.values())
+            opened = self.location.map(shown, arrays)
         if not self.draft:
-            contents = {"job": record["job"], "fields": record["fields"], "report": report}
-            write_record(self.location, "result", complete=True, **contents)
-            self._parts.clear(_is_part)
-        return {field: array.as_zarr() for field, array in arrays.items()}
+            kept: Record = {key: record[key] for key in ("job", "fields", "spare_rows") if key in record}
+            self.owner.record({"complete": True, **kept, "report": report})
+            self.parts.clear(_is_part)
+        return opened
 
-    @property
-    def _parts(self) -> Location:
-        # Named for the job, so that a straggling task of an abandoned job cannot add to this one.
-        return self.location / f"parts-{self.job}"
-
-    def _resumes(self, job: dict[str, Any]) -> bool:
-        """Whether the unfinished result that lies here has parts that this job may use."""
-        other = read_record(self.location, "result", unfinished=True).get("job", {})
-        # Before the other keys: the parts are of no use to any job of this version, whose digests may differ too.
-        if other and other.get("sampler") != job.get("sampler"):
-            warnings.warn(
-                f"{self.location} was begun by a version of dmrhbe with another sampler: "
-                "its parts are dropped, and the job is computed again",
-                stacklevel=2,
-            )
-            return False
-        if other and (differences := sorted(key for key in {*job, *other} if job.get(key) != other.get(key))):
-            raise StoreError(
-                f"{self.location} is the unfinished result of a job that differs in {', '.join(differences)}",
-                **{key: f"run that job again to finish it, {advice}" for key, advice in OVERWRITE_ADVICE.items()},
-            )
-        return bool(other)
+    def _check_whole(self, array: StoredArray) -> None:
+        present = {array.location / name for name in array.location.children()}
+        for chunk in map(array.chunk, range(array.chunk_count)):
+            if chunk not in present:
+                raise StoreError(f"{self.location} cannot be finished: {chunk} is missing")
 
     def _chunk_rows(self, layout: Layout) -> int:
-        return even_rows(self.count, _record_type(layout).itemsize, ASSEMBLY_BYTES)
-
-    def _arrays(self, layout: Layout) -> dict[str, StoredArray]:
-        rows = self._chunk_rows(layout)
-        return {name: StoredArray(self.location / name, (self.count, *tail), kind, rows) for name, kind, tail in layout}
+        return even_rows(self.count, _record_type(layout).itemsize, ASSEMBLY_BYTES) + self.spare_rows
 
     def _read_records(self, name: str, chunk: int | None) -> tuple[Layout, np.ndarray]:
         """A part's share of one chunk, or all of it."""
-        file = self._parts / name
+        file = self.parts / name
         damaged = StoreError(f"{file} is damaged: delete it and run the job again, which recomputes it")
         prefix = file.read(0, 8)
         size, expected = int.from_bytes(prefix[:4], "little"), int.from_bytes(prefix[4:], "little")
@@ -179,39 +191,96 @@ def open_result(path: PathLike) -> tuple[dict[str, zarr.Array], dict[str, Any]]:
     """The fields and the report of a finished result."""
     location = Location.of(path)
     record = read_record(location, "result")
-    arrays = ResultStore(location, "", record["job"]["count"])._arrays(record["fields"])
+    arrays = _arrays(location, record["fields"], record["job"]["count"], chunk_rows=1)  # Zarr reads the true size
     return {field: array.as_zarr() for field, array in arrays.items()}, record["report"]
 
 
-def reset_result(location: Location, job: dict[str, Any], keep: str | None = None) -> None:
-    """Mark the result as this job's and unfinished, and remove what we wrote in it, but for the parts `keep`."""
-    arrays = _written_arrays(location)
-    # The record goes on naming the former arrays until they are gone, in case this is killed.
-    write_record(location, "result", complete=False, job=job, arrays=arrays)
-    for name in location.children("directory"):
-        if name in arrays:
-            remove_array(location / name)
-        elif name != keep and re.fullmatch(r"parts-[0-9a-f]{16}", name):
-            (location / name).clear(_is_part)
-    if arrays:
-        write_record(location, "result", complete=False, job=job)
+def restart(owner: Owner, former: Record | None, job: dict[str, Any], names: Iterable[str] = ()) -> Record:
+    """Take the result for a job that starts afresh, remove what we wrote in it, and return the new record.
+
+    The record goes on listing the former arrays, and those of these `names`, so that a later run knows them as ours.
+    """
+    old = _written_arrays(owner.root, former or {})
+    record = {"complete": False, "job": job, "arrays": sorted({*old, *names})}
+    # S3 tells objects apart by their content. A run that has stalled while it removes a chunk would take a new one with
+    # the same bytes for it, so chunks grow by a row after such a run.
+    record["spare_rows"] = (former or {}).get("spare_rows", 0) + _is_being_cleared(former or {})
+    # A new name for the parts, so that a straggling task of an earlier job cannot add to this one.
+    begun = {**record, "parts": f"parts-{owner.run[:16]}"}
+    owner.take(former, record if old else begun)
+    if former is not None:
+        _remove_dead_parts(owner.root)
+    if old:
+        for name in {*old} & {*owner.root.children("directory")}:
+            remove_array(owner.root / name, owner.check)
+        owner.record(begun)
+    return begun
 
 
 def remove_result(location: Location) -> None:
-    if (peek_record(location) or {}).get("kind") == "result":
-        reset_result(location, {})
-        location.clear(lambda file: file.name == "zarr.json")
+    """Unless another run takes it over meanwhile."""
+    if (former := peek_record(location)) and former.get("kind") == "result":
+        with contextlib.suppress(Superseded):
+            restart(owner := Owner(location, "result"), former, {})
+            location.clear(lambda file: file.name == "zarr.json", owner.check)
 
 
 def refuse_taken(location: Location, names: Iterable[str]) -> None:
     """Arrays of these names are to be written, and must not replace what the user has put in the result."""
-    for name in sorted({*names} & {*location.children()} - {*_written_arrays(location)}):
-        if (location / name).is_file() or {"zarr.json", ".zarray", ".zgroup"} & {*(location / name).children()}:
-            raise InputError(f"{location / name} is not from dmrhbe, and is in the way of the result: move it")
+    for name in sorted({*names} & {*location.children()}):
+        place = location / name
+        # The record is read after the folder, since it lists an array before any run writes that.
+        if place.is_file() or (
+            {"zarr.json", ".zarray", ".zgroup"} & {*place.children()}
+            and (os.path.islink(place.url) or name not in _written_arrays(location, peek_record(location) or {}))
+        ):
+            raise InputError(f"{place} is not from dmrhbe, and is in the way of the result: move it")
 
 
-def _written_arrays(location: Location) -> list[str]:
-    record: Record = peek_record(location) or {}
+def _resumes(location: Location, former: Record, job: dict[str, Any]) -> bool:
+    """Whether the unfinished result that lies here has parts that this job may use."""
+    other = verified(former, location, "result").get("job", {})
+    # Before the other keys: the parts are of no use to any job of this version, whose digests may differ too.
+    if other and other.get("sampler") != job.get("sampler"):
+        warnings.warn(
+            f"{location} was begun by a version of dmrhbe with another sampler: "
+            "its parts are dropped, and the job is computed again",
+            stacklevel=2,
+        )
+        return False
+    if other and (differences := sorted(key for key in {*job, *other} if job.get(key) != other.get(key))):
+        raise StoreError(
+            f"{location} is the unfinished result of a job that differs in {', '.join(differences)}",
+            **{key: f"run that job again to finish it, {advice}" for key, advice in OVERWRITE_ADVICE.items()},
+        )
+    return bool(other) and not _is_being_cleared(former)
+
+
+def _is_being_cleared(record: Record) -> bool:
+    return not record.get("complete") and bool(record.get("arrays")) and "parts" not in record
+
+
+def _parts_name(record: Record) -> str | None:
+    """The folder of the parts that the record's job can still use. Version 0.2.0 named it for the job."""
+    if record.get("complete", True) or _is_being_cleared(record):
+        return None
+    return record.get("parts") or f"parts-{fingerprint(record.get('job'))[:16]}"
+
+
+def _remove_dead_parts(location: Location) -> None:
+    """Those of earlier jobs, and the half-written ones. Any run may do this, also one that has lost the store."""
+    # A run names its folder in the record before it makes it, so the folders are listed first.
+    names = [name for name in location.children("directory") if re.fullmatch(r"parts-[0-9a-f]{16}", name)]
+    live = _parts_name(peek_record(location) or {}) if names else None
+    for name in names:
+        (location / name).clear((lambda file: False) if name == live else _is_part)
+
+
+def _arrays(location: Location, layout: Layout, count: int, chunk_rows: int) -> dict[str, StoredArray]:
+    return {name: StoredArray(location / name, (count, *tail), kind, chunk_rows) for name, kind, tail in layout}
+
+
+def _written_arrays(location: Location, record: Record) -> list[str]:
     if "arrays" in record or "fields" in record or not record.get("complete"):
         return [*record.get("arrays", ()), *(name for name, _, _ in record.get("fields", ()))]
     # The command of version 0.1 lists no arrays. Its own have a row a query, a checksum and no compression.

@@ -9,10 +9,10 @@ from __future__ import annotations
 import contextlib
 import json
 import re
-import uuid
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ import numpy as np
 from dmrhbe.errors import StoreError
 from dmrhbe.stores.arrays import StoredArray, remove_array
 from dmrhbe.stores.location import REQUESTS, Location, PathLike
+from dmrhbe.stores.ownership import Owner, Superseded
 from dmrhbe.stores.parcels import Parcels
 from dmrhbe.stores.records import (
     Record,
@@ -28,8 +29,8 @@ from dmrhbe.stores.records import (
     group_json,
     peek_record,
     read_record,
+    verified,
     write_group,
-    write_record,
 )
 
 StoredShard = dict[str, StoredArray]
@@ -39,23 +40,37 @@ StoredShard = dict[str, StoredArray]
 class ShardWriter:
     """The client begins and commits; workers write the shards. Used in `with`, a failure leaves no litter."""
 
-    root: Location
-    kind: str
-    generation: str
+    owner: Owner
 
     @classmethod
     def begin(cls, path: PathLike, kind: str, overwrite: bool) -> ShardWriter:
         root = Location.of(path)
-        former = claim(root, kind, overwrite)
-        if former is None:
-            write_record(root, kind, complete=False)
-        elif former.get("complete") is False:
-            _remove_generations(root, keep=None)
-        else:
-            # What a killed writer left may be what fills the disk. A record that we cannot read is no guide.
-            with contextlib.suppress(StoreError):
-                _remove_generations(root, keep=read_record(root, kind)["generation"])
-        return cls(root, kind, f"g-{uuid.uuid4().hex[:12]}")
+        former, owner = claim(root, kind, overwrite), Owner(root, kind)
+        # The former contents stay readable under the new owner. A record that we cannot read is no guide.
+        contents: Record = {"complete": False}
+        with contextlib.suppress(StoreError):
+            contents = verified(former, root, kind) if former else contents
+        try:
+            owner.take(former, contents)
+        except Superseded:
+            raise
+        except StoreError:
+            # What a killed writer left may be what fills the disk.
+            if former is None or peek_record(root) != former:
+                raise
+            _remove_generations(root, _generations(root), keep=former.get("generation"))
+            owner.take(former, contents)
+        writer = cls(owner)
+        writer._remove_others(keep=(former or {}).get("generation"))
+        return writer
+
+    @property
+    def root(self) -> Location:
+        return self.owner.root
+
+    @property
+    def generation(self) -> str:
+        return f"g-{self.owner.run[:12]}"
 
     @property
     def parcels(self) -> Parcels:
@@ -77,20 +92,28 @@ class ShardWriter:
         with contextlib.suppress(StoreError):  # a job may be let to write and not to remove
             self.parcels.remove()
         write_group(self.root / self.generation)
-        write_record(self.root, self.kind, complete=True, generation=self.generation, shards=entries, **contents)
+        self.owner.record({"complete": True, "generation": self.generation, "shards": entries, **contents})
         with contextlib.suppress(StoreError):
-            _remove_generations(self.root, keep=self.generation)
+            self._remove_others(keep=self.generation)
 
     def __enter__(self) -> ShardWriter:
         return self
 
-    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
-        if error_type is None:
+    def __exit__(self, _: object, error: BaseException | None, traceback: object) -> None:
+        if error is None:
             return
         with contextlib.suppress(StoreError):
             record = peek_record(self.root) or {}
             if record.get("generation") != self.generation:
-                _remove_generation(self.root / self.generation)
+                _remove_generation(self.root / self.generation, own=True)
+        with self.owner.explaining():
+            raise error
+
+    def _remove_others(self, keep: str | None) -> None:
+        # A later run takes the record before it makes its folder, so no folder listed before the check belongs to it.
+        names = _generations(self.root)
+        self.owner.check()
+        _remove_generations(self.root, names, keep)
 
 
 def open_shards(path: PathLike | Location, kind: str) -> tuple[Record, list[StoredShard]]:
@@ -112,23 +135,28 @@ def _parcels(generation: Location) -> Parcels:
     return Parcels(generation / "scratch")
 
 
-def _remove_generations(root: Location, keep: str | None) -> None:
-    for name in root.children("directory"):
-        if name != keep and re.fullmatch(r"g-[0-9a-f]{12}", name):
+def _generations(root: Location) -> list[str]:
+    return [name for name in root.children("directory") if re.fullmatch(r"g-[0-9a-f]{12}", name)]
+
+
+def _remove_generations(root: Location, names: list[str], keep: str | None) -> None:
+    for name in names:
+        if name != keep:
             _remove_generation(root / name)
 
 
-def _remove_generation(folder: Location) -> None:
+def _remove_generation(folder: Location, own: bool = False) -> None:
+    """In a run's `own` generation the shards need no proof, which a later run may have removed."""
     shards = [folder / name for name in folder.children("directory") if re.fullmatch(r"shard-\d{5,}", name)]
     with ThreadPoolExecutor(REQUESTS) as pool:
-        list(pool.map(_remove_shard, shards))
+        list(pool.map(partial(_remove_shard, own=own), shards))
     if "scratch" in folder.children("directory"):
         _parcels(folder).remove()
     folder.clear(lambda file: _group_attributes(file) is not None)
 
 
-def _remove_shard(folder: Location) -> None:
-    attributes = _group_attributes(folder / "zarr.json")
+def _remove_shard(folder: Location, own: bool) -> None:
+    attributes = {} if own else _group_attributes(folder / "zarr.json")
     if attributes is not None:
         # Version 0.1 lists no arrays, and wrote only these.
         ours = "|".join(map(re.escape, attributes.get("arrays", ()))) or r"points|rows|weights|cells\.\w+"

@@ -95,3 +95,17 @@ def test_a_writer_that_never_commits_leaves_the_former_contents(tmp_path):
     np.testing.assert_array_equal(read(tmp_path), POINTS)
     generation = write(tmp_path, 2 * POINTS, overwrite=True)
     assert sorted(os.listdir(tmp_path)) == [generation, "zarr.json"]
+
+
+def test_a_disk_that_a_killed_writer_filled_is_cleared_and_written(tmp_path, monkeypatch):
+    write(tmp_path)
+    killed = ShardWriter.begin(tmp_path, "index", True)
+    killed.write(0, {"points": -POINTS})
+
+    def fsync(_):
+        if (tmp_path / killed.generation).exists():
+            raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", fsync)
+    write(tmp_path, 2 * POINTS, overwrite=True)
+    np.testing.assert_array_equal(read(tmp_path), 2 * POINTS)

@@ -1,0 +1,101 @@
+"""Replace or remove one file in one step, where other writers may be after the same file.
+
+A change may have a guard, which raises unless the writer still has the right to make it. A writer can stall for any
+time between the guard and the change, so the change must fail if another writer has touched the file meanwhile. It is
+then tried again, guard first. Nothing is locked, so a killed writer holds nobody up.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Callable
+from typing import Any
+
+Guard = Callable[[], object]
+
+MAX_ATTEMPTS = 10  # of one change. An attempt fails only where it meets another writer.
+NAME_CHARACTERS = 50  # of a file's name that its temporary repeats, which keeps that within the usual 255 bytes
+S3_CONFLICTS = ("PreconditionFailed", "ConditionalRequestConflict", "NoSuchKey")
+
+
+def temporary_name(name: str, token: str | None = None) -> str:
+    return f".{name[:NAME_CHARACTERS]}.{token or uuid.uuid4().hex}.partial"
+
+
+def is_temporary(name: str, of: str | None = None) -> bool:
+    """Whether this is a change under way, or what a killed one left. With `of`, only a change of that file counts."""
+    stem = ".+" if of is None else re.escape(of[:NAME_CHARACTERS])
+    return name.endswith(".partial") and re.fullmatch(rf"\.{stem}\.[0-9a-f]{{32}}\.partial", name) is not None
+
+
+def temporaries(path: str) -> list[str]:
+    """The paths of a local file's temporaries."""
+    folder, name = os.path.split(path)
+    with contextlib.suppress(PermissionError):  # a folder may be let to be written and not listed
+        return [os.path.join(folder, each) for each in os.listdir(folder) if is_temporary(each, of=name)]
+    return []
+
+
+def discard(temporary: str) -> None:
+    """Remove a local temporary, which is a file or a folder."""
+    if os.path.isdir(temporary):
+        shutil.rmtree(temporary, ignore_errors=True)
+    else:
+        with contextlib.suppress(FileNotFoundError):
+            os.unlink(temporary)
+
+
+def change_on_disk(path: str, make: Callable[[str], object] | None, guard: Guard | None) -> None:
+    """`make` writes the new file at the path that it is given. Without it the file is removed.
+
+    Either change is a rename that needs a temporary: the new file, or a folder to move the old one into. A guarded
+    writer first discards the file's other temporaries, so that a stalled writer's rename fails.
+    """
+    folder, name = os.path.split(path)
+    for attempts_left in reversed(range(MAX_ATTEMPTS)):
+        temporary = os.path.join(folder, temporary_name(name))
+        try:
+            os.makedirs(folder, exist_ok=True)
+            (make or os.mkdir)(temporary)
+            if guard:
+                for other in set(temporaries(path)) - {temporary}:
+                    discard(other)
+                guard()
+            os.replace(*((temporary, path) if make else (path, os.path.join(temporary, name))))
+            return
+        except FileNotFoundError:
+            if not (make or os.path.lexists(path)):
+                return
+            if not attempts_left:
+                raise
+        finally:
+            discard(temporary)
+
+
+def change_on_s3(files: Any, path: str, request: Callable[..., object], guard: Guard, removes: bool) -> None:
+    """`request` makes the change under the conditions that it is given: that the object is as before the guard."""
+    bucket, key, _ = files.split_path(path)
+    for _ in range(MAX_ATTEMPTS):
+        try:
+            conditions = {"IfMatch": files.call_s3("head_object", Bucket=bucket, Key=key)["ETag"]}
+        except FileNotFoundError:
+            if removes:
+                return
+            conditions = {"mode": "create"}
+        guard()
+        try:
+            request(**conditions)
+            return
+        except OSError as error:
+            code = getattr(error.__cause__, "response", {}).get("Error", {}).get("Code")
+            if code == "NotImplemented":
+                break
+            if code not in S3_CONFLICTS:
+                raise
+    # Some services that speak S3 refuse these conditions, or never find them met.
+    guard()
+    request()
