@@ -9,6 +9,7 @@ import numpy as np
 
 from dmrhbe import kernels
 from dmrhbe.errors import StoreError
+from dmrhbe.graph.budget import check_room
 from dmrhbe.graph.mapped import Keep, keeper, kept_as
 from dmrhbe.graph.runner import Runner, this_worker
 from dmrhbe.graph.shards import Built, ShardSet
@@ -49,7 +50,9 @@ def load_index(path: PathLike, runner: Runner, replicate: bool | None) -> tuple[
         raise StoreError(f"{path} has a kernel that this dmrhbe cannot read ({error}): upgrade dmrhbe") from error
     homes = runner.spread(len(stored))
     d, dtype = stored[0]["points"].shape[1], np.dtype(stored[0]["points"].dtype)
-    keep = keeper(runner, sum(arrays["points"].shape[0] for arrays in stored) * d * dtype.itemsize)
+    sizes = [arrays["points"].shape[0] for arrays in stored]
+    check_room(runner, sizes, d * dtype.itemsize, "build and save the index with a lower shard_rows")
+    keep = keeper(runner, sum(sizes) * d * dtype.itemsize)
     handles = [
         runner.submit(partial(_shard, arrays, keep), home=home) for arrays, home in zip(stored, homes, strict=True)
     ]
