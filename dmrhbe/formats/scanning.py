@@ -13,6 +13,7 @@ import numpy as np
 from dmrhbe.errors import InputError
 from dmrhbe.formats import text as plain
 from dmrhbe.formats.columns import Piece, Table
+from dmrhbe.formats.suspects import Sketch
 
 BLOCK_BYTES = 16 * 2**20  # One task parses so much text, which bounds its memory.
 OPENING_BYTES = 4096  # So many show the encoding, and whether the text is JSON.
@@ -56,18 +57,24 @@ class Text:
         limit = math.inf if self.file.compression else memory_bytes
         size = min(block_bytes, max(memory_bytes, 64))
         pieces: list[Piece] = []
-        chunks, held, tail, dtype = [], 0, "", None
+        kept: list[np.ndarray] = []
+        chunks, held, tail, dtype, sketch = [], 0, "", None, None
         for text, offset, line in self.blocks(size):
-            pieces.append(parse(text, line))
-            if (points := pieces[-1].points) is not None and len(points):
+            piece = parse(text, line)
+            # Blocks are many, so their sketches are joined as they come.
+            sketch = Sketch.joined([sketch, piece.sketch])
+            pieces.append(piece._replace(points=None, sketch=None))
+            if (points := piece.points) is not None and len(points):
                 chunks.append((offset, len(text.encode(self.encoding)), line, points.shape))
                 held, tail, dtype = held + points.nbytes, text[-plain.MAX_LINE :], points.dtype
+                kept.append(points)
             if self.file.compression:
                 self.file.check_size(held)
             if held > limit:
-                pieces = [piece._replace(points=None) for piece in pieces]
+                kept.clear()
+        pieces[-1] = pieces[-1]._replace(sketch=sketch)
         if held <= limit:
-            return Scan(np.concatenate([piece.points for piece in pieces if piece.points is not None]), pieces, tail)
+            return Scan(np.concatenate(kept) if kept else None, pieces, tail)
         reread = dask.delayed(_Rereader(self, parse).block, pure=False)
         lazy = [da.from_delayed(reread(*chunk), chunk[-1], dtype) for chunk in chunks]
         return Scan(da.concatenate(lazy), pieces, tail)

@@ -54,9 +54,8 @@ class Sketch(NamedTuple):
         largest = int(matrix[:, extremes[1].argmax()].argmax())
         with np.errstate(over="ignore", invalid="ignore"):
             sums = _reduced(np.add, matrix, np.float64)
-        step = math.ceil(count / min(SAMPLE_ROWS, max(2 * MIN_JUDGED_ROWS, SAMPLE_VALUES // width)))
         candidates = {row: matrix[row].astype(np.float64) for row in (0, count - 1, largest)}
-        return cls(count, sums, extremes, matrix[::step].copy(), candidates)
+        return cls(count, sums, extremes, _thinned(matrix, 1.0), candidates)
 
     @classmethod
     def joined(cls, sketches: Sequence[Sketch | None]) -> Sketch | None:
@@ -71,7 +70,9 @@ class Sketch(NamedTuple):
         extremes = np.concatenate([sketch.extremes for sketch in found])
         with np.errstate(over="ignore", invalid="ignore"):
             sums = np.sum([sketch.sums for sketch in found], axis=0)
-        sample = np.concatenate([sketch.sample for sketch in found])
+        sample = np.concatenate([_thinned(sketch.sample, sketch.rows / start) for sketch in found])
+        largest = max(candidates, key=lambda row: candidates[row].max())
+        candidates = {row: candidates[row] for row in (0, start - 1, largest)}
         return cls(start, sums, np.stack([extremes.min(axis=0), extremes.max(axis=0)]), sample, candidates)
 
     def total(self) -> int | None:
@@ -121,6 +122,13 @@ def total_doubts(sketch: Sketch | None, complete: np.ndarray) -> list[Doubt]:
     row = ends.get(place) or f"its row {np.flatnonzero(complete)[place]:,} (counting from 0)"
     advice = "if it is a total, delete it"
     return [Doubt(f"{row} is the sum of the others, and was taken as a point", advice, advice)]
+
+
+def _thinned(matrix: np.ndarray, share: float) -> np.ndarray:
+    """A copy of evenly spread rows, which fill this share of a sample."""
+    room = min(SAMPLE_ROWS, max(2 * MIN_JUDGED_ROWS, SAMPLE_VALUES // matrix.shape[1]))
+    count = min(len(matrix), math.ceil(share * room))
+    return matrix[np.arange(count) * len(matrix) // count]
 
 
 def _reduced(operation: np.ufunc, matrix: np.ndarray, dtype: type | None = None) -> np.ndarray:
