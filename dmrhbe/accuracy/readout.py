@@ -26,8 +26,8 @@ class Readout:
 
     @property
     def log_stretch(self) -> float:
-        """A term's norm is at least this many times the norm that was summed, in the log."""
-        return 0.0 if self.columns is None else math.log(self.columns.min())
+        """The log of the factor from the norms that the tiles sum to the norms in the caller's units."""
+        return 0.0 if self.columns is None else math.log(self.columns.max())
 
     def log_norms(self, sums: Sums, log_weight: np.ndarray | float) -> np.ndarray:
         """The mean of the terms' norms, which errors are relative to. `log_weight` is log Σa."""

@@ -9,7 +9,17 @@ from llvmlite import ir
 
 from dmrhbe.compute.formula import Step
 from dmrhbe.compute.jit import host, tile
-from dmrhbe.compute.tiles import BLOCK, DIFFERENCES, HEADROOM, INNER, padded, products, queries_per_tile
+from dmrhbe.compute.tiles import (
+    BLOCK,
+    DIFFERENCES,
+    HEADROOM,
+    INNER,
+    padded,
+    products,
+    queries_per_tile,
+    shortened,
+    stretch_and_constants,
+)
 from dmrhbe.compute.vectors import FLOAT, I32, Code, Memory, Value, evaluate, exp2, fold
 
 # The base hash D₊(t, m). Its m caps and "none" make one octal digit; 7.6% of vectors miss every cap.
@@ -92,6 +102,7 @@ def weigh(
     series: tuple[float, ...],
     term: tuple[Step, ...],
     turn: tuple[Step, ...] | None,
+    stretched: bool,
 ) -> ir.Module:
     """tile(d, panel, rows, queries, facts, own, scales, constants, turn_constants, rates, ids, n, out, parts).
 
@@ -107,6 +118,7 @@ def weigh(
     panel, queries, facts, scales, constants, turn_constants, rates, out, parts = (
         code.memory(code.words[i], element) for i in (1, 3, 4, 6, 7, 8, 9, 12, 13)
     )
+    stretch, constants = stretch_and_constants(constants, d, stretched)
     form = DIFFERENCES if radial and size == 8 else INNER
     together, lowest = queries_per_tile(size, BLOCK), -60.0 if size == 4 else -500.0
 
@@ -130,8 +142,11 @@ def weigh(
             s, dot = dot, (squared_norms + mine.load(OFFSET) - dot) * 0.5
         else:
             s = (dot * -2 + (squared_norms + mine.load(OFFSET))).maximum(0) if radial else dot + mine.load(OFFSET)
-        logs = evaluate(term, constants, s) + log_weights
-        logs = logs.unless(rows.load(0, BLOCK).compare("==", own.load(query)), -math.inf)
+        logs, turned = evaluate(term, constants, s), evaluate(turn, turn_constants, s) if turn else s
+        if stretched:
+            (length,) = products(DIFFERENCES, panel, BLOCK, d, [queries + query * d], stretch=stretch)
+            logs, turned = shortened(logs, turned, s, length)
+        logs = (logs + log_weights).unless(rows.load(0, BLOCK).compare("==", own.load(query)), -math.inf)
         out.store(at * 4, scales.load(query))
         with code.builder.if_then((logs - scales.load(query) > HEADROOM).any().ir, likely=False):
             out.store(at * 4, fold([logs], Value.maximum).lane(0))
@@ -142,6 +157,6 @@ def weigh(
         out.store(at * 4 + 1, fold([weighted, weighted * value], Value.__add__))
         if turn is not None:
             out.store(at * 4 + 3, fold([weighted * weighted], Value.__add__).lane(0))
-            part = weighted * evaluate(turn, turn_constants, s)
+            part = weighted * turned
             parts.store(at * BLOCK, part.like(0).unless(relative > lowest, part))
     return code.finish()

@@ -13,7 +13,18 @@ from llvmlite import ir
 
 from dmrhbe.compute.formula import Step
 from dmrhbe.compute.jit import host, tile
-from dmrhbe.compute.tiles import BLOCK, DIFFERENCES, EXPANDED, INNER, padded, products, queries_per_tile
+from dmrhbe.compute.tiles import (
+    BLOCK,
+    DIFFERENCES,
+    EXPANDED,
+    INNER,
+    padded,
+    products,
+    queries_per_tile,
+    shortened,
+    squared_gap,
+    stretch_and_constants,
+)
 from dmrhbe.compute.vectors import FLOAT, I32, I64, Code, Memory, Value, evaluate, exp2, transpose
 
 CAP_GROUP = 5  # caps whose products stay in registers; a hash has a multiple of this
@@ -62,19 +73,19 @@ def cap_keys() -> ir.Module:
     return code.finish()
 
 
-def _across(form: int, lanes: Memory, rows: Memory, d: Value, count: int) -> list[Value]:
+def _across(form: int, lanes: Memory, rows: Memory, d: Value, count: int, stretch: Memory | None = None) -> list[Value]:
     """As `products`, for queries that lie in a panel themselves."""
     totals = [lanes.code.constant(0, lanes.element, BLOCK) for _ in range(count)]
     with lanes.code.loop(d * BLOCK, BLOCK, carried=totals) as at:
         y = lanes.load(at, BLOCK)
         for i in range(count):
             x = rows.load(at + i).splat(BLOCK)
-            totals[i] = ((y - x) * (y - x) if form == DIFFERENCES else y * x) + totals[i]
+            totals[i] = (squared_gap(y - x, stretch, at / BLOCK) if form == DIFFERENCES else y * x) + totals[i]
     return totals
 
 
 @tile
-def meet(size: int, form: int, term: tuple[Step, ...], turn: tuple[Step, ...] | None) -> ir.Module:
+def meet(size: int, form: int, term: tuple[Step, ...], turn: tuple[Step, ...] | None, stretched: bool) -> ir.Module:
     """tile(d, queries, points, query_keys, point_keys, tables, constants, turning, square, marks, ahead).
 
     Fills a square. A pair's factor is 0 unless its keys are equal and positive. It is then the entry for its cosine in
@@ -85,6 +96,7 @@ def meet(size: int, form: int, term: tuple[Step, ...], turn: tuple[Step, ...] | 
     d, tables = code.words[0], code.memory(code.words[5], I64)
     queries, points, constants, turning, square = (code.memory(code.words[i], element) for i in (1, 2, 6, 7, 8))
     query_keys, point_keys, marks = (code.memory(code.words[i], I32) for i in (3, 4, 9))
+    stretch, constants = stretch_and_constants(constants, d, stretched)
     together, inverses = 1 << queries_per_tile(size, BLOCK).bit_length() - 1, code.scratch(element, BLOCK)
     norms = [panel + padded(d) * BLOCK for panel in (queries, points)]
     query_inverses, point_inverses = (
@@ -94,7 +106,7 @@ def meet(size: int, form: int, term: tuple[Step, ...], turn: tuple[Step, ...] | 
     asked = query_keys.load(0, BLOCK)
     asked = asked.unless(asked < 1, -1)
 
-    def finish(row: Value, dot: Value, distance: Value) -> None:
+    def finish(row: Value, dot: Value, distance: Value, length: Value) -> None:
         inverse = query_inverses * inverses.load(row)
         step = (dot * inverse * (STEPS / 2) + (STEPS / 2 + 0.5)).to_float(FLOAT[4])
         step = step.like(0).maximum(step).minimum(STEPS).unless(inverse.compare("==", 0), NO_ANGLE)
@@ -104,9 +116,12 @@ def meet(size: int, form: int, term: tuple[Step, ...], turn: tuple[Step, ...] | 
         if form == EXPANDED:
             s = (dot * -2 + (norms[0].load(0, BLOCK) + norms[1].load(row))).maximum(0)
         square.store(row * BLOCK + FACTORS * AREA, factor.to_float(element))
-        square.store(row * BLOCK + LOGS * AREA, evaluate(term, constants, s))
+        log_term, turned = evaluate(term, constants, s), evaluate(turn, turning, s) if turn else s
+        if stretched:
+            log_term, turned = shortened(log_term, turned, s, length)
+        square.store(row * BLOCK + LOGS * AREA, log_term)
         if turn is not None:
-            square.store(row * BLOCK + TURNS * AREA, evaluate(turn, turning, s))
+            square.store(row * BLOCK + TURNS * AREA, turned)
         marks.store(row, Value(code, code.builder.bitcast((factor < 0).ir, ir.IntType(BLOCK))).convert("zext", I32))
 
     with code.loop(code.constant(BLOCK, I64), together) as first:
@@ -117,8 +132,9 @@ def meet(size: int, form: int, term: tuple[Step, ...], turn: tuple[Step, ...] | 
             with some:
                 dots = _across(INNER, queries, points + first, d, together)
                 distances = _across(form, queries, points + first, d, together) if form == DIFFERENCES else dots
+                lengths = _across(form, queries, points + first, d, together, stretch) if stretched else distances
                 for i in range(together):
-                    finish(first + i, dots[i], distances[i])
+                    finish(first + i, dots[i], distances[i], lengths[i])
             with none:
                 square.store(first * BLOCK + FACTORS * AREA, code.constant(0, element, together * BLOCK))
                 marks.store(first, code.constant(0, I32, together))

@@ -14,7 +14,7 @@ from llvmlite import ir
 
 from dmrhbe.compute.formula import Step
 from dmrhbe.compute.jit import host, tile
-from dmrhbe.compute.tiles import EXPANDED, HEADROOM, padded, products
+from dmrhbe.compute.tiles import EXPANDED, HEADROOM, padded, products, shortened, stretch_and_constants
 from dmrhbe.compute.vectors import FLOAT, I32, I64, Code, Memory, Value, abreast, evaluate, exp2, fold, transpose
 
 FETCHED = 8  # rows that a sweep asks of memory while it works on one panel
@@ -50,6 +50,7 @@ def sweep(
     form: int,
     term: tuple[Step, ...],
     turn: tuple[Step, ...] | None,
+    stretched: bool,
 ) -> ir.Module:
     """tile(d, draws, n, queries, panels, count, rows, constants, out, points, ahead, tallies, k, turning, parts).
 
@@ -65,6 +66,7 @@ def sweep(
     queries, panels, constants, out, turning, parts = (
         code.memory(code.words[i], element) for i in (3, 4, 7, 8, 13, 14)
     )
+    stretch, constants = stretch_and_constants(constants, d, stretched)
     lowest = -60.0 if size == 4 else -500.0  # keeps denormals out of the squares
     lanes = host().vector_bytes // size
     few = max(1, host().registers // 4 * lanes // width)
@@ -101,8 +103,12 @@ def sweep(
         norms = [below.load(0, width) * 0.25 + extra.load(NORM) for extra in extras if form == EXPANDED]
         arguments = products(form, panel, width, d, starts, norms, fetch)
         point_rows, log_weights = rows.load(first, width), below.load(width, width)
+        log_terms = abreast(partial(evaluate, term, constants), arguments, few)
+        turns = [evaluate(turn, turning, s) for s in arguments] if turn else []
+        for i, length in enumerate(products(form, panel, width, d, starts, stretch=stretch) if stretched else []):
+            log_terms[i], turns[i] = shortened(log_terms[i], turns[i], arguments[i], length)
         logs, excess = [], []
-        for log_w, extra in zip(abreast(partial(evaluate, term, constants), arguments, few), extras, strict=True):
+        for log_w, extra in zip(log_terms, extras, strict=True):
             logs.append((log_w + log_weights).unless(point_rows.compare("==", extra.of(I32, OWN).load()), -math.inf))
             excess += [x - extra.load(UNIT) > HEADROOM for x in logs[-1].split(lanes)]
 
@@ -122,7 +128,7 @@ def sweep(
                 slot.store(0, reduce(Value.__add__, [slot.load(0, lanes), *terms] if many else terms))
             if turn is not None:
                 weight = draws.of(FLOAT[4], 3 * i + 1).load().to_float(element)
-                part = value * weight * evaluate(turn, turning, arguments[i])
+                part = value * weight * turns[i]
                 parts.store(i * width, part.like(0).unless(relative[i] > lowest, part))
     return code.finish()
 

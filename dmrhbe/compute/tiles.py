@@ -5,6 +5,7 @@ A panel holds `width` points as [padded(d) + 2, width]: their coordinates, their
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ from llvmlite import ir
 
 from dmrhbe.compute.jit import host, tile
 from dmrhbe.compute.memory import LINE
-from dmrhbe.compute.vectors import FLOAT, I32, I64, Code, Memory, Value, transpose
+from dmrhbe.compute.vectors import FLOAT, I32, I64, Code, Memory, Value, log, transpose
 
 BLOCK = 16  # points a draw takes, and children a tree node has, on every CPU
 SLACK = 16  # entries past the end of a list that a sweep may read or write
@@ -45,8 +46,12 @@ def products(
     queries: Sequence[Memory],
     start: Sequence[Value] = (),
     meanwhile: Callable[[Value], None] = lambda column: None,
+    stretch: Memory | None = None,
 ) -> list[Value]:
-    """For each query, `start` plus its squared distances (DIFFERENCES) or inner products with the panel's points."""
+    """For each query, `start` plus its squared distances (DIFFERENCES) or inner products with the panel's points.
+
+    `stretch` multiplies each column's squared difference.
+    """
     code = panel.code
     totals = list(start) or [code.constant(0, panel.element, width) for _ in queries]
     with code.loop(d, carried=totals) as column:
@@ -55,11 +60,28 @@ def products(
         for i, query in enumerate(queries):
             y = query.load(column).splat(width)
             if form == DIFFERENCES:
-                gap = x - y
-                totals[i] = gap * gap + totals[i]
+                totals[i] = squared_gap(x - y, stretch, column) + totals[i]
             else:
                 totals[i] = x * y + totals[i]
     return totals
+
+
+def squared_gap(gap: Value, stretch: Memory | None, column: Value) -> Value:
+    return gap * gap if stretch is None else gap * stretch.load(column) * gap
+
+
+def stretch_and_constants(constants: Memory, d: Value, stretched: bool) -> tuple[Memory | None, Memory]:
+    """Split the first array of `Summand.constants`."""
+    return (constants, constants + d) if stretched else (None, constants)
+
+
+def shortened(log_norm: Value, turn: Value, plain: Value, stretched: Value) -> tuple[Value, Value]:
+    """Give a gradient's term the norm that it has in the caller's units, from its two squared distances.
+
+    The turn rises as the norm falls, so the term itself stays the same.
+    """
+    ratio = plain.like(1).unless(stretched > 0, (stretched / plain).apply("sqrt"))
+    return log(ratio) * (1 / math.log(2)) + log_norm, turn / ratio
 
 
 def framer(origin: Value, scale: Value, column: Value, d: Value, stored: int, size: int) -> Callable[[Memory], Value]:

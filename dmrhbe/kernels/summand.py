@@ -20,6 +20,9 @@ class Summand:
 
     A vector term is its norm, 2**term(s), times turn(s) times a direction: the point's unit vector in `Shard.vectors`,
     or, for the gradient of a radial kernel, y − x. Sampling follows the norms, as in the paper's section on vectors.
+
+    If the columns have different bandwidths, a gradient's norm also depends on its direction. It is then `stretched`:
+    the tiles shorten 2**term(s) to the norm in the caller's units, over the largest entry of `scale`.
     """
 
     radial: bool
@@ -37,6 +40,27 @@ class Summand:
     @property
     def compact(self) -> bool:
         return self.support < math.inf
+
+    @property
+    def stretched(self) -> bool:
+        return self.from_query and bool(self.scale.min() < self.scale.max())
+
+    @property
+    def stretch(self) -> np.ndarray:
+        """What each column of y − x counts for in a stretched term's norm. The largest entry is 1."""
+        return self.scale / self.scale.max()
+
+    def constants(self, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+        """Return the constants of `term` and of `turn` for a tile. The squares of `stretch` precede the first."""
+        squares = self.stretch**2 if self.stretched else []
+        return np.append(squares, self.term.constants).astype(dtype), (self.turn or self.term).constants.astype(dtype)
+
+    def largest_term(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """Return log2 of the largest unweighted term whose argument lies between these."""
+        largest = np.fmax(self.term(low), self.term(high))
+        for peak, height in self.peaks:
+            largest = np.where((low <= peak) & (peak <= high), np.fmax(largest, height), largest)
+        return np.where(np.isnan(largest), -np.inf, largest)
 
 
 def column_scale(kernel: Kernel, d: int) -> np.ndarray:

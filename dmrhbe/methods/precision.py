@@ -65,6 +65,7 @@ def narrow_reach(summand: Summand, tolerance: float) -> float:
 def _narrow_serves(summand: Summand, tolerance: float) -> bool:
     """Rounding would move points across a compact kernel's edge, and float32 has no room for extreme scales."""
     ordinary = 1e-15 < summand.scale.min() <= summand.scale.max() < 1e15
+    ordinary &= not summand.stretched or summand.stretch.min() > 1e-9
     return ordinary and not summand.compact and tolerance >= 2 * summand.rounding + 64 * EPSILON
 
 

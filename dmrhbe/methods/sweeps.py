@@ -47,7 +47,7 @@ def _tiles(stored: int, directions: np.ndarray | None, summand: Summand, frame: 
     width = tiles.wide(size) if many else BLOCK
     together = tiles.queries_per_tile(size, width)
     full, short = (
-        tally.sweep(stored, size, width, count, many, frame.form, summand.term.steps, turn)
+        tally.sweep(stored, size, width, count, many, frame.form, summand.term.steps, turn, summand.stretched)
         for count in (together, (together + 1) // 2)
     )
     pack, record, spread = tiles.pack(stored, size, width), tally.record(size, turn is not None), 0
@@ -75,7 +75,7 @@ def sum_groups(shard: Shard, summand: Summand, frame: Frame, groups: Groups, sum
         vectors, directions = shard.vectors, source(shard.vectors, 0, 1)
     k, span = 0 if vectors is None else directions.columns, groups.rows.shape[1]
     code = _tiles(shard.points.itemsize, vectors, summand, frame, span)
-    constants = tuple(formula.constants.astype(dtype) for formula in (summand.term, summand.turn or summand.term))
+    constants = summand.constants(dtype)
     panels = workspace("panels", (span // code.width, padded(d) + 2, code.width), dtype)
     swept, parts = aligned((2, CHUNK, 2 * BLOCK), dtype)
     tallies = workspace("tallies", (len(queries), TALLY + padded(k)), np.float64)

@@ -62,10 +62,10 @@ class Arithmetic(NamedTuple):
     def of(cls, summand: Summand, form: int, dtype: np.dtype, vector: bool) -> Arithmetic:
         size, turn = dtype.itemsize, summand.turn if vector else None
         return cls(
-            collisions.meet(size, form, summand.term.steps, turn and turn.steps),
+            collisions.meet(size, form, summand.term.steps, turn and turn.steps, summand.stretched),
             collisions.flip(size),
             collisions.absorb(size, vector, vector and summand.from_query),
-            *(frozen(formula.constants.astype(dtype)) for formula in (summand.term, turn or summand.term)),
+            *map(frozen, summand.constants(dtype)),
         )
 
 

@@ -163,7 +163,7 @@ def _far_draws(
     log_rate = -1.0 if request.guarantee == "certain" else -math.log2(every) if every else -math.inf
     # No cell that holds the home shard, and so perhaps a point that is left out, may give a lower bound.
     groups.states.view(np.int32)[:, PLACE] = digest.tables.links[digest.roots[home], START]
-    needed, boxes = digest.needed(Bounder.of(request, digest.tables.axes.has_rest), groups, home, log_rate)
+    needed, boxes = digest.needed(Bounder.of(request, digest.tables.axes), groups, home, log_rate)
     if every:
         skipped = np.zeros((len(needed), len(digest.roots) + 1), np.int32)
         skipped[:, 1:], skipped[:, 1 + home] = needed, 1

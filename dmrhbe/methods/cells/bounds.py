@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from dmrhbe.compute.formula import Step
 from dmrhbe.compute.jit import tile
-from dmrhbe.compute.vectors import FLOAT, I32, Code, Memory, Module, Value, evaluate, fold, rough_exp2
+from dmrhbe.compute.vectors import FLOAT, I32, Code, Memory, Module, Value, evaluate, fold, rough_exp2, rough_log2
 from dmrhbe.kernels.summand import Summand
 from dmrhbe.methods.cells.tree import (
     FACTS,
@@ -54,10 +54,12 @@ class Shape(NamedTuple):
     compact: bool
     convex: bool
     has_rest: bool
+    stretched: bool  # A sketch's rest may point along any column, so a box with a rest cannot shorten a term.
 
     @classmethod
     def of(cls, summand: Summand, has_rest: bool) -> Shape:
-        return cls(summand.term.steps, len(summand.peaks), summand.radial, summand.compact, summand.convex, has_rest)
+        kind = summand.radial, summand.compact, summand.convex
+        return cls(summand.term.steps, len(summand.peaks), *kind, has_rest, summand.stretched and not has_rest)
 
 
 def row(state: Memory, number: int) -> Value:
@@ -84,7 +86,8 @@ def measure(shape: Shape) -> Module:
 
     Writes each cell's claims, max(K U, E G) for every member; the log of its rate, not yet cut off at 1, and after WAYS
     of those its int32 rank by that; and whether it holds a member's place.
-    Raises S to any lower bound that the cells give. `sketches` is [width, GROUP].
+    Raises S to any lower bound that the cells give. `sketches` is [width, GROUP]. For a stretched term, `peaks` ends
+    with the stretched length of each of the sketch's axes.
     """
     code = Code(11)
     width, count = code.words[0], code.words[3]
@@ -109,6 +112,9 @@ def measure(shape: Shape) -> Module:
         home = place.compare(">=", start) & (place < start + links.load(cell * 4 + SIZE))
         homes.store(cell, home.any().convert("zext", I32))
         bound, typical, lower = (_radial if shape.radial else _inner)(shape, largest, width, box, sketches, state)
+        if shape.stretched:
+            log_ratio = _log_shortening(width, box, sketches, peaks + 2 * shape.peaks)
+            bound, typical = bound + log_ratio, typical + log_ratio
         guess = bound if shape.compact else bound * OPTIMISM + typical * (1 - OPTIMISM)
         claim = (bound + facts.load(LOG_HEAVIEST) + row(state, LOG_GUARD)).maximum(
             guess + facts.load(LOG_MEAN_WEIGHT) + row(state, LOG_EFFORT)
@@ -155,6 +161,18 @@ def _radial(shape: Shape, largest: Largest, width: Value, box: Memory, sketches:
         centre, farthest = centre + across, across * 2 + farthest
     lower = farthest * 1.005 if shape.convex else None
     return largest(_shrunk(least, shape), None), largest(centre, None), lower
+
+
+def _log_shortening(width: Value, box: Memory, sketches: Memory, axis_lengths: Memory) -> Value:
+    """Bound log2 of the ratio between the stretched and the plain distance, for any point in the box."""
+    zero = box.code.constant(0, FLOAT[4], GROUP)
+    with box.code.loop(width, carried=(sums := [zero, zero])) as column:
+        y = sketches.load(column * GROUP, GROUP)
+        gap, reach = _gap(y, box, width, column), (y - box.load(column)).maximum(y * -1 + box.load(width + column))
+        sums[:] = gap * gap + sums[0], reach * axis_lengths.load(column) + sums[1]
+    least, longest = sums
+    # The margin covers the error of the rough logarithm, and the rounding of the sketches.
+    return zero.minimum(rough_log2(longest / least.apply("sqrt")) + 0.1)
 
 
 def _inner(shape: Shape, largest: Largest, width: Value, box: Memory, sketches: Memory, state: Memory) -> Terms:

@@ -11,7 +11,16 @@ from itertools import product
 
 from dmrhbe.compute.formula import Step
 from dmrhbe.compute.jit import host, tile
-from dmrhbe.compute.tiles import DIFFERENCES, EXPANDED, framer, padded, queries_per_tile
+from dmrhbe.compute.tiles import (
+    DIFFERENCES,
+    EXPANDED,
+    framer,
+    padded,
+    queries_per_tile,
+    shortened,
+    squared_gap,
+    stretch_and_constants,
+)
 from dmrhbe.compute.vectors import (
     FLOAT,
     I16,
@@ -57,15 +66,24 @@ def _few(size: int) -> int:
 
 
 @tile
-def terms(stored: int, size: int, form: int, term: tuple[Step, ...], keep: bool, vector: bool) -> Module:
-    """tile(d, points, origin, scale, panel, state, rows, log_weights, n, framed, constants, logs, arguments).
+def terms(
+    stored: int,
+    size: int,
+    form: int,
+    term: tuple[Step, ...],
+    turn: tuple[Step, ...] | None,
+    keep: bool,
+    stretched: bool,
+) -> Module:
+    """tile(d, points, origin, scale, panel, state, rows, log_weights, n, framed, constants, logs, turning, turns).
 
     Writes log2 of the weighted term between each of points[rows] and each member, whose `panel` is from `tiles.pack`.
-    For a `vector` sum it also writes the kernel's arguments, and with `keep` all the framed points.
+    With `turn` it also writes each term's turn, and with `keep` all the framed points.
     """
-    code, element, lanes, together = Code(13), FLOAT[size], host().vector_bytes // size, _together(size)
+    code, element, lanes, together = Code(14), FLOAT[size], host().vector_bytes // size, _together(size)
     d, origin, scale, n = (code.words[i] for i in (0, 2, 3, 8))
-    panel, framed, constants, logs, arguments = (code.memory(code.words[i], element) for i in (4, 9, 10, 11, 12))
+    panel, framed, constants, logs, turning, turns = (code.memory(code.words[i], element) for i in (4, *range(9, 14)))
+    stretch, constants = stretch_and_constants(constants, d, stretched)
     state, log_weights = code.memory(code.words[5], FLOAT[4]), code.memory(code.words[7], FLOAT[8])
     points, rows = code.memory(code.words[1], FLOAT[stored]), code.memory(code.words[6], I32)
     with code.loop(n, together) as at:
@@ -86,11 +104,19 @@ def terms(stored: int, size: int, form: int, term: tuple[Step, ...], keep: bool,
             for j, i in product(range(2), range(together)):
                 y, x = panel.load((column + j) * GROUP, GROUP), near[i].load(column + j)
                 found[i] += (y - x) * (y - x) if form == DIFFERENCES else y * x
+        lengths = [code.constant(0, element, GROUP)] * together
+        if stretched:
+            with code.loop(d, carried=lengths) as column:
+                for i in range(together):
+                    lengths[i] += squared_gap(panel.load(column * GROUP, GROUP) - near[i].load(column), stretch, column)
         for i, log_w in enumerate(abreast(partial(evaluate, term, constants), found, _few(size))):
+            if turn is not None:
+                turned = evaluate(turn, turning, found[i])
+                if stretched:
+                    log_w, turned = shortened(log_w, turned, found[i], lengths[i])
+                turns.store((at + i) * GROUP, turned)
             log_w = log_w + log_weights.load(at + i).to_float(element)
             logs.store((at + i) * GROUP, log_w.unless(row(state, OWN).compare("==", rows.load(at + i)), -math.inf))
-            if vector:
-                arguments.store((at + i) * GROUP, found[i])
     return code.finish()
 
 
@@ -135,20 +161,20 @@ def guesses(width: int, term: tuple[Step, ...]) -> Module:
 
 
 @tile
-def tally(size: int, corrects: bool, turn: tuple[Step, ...] | None, stored: int) -> Module:
-    """tile(n, logs, queue, guessed, tally, state, k, vectors, rows, panel, arguments, turning): add a queue's terms.
+def tally(size: int, corrects: bool, vector: bool, stored: int) -> Module:
+    """tile(n, logs, queue, guessed, tally, state, k, vectors, rows, panel, turns): add a queue's terms.
 
-    With `corrects`, takes off the terms in `guessed`. With `turn`, also sums vectors: vectors[rows], of `stored` bytes
+    With `corrects`, takes off the terms in `guessed`. A `vector` sum also adds vectors[rows], of `stored` bytes
     a number, or where that is 0 the differences between the members' `panel` and the framed points in `vectors`.
     """
-    code, element, few = Code(12), FLOAT[size], _few(size)
+    code, element, few = Code(11), FLOAT[size], _few(size)
     n, k, rows, sums = (
         code.words[0],
         code.words[6],
         code.memory(code.words[8], I32),
         code.memory(code.words[4], FLOAT[8]),
     )
-    logs, panel, arguments, turning = (code.memory(code.words[i], element) for i in (1, 9, 10, 11))
+    logs, panel, turns = (code.memory(code.words[i], element) for i in (1, 9, 10))
     queue, guessed, state = (code.memory(code.words[i], FLOAT[4]) for i in (2, 3, 5))
     zero, lowest = (
         code.constant(0, element, GROUP),
@@ -174,14 +200,14 @@ def tally(size: int, corrects: bool, turn: tuple[Step, ...] | None, stored: int)
             if corrects:
                 value -= power((guessed.load((at + i) * GROUP, GROUP) - top[0]).minimum(0)) * entry(CORRECTS, at + i)
             # The next stratum stands in for a second draw. Vectors may point anywhere, so theirs count whole.
-            change = value if turn else value - running[2] * entry(FOLLOWS, at + i)
+            change = value if vector else value - running[2] * entry(FOLLOWS, at + i)
             running[:] = (
                 value * entry(WEIGHT, at + i) + running[0],
                 change * entry(DOUBT, at + i) * change + running[1],
                 value,
             )
-            if turn is not None:
-                part = value * entry(WEIGHT, at + i) * evaluate(turn, turning, arguments.load((at + i) * GROUP, GROUP))
+            if vector:
+                part = value * entry(WEIGHT, at + i) * turns.load((at + i) * GROUP, GROUP)
                 logs.store((at + i) * GROUP, zero.unless(relative[i] > lowest, part))
     shrink = power(former - top[0]).to_float(FLOAT[8])
     sums.store(UNIT * GROUP, top[0].to_float(FLOAT[8]))
@@ -189,7 +215,7 @@ def tally(size: int, corrects: bool, turn: tuple[Step, ...] | None, stored: int)
     add(VARIANCE, running[1], shrink * shrink)
     _raise_sum(state, top[0].to_float(FLOAT[4]), total.to_float(FLOAT[4]))
 
-    if turn is not None:
+    if vector:
         together, vectors = _together(size), code.memory(code.words[7], FLOAT[stored or size])
         with code.loop(k, together) as column:
             columns = [(column + j).minimum(k - 1) for j in range(together)]

@@ -30,7 +30,7 @@ from dmrhbe.methods.cells.bounds import (
     STATE,
     Shape,
 )
-from dmrhbe.methods.cells.sketch import LARGEST
+from dmrhbe.methods.cells.sketch import LARGEST, Axes
 from dmrhbe.methods.cells.strata import CHANCE, CORRECTS, DOUBT, FOLLOWS, LANES, LOG_WEIGHT, QUEUE, ROOM, WEIGHT
 from dmrhbe.methods.cells.sweep import STEP, TALLY
 from dmrhbe.methods.cells.tree import CHILD, CHILDREN, GROUP, LONGEST, SIZE, START, WAYS, CellTables
@@ -99,11 +99,13 @@ class Bounder(NamedTuple):
     peaks: np.ndarray
 
     @classmethod
-    def of(cls, request: Request, has_rest: bool) -> Bounder:
+    def of(cls, request: Request, axes: Axes) -> Bounder:
         summand = request.summand
+        axis_lengths = np.linalg.norm(axes.directions * summand.stretch, axis=1) if summand.stretched else []
         with np.errstate(over="ignore"):
-            constants, peaks = summand.term.constants.astype(np.float32), summand.peaks.astype(np.float32)
-        return cls(bounds.measure(Shape.of(summand, has_rest)), bounds.rate(), constants, peaks)
+            constants = summand.term.constants.astype(np.float32)
+            peaks = np.append(summand.peaks, axis_lengths).astype(np.float32)
+        return cls(bounds.measure(Shape.of(summand, axes.has_rest)), bounds.rate(), constants, peaks)
 
 
 class _Sweeper(NamedTuple):
@@ -182,7 +184,7 @@ def _walk_groups(
     factor = -2 if form == tiles.EXPANDED else 1
     query_origins, query_scale = (frame_of(a, queries.dtype, dtype) for a in (origins, factor * summand.scale))
     point_origins, scale = (frame_of(a, points.dtype, dtype) for a in (origins, summand.scale))
-    constants, turning = (formula.constants.astype(dtype) for formula in (summand.term, summand.turn or summand.term))
+    constants, turning = summand.constants(dtype)
 
     # Rounding a sketch to whole steps moves a term that matters by about this share.
     step, width = float(tables.step[0]), tables.axes.width
@@ -194,12 +196,10 @@ def _walk_groups(
     sweeper = _Sweeper(
         strata.draw(),
         tiles.pack(queries.itemsize, size, GROUP),
-        sweep.terms(
-            points.itemsize, size, form, summand.term.steps, turn is not None and summand.from_query, turn is not None
-        ),
-        sweep.tally(size, sketched, turn, 0 if vectors is None else vectors.itemsize),
+        sweep.terms(points.itemsize, size, form, summand.term.steps, turn, summand.from_query, summand.stretched),
+        sweep.tally(size, sketched, turn is not None, 0 if vectors is None else vectors.itemsize),
         sweep.guesses(width, summand.term.steps) if sketched else 0,
-        sweep.tally(size, False, None, 0) if sketched else 0,
+        sweep.tally(size, False, False, 0) if sketched else 0,
         d,
         *(a.ctypes.data for a in (queries, query_origins, query_scale, points, point_origins, scale)),
         *(a.strides[0] if len(a) > 1 else a.nbytes for a in (points, point_origins, query_origins)),
@@ -223,7 +223,7 @@ def _walk_groups(
         *map(frozen, (*tables[:4], shard.log_weights)),
         np.array([step**2, rounding, step and 1 / step], np.float32),
     )
-    bounder = Bounder.of(request, tables.axes.has_rest)
+    bounder = Bounder.of(request, tables.axes)
     _walk(bounder, sweeper, limits, tree, Groups(members, sketches, states, seeds), skips, room, tallies, work)
 
     which = (
@@ -267,7 +267,7 @@ def _walk(
     order, links, boxes, stored, log_weights, scales = tree
     (members, sketches, states, seeds), (spans, skipped), (panel, framed, logs) = groups, skips, room
     width, d, k = sketches.shape[1], sweeper.d, tallies.shape[1] - TALLY - STEP
-    terms, arguments, guesses, guessed = logs[0], logs[1], logs[2].reshape(-1, GROUP), logs[3].reshape(-1, GROUP)
+    terms, turns, guesses, guessed = logs[0], logs[1], logs[2].reshape(-1, GROUP), logs[3].reshape(-1, GROUP)
     queues, places = np.zeros((2, QUEUE, ROOM), np.float32), np.zeros((2, ROOM), np.int32)
     rows, queued, steps = np.zeros(ROOM, np.int32), np.zeros(2, np.int64), np.empty((width, GROUP, 2), np.int16)
     generators, factors = np.empty(LANES, np.uint32), np.empty(2, np.float32)
@@ -374,8 +374,8 @@ def _walk(
                         rows[i] = row = order[np.uint32(places[FULL, i])]
                         prefetch(sweeper.points + row * sweeper.row_bytes)
                     points = (d, sweeper.points, origin, sweeper.scale, panel, state, rows, masses, n)
-                    invoke(sweeper.terms, points + (framed, sweeper.constants, terms, arguments))
-                    vectors = (k, sweeper.vectors, rows, panel, arguments, sweeper.turning)
+                    invoke(sweeper.terms, points + (framed, sweeper.constants, terms, sweeper.turning, turns))
+                    vectors = (k, sweeper.vectors, rows, panel, turns)
                     invoke(sweeper.tally, (n, terms, queue, guessed, tally, state) + vectors)
                     continue
                 for i in range(n):
@@ -397,6 +397,6 @@ def _walk(
                         for j in range(GROUP):  # a guess that is sure to be checked is not added at all
                             guessed[at, j] = guesses[i, j]
                             guesses[i, j] = guesses[i, j] if chance < 1 else -np.inf
-                invoke(sweeper.tally_guesses, (n, guesses, queue, guessed, tally, state, 0, 0, 0, 0, 0, 0))
+                invoke(sweeper.tally_guesses, (n, guesses, queue, guessed, tally, state, 0, 0, 0, 0, 0))
             if lane > GROUP:
                 break

@@ -61,6 +61,8 @@ def needs_float64(view: View, tolerance: float) -> bool:
     sizes = np.concatenate([sizes[sizes > 0], summand.scale])
     if not 1e-12 < sizes.min() <= sizes.max() < 1e12 or tolerance < 2 * summand.rounding + 1e-4:
         return True
+    if summand.stretched:  # Only the float64 tile takes the differences that a stretched norm needs.
+        return True
     rounding = (4 + np.sqrt(view.queries.shape[1])) * EPSILON
     if not summand.radial:
         reach = longest * annuli[-1].outer + (np.abs(view.queries) * np.abs(view.geometry.centre)).sum(axis=1).max()
@@ -104,8 +106,7 @@ class Tally:
             facts,
             frozen(own),
             np.full(m, EMPTY, dtype),
-            summand.term.constants.astype(dtype),
-            (summand.turn or summand.term).constants.astype(dtype),
+            *summand.constants(dtype),
             sums.table,
             sums.vectors,
             np.zeros((m, REPLICATES)),
@@ -129,7 +130,9 @@ class Tally:
         summand, dtype = self._summand, self._work.queries.dtype
         probability = series(12 if dtype == np.float32 else 24)  # within 1e-5 and 1e-9 of the exact one
         formulas = (probability, summand.term.steps, summand.turn and summand.turn.steps)
-        weigh = caps.weigh(dtype.itemsize, summand.radial, (toward, away), self._two_sided, *formulas)
+        weigh = caps.weigh(
+            dtype.itemsize, summand.radial, (toward, away), self._two_sided, *formulas, summand.stretched
+        )
         asked = (frozen(share), frozen(rates.astype(dtype)))
         _read(self._work, weigh, built, buckets, toward + away, *asked, seed)
 

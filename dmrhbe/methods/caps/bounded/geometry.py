@@ -91,14 +91,6 @@ class View:
         first, second = (np.clip(radius * along + self.offsets[:, None], -limit, limit) for radius in (inner, outer))
         return np.minimum(first, second), np.maximum(first, second)
 
-    def largest_term(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        """log2 of the largest unweighted term whose argument lies between these."""
-        term = self.summand.term
-        largest = np.fmax(term(low), term(high))
-        for peak, height in self.summand.peaks:
-            largest = np.where((low <= peak) & (peak <= high), np.fmax(largest, height), largest)
-        return np.where(np.isnan(largest), -np.inf, largest)
-
     def profile(self, annulus: Annulus, cosines: np.ndarray) -> np.ndarray:
         """log2 of the largest unweighted term in the annulus, as (queries, cosines)."""
-        return self.largest_term(*self.arguments(annulus, cosines))
+        return self.summand.largest_term(*self.arguments(annulus, cosines))

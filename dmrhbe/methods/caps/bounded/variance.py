@@ -41,7 +41,7 @@ class Bound(NamedTuple):
 def log_largest_terms(view: View, annulus: Annulus) -> np.ndarray:
     """log2 of the largest weighted term within each range of cosines, as (queries, ranges)."""
     low, high = view.arguments(annulus, EDGES)
-    largest = view.largest_term(np.minimum(low[:, :-1], low[:, 1:]), np.maximum(high[:, :-1], high[:, 1:]))
+    largest = view.summand.largest_term(np.minimum(low[:, :-1], low[:, 1:]), np.maximum(high[:, :-1], high[:, 1:]))
     return largest if view.shard.weights is None else largest + view.shard.log_weights[annulus.members].max()
 
 
