@@ -27,6 +27,7 @@ SHAPES = {  # of the smaller input
     "points.xlsx": (3_000, 8),
     "embeddings.parquet": (40_000, 128),
     "truths.csv": (100_000, 4),  # and a column of True and False
+    "points.jsonl": (100_000, 8),
 }
 
 
@@ -43,6 +44,8 @@ def save(path, rows, width):
             frame.to_excel(path, index=False)
         case "truths.csv":
             frame.assign(late=points[:, 0] > 0).to_csv(path, index=False)
+        case "points.jsonl":
+            frame.to_json(path, orient="records", lines=True)
         case "columns.parquet":
             frame.to_parquet(path, row_group_size=20_000, use_dictionary=False)
         case "embeddings.parquet":
