@@ -3,17 +3,25 @@
 from __future__ import annotations
 
 import time
+import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from dmrhbe.accuracy import worst_case
-from dmrhbe.accuracy.calibration import calibrate
-from dmrhbe.accuracy.choice import calibrated, choose, worth_planning
-from dmrhbe.accuracy.plan import PROBES, TRIVIAL, Job, Plan, certain
-from dmrhbe.accuracy.promise import Shortfall, audit, lowest, shortfall
-from dmrhbe.accuracy.readout import LN2, Readout
+from dmrhbe.accuracy.choice import (
+    after_failed_audit,
+    calibrated,
+    choose,
+    for_small_calls,
+    without_calibration,
+    worth_planning,
+)
+from dmrhbe.accuracy.plan import MAX_COST_SHARE, PROBES, TRIVIAL, Job, Plan, certain
+from dmrhbe.accuracy.promise import ROUNDING, audit, lowest, shortfall
+from dmrhbe.accuracy.readout import LN2, Readout, mostly_noise
 from dmrhbe.errors import InputError
 from dmrhbe.estimate import Estimate
 from dmrhbe.families import FAMILIES
@@ -28,15 +36,14 @@ from dmrhbe.methods import grid
 from dmrhbe.methods.cells import Cells
 from dmrhbe.methods.chance import derive
 from dmrhbe.methods.family import Family, Request
-from dmrhbe.methods.uniform import Uniform
 from dmrhbe.options import Options
 from dmrhbe.stores.arrays import digest
 from dmrhbe.stores.results import ResultStore
 
-SAMPLER = 3  # raise it when a job's parts would come out otherwise, so that no result mixes two kinds
-ATTEMPTS = 4  # that sample; the next is exact
+SAMPLER = 4  # raise it when a job's parts would come out otherwise, so that no result mixes two kinds
 GROUPS = 512  # of a call's queries that draw independently, at least
 MOST_SHARING = 2048
+SHORT_AUDIT = 32  # So many random queries audit a plan that keeps the promise on any data.
 PATIENCE = 4 * PROBES  # queries that small calls sum exactly before a plan is made for their like
 
 
@@ -59,12 +66,10 @@ class Call:
 
     def __post_init__(self) -> None:
         options, shards = self.options, self.queries.shards
-        self.shards, self.job = (
-            shards,
-            Job(self.queries.count, sum(shards.sizes), shards.d, options.rtol, options.confidence),
-        )
-        log_floor = (self.readout.log_floor + shards.mass.log_total - self.readout.log_stretch) / LN2
         width = 0 if self.readout.columns is None else len(self.readout.columns)
+        self.shards = shards
+        self.job = Job(self.queries.count, sum(shards.sizes), shards.d, options.rtol, options.confidence, width > 0)
+        log_floor = (self.readout.log_floor + shards.mass.log_total - self.readout.log_stretch) / LN2
         self.request = Request(self.summand, options.rtol, log_floor, self._tolerance(), 0.0, options.seed, width=width)
         self.probes = Probes(self.queries, self.job.probes, self.request, self.readout)
         self.obstacle = grid.obstacle(self.kernel, shards.d, width > 0)
@@ -84,8 +89,8 @@ class Call:
             short = shortfall(audited, self.job.m, options.rtol, options.confidence)
             if not any(short):
                 break
-            plan = self._raised(plan, short) if attempts < ATTEMPTS else self.job.exact
-        if origin == "calibrated" and plan.unchecked():
+            plan = after_failed_audit(self.job, plan, short, attempts, options.method == "auto", self.probes)
+        if origin == "calibrated" and plan.reusable(self.job):
             self.experience.plan = plan
         if (
             isinstance(plan.family, worst_case.WorstCase)
@@ -107,14 +112,37 @@ class Call:
             },
             "seconds": {"plan": planned - began, "sum": ended - planned, "total": ended - began},
         }
-        return Estimate(**output.fields(outcome.watched.fields, report), report=report)
+        estimate = Estimate(**output.fields(outcome.watched.fields, report), report=report)
+        # A warning may be turned into an error, so it waits until a stored result is finished.
+        for message in self._warnings(outcome):
+            warnings.warn(message, stacklevel=4)
+        return estimate
+
+    def _warnings(self, outcome: Outcome) -> Iterator[str]:
+        job, options = self.job, self.options
+        if job.vector and mostly_noise(outcome.watched.at(self._spaced_rows())):
+            yield (
+                "the signed terms of these sums cancel, so most results are under twice their standard error "
+                f"(see `stderr`): rtol={options.rtol:g} is relative to the terms' norms, not to the result. "
+                "Pass a much smaller rtol, or rtol=0 for the exact sums"
+            )
+        named = options.method in ("uniform", "caps") and options.guarantee == "audited" and not options.exact
+        if named and job.m * job.exact.cost > TRIVIAL and outcome.evaluations > MAX_COST_SHARE * job.m * job.n:
+            yield (
+                f"method {options.method!r} cannot both reach rtol and guard against a lost near neighbour by sampling "
+                "these data, so it did about the work of the exact sum: method='auto' may be much quicker"
+            )
+
+    def _spaced_rows(self) -> np.ndarray:
+        """Return the rows by which a vector sum is judged to cancel. Unlike the audit's, every call has them."""
+        return np.arange(0, self.job.m if self.job.vector else 0, -(-self.job.m // PROBES))
 
     def _tolerance(self) -> float:
         """The relative error left to rounding. Whoever asks for the exact sum of float64 gets float64."""
         if self.options.method == "exact":
             narrow = self.shards.dtype == self.queries.dtype == np.float32
-            return min(self.options.rtol / 20, 1e-3) if narrow else 0.0
-        return self.options.rtol / 20
+            return min(self.options.rtol * ROUNDING, 1e-3) if narrow else 0.0
+        return self.options.rtol * ROUNDING
 
     def _output(self) -> Output:
         options, common = self.options, (self.queries, self.readout)
@@ -144,8 +172,11 @@ class Call:
             return worst_case.plan(job, options.method, self.request, self.probes), "bounded"
         if options.method != "auto":
             return calibrated(job, self._family(options.method), self.probes) or job.exact, "calibrated"
-        if not worth_planning(job, Cells()):
+        if not worth_planning(job):
             return self._small_plan()
+        if plan := without_calibration(job, self.probes):
+            self.probes.shorten_audit(SHORT_AUDIT)
+            return plan, "calibrated"
         # Only cells can tell a query with no point in reach from one whose few neighbours were not drawn.
         names = ["cells"] if self.summand.compact else [name for name in FAMILIES if name != "exact"]
         return choose(job, list(filter(self.shards.fits, map(self._family, names))), self.probes), "calibrated"
@@ -167,27 +198,19 @@ class Call:
         if experience.plan is None and experience.summed >= PATIENCE and self.shards.mass.others > 0:
             points = Own(self.shards, leave_one_out=True)
             probes = Probes(points, job.probes, self.request, self.readout)
-            experience.plan = calibrate(replace(job, m=points.count), Cells(), probes, job.exact.cost / 4) or job.exact
+            experience.plan = for_small_calls(replace(job, m=points.count), probes)
             self.probes.evaluations += probes.evaluations
-        plan = experience.plan and experience.plan.unchecked()
+        plan = experience.plan and experience.plan.reusable(job)
         if plan and plan.cost < job.exact.cost:
             return plan, "reused"
         experience.summed += job.m
         return job.exact, "exact"
 
-    def _raised(self, plan: Plan, short: Shortfall) -> Plan:
-        job, auto = self.job, self.options.method == "auto"
-        # No number of uniform draws finds an outlier's one neighbour, but bounds do.
-        if auto and short.large and isinstance(plan.family, Uniform):
-            return calibrate(job, Cells(), self.probes, job.exact.cost) or job.exact
-        plan = plan.raised(short)
-        return job.exact if auto and (plan.cost > job.exact.cost or not self.probes.fits(plan.family)) else plan
-
     def _answer(self, plan: Plan, attempt: int, output: Output, checked: bool) -> Outcome:
         tables, outcomes = self.grid or self.probes.tables(plan.family, attempt), list[Outcome]()
         sharing, seed = int(np.clip(self.job.m // GROUPS, 1, MOST_SHARING)), derive(self.request.seed, 2, attempt)
         request = replace(plan.applied(self.request), sharing=sharing, seed=seed)
-        audited = self.probes.audited.rows if checked else np.empty(0, np.int64)
+        watched = np.union1d(self.probes.audited.rows, self._spaced_rows()) if checked else self._spaced_rows()
         name = f"grid and {plan.family.name}" if self.grid else plan.family.name
         with progress(self.options.progress, self.job.m, name) as advance:
 
@@ -196,7 +219,7 @@ class Call:
                 advance(outcome.count)
 
             output.readout = replace(self.readout, unseen=plan.unseen(self.options.rtol))
-            output.fill(f"{name.replace(' ', '-')}-{attempt}", tables, request, audited, done)
+            output.fill(f"{name.replace(' ', '-')}-{attempt}", tables, request, watched, done)
         return Outcome.join(outcomes)
 
     def _audit(self, watched: Rows, checked: bool) -> dict[str, Any]:

@@ -20,8 +20,11 @@ class Estimate:
         The estimate.
     log_value : array of the same shape
         The natural logarithm of its magnitude, finite where `value` underflows or overflows.
+    stderr : array of shape (queries,)
+        The estimated standard error, in the units of `value`; 0 where exact. For a vector, it is that of the norm of
+        the error. An estimate that version 0.2 or earlier pickled has None.
     relative_stderr : array of shape (queries,)
-        The estimated standard error over the estimate; 0 where exact. For a vector sum, over the terms' norms.
+        `stderr` over the estimate. For `values` and gradients, it is over the mean of the terms' norms.
     below_floor : array of shape (queries,)
         Whether the estimate (for a vector sum, of the terms' norms) is under `floor`.
     evaluations : array of shape (queries,)
@@ -45,6 +48,7 @@ class Estimate:
     below_floor: Any
     evaluations: Any
     report: dict[str, Any]
+    stderr: Any = None
 
     def __len__(self) -> int:
         return int(self.value.shape[0])

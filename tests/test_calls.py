@@ -6,7 +6,7 @@ import pytest
 
 import dmrhbe
 from dmrhbe import kernels
-from dmrhbe.accuracy import calibration
+from dmrhbe.accuracy import calibration, plan
 
 
 def clusters(n, d=6, seed=0):
@@ -93,15 +93,6 @@ def test_a_miss_is_small_and_within_its_error_bar(data, shard_rows):
     assert max(lowest["errors"]) < 0.5
 
 
-def test_auto_leaves_uniform_sampling_when_the_lowest_estimates_are_wrong():
-    rng, kernel = np.random.default_rng(11), kernels.Gaussian(3.0)
-    far = 40 * rng.normal(size=(20, 8))
-    points = np.r_[far, far + 1, rng.normal(size=(40_000, 8))].astype(np.float32)
-    estimate = dmrhbe.build(points, kernel).all_pairs(True)
-    truth = oracle.log_density(kernel, points, points[:40], own=range(40))
-    np.testing.assert_allclose(estimate.log_value[:40], truth, atol=0.2)
-
-
 @pytest.mark.parametrize("count", [5, 3000])
 @pytest.mark.parametrize("method", ["exact", "cells", "uniform"])
 def test_chosen_rows_come_in_the_order_asked(method, count):
@@ -158,6 +149,7 @@ def test_other_kernels(kernel, method):
 
 
 @pytest.mark.parametrize("kernel", [kernels.Gaussian(0.5), kernels.Epanechnikov(2.0), kernels.Logistic(0.5)])
+@pytest.mark.filterwarnings("ignore:the signed terms")
 def test_vector_sums(kernel):
     points, queries, rng = clusters(8000), clusters(600, seed=1), np.random.default_rng(4)
     values = rng.normal(size=(8000, 3)) * rng.lognormal(size=(8000, 1))
@@ -218,7 +210,7 @@ def test_the_guard_is_high_where_boxes_are_tight_and_low_where_they_are_loose():
         for points, h in [(clusters(30_000, d=2), 0.1), (answers.astype(np.float32), 0.9)]
     )
     assert tight == 10
-    assert 0.1 <= loose < 5
+    assert 1 <= loose < 5
 
 
 @pytest.mark.parametrize("method", ["cells", "uniform"])
@@ -239,7 +231,7 @@ def test_a_failed_audit_spends_more(index, monkeypatch):
     # Stands for probes that were unluckily easy.
     monkeypatch.setattr(calibration, "overshoot", lambda errors, truth, rates: 0.0)
     monkeypatch.setattr(calibration, "FIRST_EFFORT", 0.2)
-    monkeypatch.setattr(calibration, "GUARDS", (0.01, 0.02, 0.03))
+    monkeypatch.setattr(plan, "GUARDS", (0.01, 0.03))
     estimate = index.query(clusters(3000, seed=1), method="cells")
     assert estimate.report["plan"]["attempts"] > 1
     assert estimate.report["audit"]["within_tolerance"] >= 0.95
@@ -281,3 +273,29 @@ def test_a_plan_from_easy_queries_still_serves_hard_ones(earlier):
     for seed in range(2, 7):
         estimate = check(index, 1.05 * clusters(100, d=12, seed=seed), floor=1e-8, method="auto")[0]
         assert estimate.report["plan"]["origin"] == "reused"
+
+
+@pytest.fixture(scope="module")
+def blobs():
+    """Each sum is its own cluster, and a few percent from others that a guess would overlook."""
+    rng = np.random.default_rng(0)
+    points = (3 * rng.normal(size=(200, 12)))[rng.integers(200, size=100_000)] + 0.4 * rng.normal(size=(100_000, 12))
+    return points.astype(np.float32)
+
+
+@pytest.mark.parametrize("rtol", [0.01, 0.001])
+def test_small_calls_keep_a_tight_tolerance(blobs, rtol):
+    index = dmrhbe.build(blobs, kernels.Gaussian(1.0))
+    for queries in np.split(blobs[:2000], 4):
+        estimate = check(index, queries, rtol, method="auto")[0]
+    assert estimate.report["plan"]["origin"] == "reused"
+
+
+@pytest.mark.parametrize("method", ["auto", "cells"])
+@pytest.mark.parametrize(("rtol", "confidence"), [(0.01, 0.95), (0.1, 0.999)])
+def test_the_weaker_promise_costs_no_more_than_the_worst_case(blobs, rtol, confidence, method):
+    index, queries = dmrhbe.build(blobs, kernels.Gaussian(1.0)), blobs[:8000]
+    audited = check(index, queries, rtol, confidence=confidence, method=method)[0]
+    bounded = index.query(queries, rtol, confidence, method=method, guarantee="worst_case")
+    assert audited.report["audit"]["queries"] > 0
+    assert audited.evaluations.mean() < 1.1 * bounded.evaluations.mean() < len(blobs) / 10

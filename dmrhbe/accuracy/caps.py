@@ -8,18 +8,22 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from dmrhbe.accuracy.designs import DOMINANT, LARGE_MISSES, MARGIN, Model
+from dmrhbe.accuracy.designs import CLOSE, DOMINANT, LARGE_MISSES, MARGIN, Model
 from dmrhbe.accuracy.plan import Job, Plan, Testbed
 from dmrhbe.accuracy.promise import Shortfall, miss_rates
 from dmrhbe.methods.caps import Caps
 from dmrhbe.methods.caps.design import Design
+from dmrhbe.methods.caps.planted import required_chances
 from dmrhbe.methods.caps.rare import RAMP, chance_of_exact
-from dmrhbe.methods.caps.spectrum import BINS, SLOTS, Directions, Layout, Spectrum
+from dmrhbe.methods.caps.spectrum import BINS, COSINES, SLOTS, Directions, Layout, Spectrum
+from dmrhbe.methods.family import Family
 
 UNSEEN = 0.5  # of rtol: the least error bar, as the pairs that collided say nothing of those that did not
 BEYOND_BAR = 5e-4  # the chance allowed that neighbours who escape put a query beyond its error bar
 FEWEST_SITES = 100  # that a call counts as having: with fewer, the audit sees nearly each of them
-RARE_SHARES = (0.0, 0.015, 0.05, 0.15)  # of the probes, that may lie under the level for rare queries
+# These shares of the probes may lie under the level for rare queries. The first is not 0, because one or two probes
+# of a hard kind would weigh too little in the design to serve that kind.
+RARE_SHARES = (0.015, 0.05, 0.15)
 SURELY = 1.0  # bits by which a rare query's estimate may be too high
 HARDEST = 64  # probes whose neighbours' escapes are measured
 COMFORT = 0.6  # of rtol. Errors that would keep the promise at this tolerance need no more work, whatever the model.
@@ -39,13 +43,20 @@ class CapsTestbed(Testbed, Protocol):
     def log_sums(self) -> np.ndarray:
         """Of the probes, or the floor where that is more, in the units of `Request.log_floor`."""
 
+    @property
+    def log_floor(self) -> float:
+        """In the same units."""
+
+    def planted_terms(self) -> np.ndarray:
+        """`planted_terms` of the probes, times the largest weight."""
+
     def spectrum(self) -> Spectrum:
         """Of the probes, in that layout."""
 
     def escapes(self, family: Caps, which: np.ndarray, slots: np.ndarray, limits: np.ndarray) -> np.ndarray:
         """`escape_chances` of these probes. Slots hold the numbers of points, as `Spectrum.picks` does."""
 
-    def fits(self, family: Caps) -> bool:
+    def fits(self, family: Family) -> bool:
         """Whether the workers have the memory."""
 
 
@@ -58,7 +69,7 @@ class CapsPlan(Plan):
     def unseen(self, rtol: float) -> float:
         return 0.0 if self.family.design.exact else UNSEEN * rtol
 
-    def raised(self, shortfall: Shortfall) -> Plan:
+    def raised(self, job: Job, shortfall: Shortfall) -> CapsPlan:
         factor = min(max(2.0 if shortfall.large else 1.5, shortfall.ratio**2), 4.0)
         return self.scaled(factor)
 
@@ -81,10 +92,13 @@ def draft_caps(job: Job, family: Caps, testbed: CapsTestbed, limit: float = math
     # Queries that lie close together miss together, so luck has as much room as in a smaller call.
     rates = miss_rates(min(job.m, max(testbed.directions.sites, FEWEST_SITES)), job.confidence)
     log_sums, most, drafts = testbed.log_sums, min(job.n, limit / unit), []
+    far = spectrum.sums @ np.tile(COSINES < CLOSE, spectrum.annuli)
+    planted = testbed.planted_terms(), log_sums + np.log2(np.maximum(far, 1e-300)), testbed.log_floor
     for level, share in _levels(log_sums, job.rtol):
         rare = share * job.exact.cost / unit  # evaluations a query that their exact sums come to
         served = spectrum.without(log_sums < level - RAMP - SURELY)
-        model = Model(job, served, layout.edges, np.argsort(log_sums, kind="stable"), rates)
+        required = required_chances(*planted, level)
+        model = Model(job, served, layout.edges, np.argsort(log_sums, kind="stable"), rates, required)
         design, work, variance = model.cheapest(most - rare)
         drafts.append((work + rare, replace(family, design=design, centre=layout.centre, level=level), variance, model))
         most = min(most, work + rare)

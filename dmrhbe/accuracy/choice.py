@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from dmrhbe.accuracy.calibration import FIRST_EFFORT, calibrate
+from dmrhbe.accuracy.calibration import FIRST_EFFORT, GROUPS, calibrate
 from dmrhbe.accuracy.caps import CapsTestbed, calibrate_caps, draft_caps
-from dmrhbe.accuracy.plan import GUARDS, TRIVIAL, Job, Plan, Trial
+from dmrhbe.accuracy.plan import MAX_COST_SHARE, PROBES, TRIVIAL, Job, Plan, Testbed, Trial
+from dmrhbe.accuracy.promise import Shortfall
 from dmrhbe.accuracy.readout import Truth
 from dmrhbe.methods.caps import Caps
+from dmrhbe.methods.cells import Cells
 from dmrhbe.methods.family import Family
 from dmrhbe.methods.uniform import Uniform
 
@@ -24,12 +27,12 @@ SPECTRUM = 3  # exact sums of a probe, that it costs to draft a plan for caps
 CLEAR_WIN = 0.25  # of the exact sum's cost, under which caps are taken with no trial of cells
 CLUSTERS = 1500  # of the size that carries a sum, up to which a tree may still tell them apart
 GLANCED = 8  # query groups that show whether it does
-GAIN = 0.75  # of the best plan's cost, that another must undercut
+MAX_SAMPLED_ATTEMPTS = 4  # After so many failed audits, the call sums exactly.
 
 
-def worth_planning(job: Job, first: Family) -> bool:
-    """Whether the probes and the first tables are a small stake beside the exact sum."""
-    stake = 1.25 * job.probes * job.exact.cost + job.tables_cost(first)
+def worth_planning(job: Job, probes: int = PROBES) -> bool:
+    """Whether so many probes and the tables of cells are a small stake beside the exact sum."""
+    stake = 1.25 * probes * job.exact.cost + job.tables_cost(Cells())
     return job.m * job.exact.cost > max(TRIVIAL, stake / GAMBLE)
 
 
@@ -51,31 +54,66 @@ def choose(job: Job, families: Sequence[Family], testbed: CapsTestbed) -> Plan:
         families = sorted(families, key=lambda family: not isinstance(family, Uniform))
     elif caps and _worth_a_try(job, best, look) and testbed.directions.dimension >= BLIND:
         # Here even a trial of cells costs about the exact sum of its queries, so caps go first.
-        draft = draft_caps(job, caps, testbed, GAIN * best.cost)
+        draft = draft_caps(job, caps, testbed, MAX_COST_SHARE * best.cost)
         scattered = job.n * np.median(truth.spread) > CLUSTERS
         if scattered and (plan := calibrate_caps(job, draft, testbed, CLEAR_WIN * best.cost)):
             return plan
-        if draft.plan.cost < GAIN * best.cost:
+        if draft.plan.cost < MAX_COST_SHARE * best.cost:
             families = [f for f in families if f.group == 1 or _glance(job, f, testbed) < 2 * draft.plan.cost]
-    for number, family in enumerate(families):
+    for family in families:
         entry = job.tables_cost(family) + len(truth) * best.cost / 4
         if isinstance(family, Uniform):
-            # It has no guard against large misses and needs exact sums of its own, so it must win clearly.
+            # Its guard may add to this cost, and it needs exact sums of its own, so it must win clearly.
             hopeful = uniform + len(truth) * job.exact.cost / job.m < (0.7 if best.exact else 0.35) * best.cost
         else:
-            hopeful = number == 0 or (entry < stake and _worth_a_try(job, best, entry))
+            hopeful = best.exact or (entry < stake and _worth_a_try(job, best, entry))
         if hopeful:
             stake -= entry
-            limit = min(GAIN * best.cost, draft.plan.cost if draft else math.inf)
+            limit = min(MAX_COST_SHARE * best.cost, draft.plan.cost if draft else math.inf)
             best = calibrate(job, family, testbed, limit) or best
     if caps and not draft and _worth_a_try(job, best, look):
-        draft = draft_caps(job, caps, testbed, GAIN * best.cost)
-    return (draft and calibrate_caps(job, draft, testbed, GAIN * best.cost)) or best
+        draft = draft_caps(job, caps, testbed, MAX_COST_SHARE * best.cost)
+    return (draft and calibrate_caps(job, draft, testbed, MAX_COST_SHARE * best.cost)) or best
+
+
+def bounded_or_exact(job: Job, testbed: Testbed, groups: int = GROUPS[0]) -> Plan:
+    """Return the worst case's plan, unless a trial shows that it saves too little of the exact sum."""
+    if job.bounded.guard > job.n:
+        return job.exact
+    (trial,) = testbed.group_trials(groups, [Trial(job.bounded)])
+    cost = job.cost(job.bounded.family, trial)
+    return replace(job.bounded, cost=cost) if cost < MAX_COST_SHARE * job.exact.cost else job.exact
+
+
+def without_calibration(job: Job, testbed: Testbed) -> Plan | None:
+    """Return the worst case's plan, or the exact sum, where that costs less than a strict promise's audit."""
+    if job.strictness == 1:
+        return None
+    plan = bounded_or_exact(job, testbed, GLANCED)
+    return (
+        plan if job.m * plan.cost < 1.25 * job.probes * job.exact.cost or not worth_planning(job, job.probes) else None
+    )
+
+
+def for_small_calls(job: Job, testbed: Testbed) -> Plan:
+    """Return a plan that unaudited calls can reuse. The worst case's stands in for one that does not settle."""
+    plan = calibrate(job, Cells(), testbed, job.exact.cost / 4)
+    return job.exact if plan is None else plan if plan.reusable(job) else bounded_or_exact(job, testbed)
+
+
+def after_failed_audit(job: Job, plan: Plan, short: Shortfall, attempts: int, auto: bool, testbed: CapsTestbed) -> Plan:
+    if attempts >= MAX_SAMPLED_ATTEMPTS:
+        return job.exact
+    # A large miss shows terms of very different sizes, which boxes tell apart and uniform draws do not.
+    if auto and short.large and isinstance(plan.family, Uniform):
+        return calibrate(job, Cells(), testbed, job.exact.cost) or job.exact
+    plan = plan.raised(job, short)
+    return job.exact if auto and (plan.cost > job.exact.cost or not testbed.fits(plan.family)) else plan
 
 
 def _glance(job: Job, family: Family, testbed: CapsTestbed) -> float:
     """About what a query costs in a family with bounds, from a few groups."""
-    (trial,) = testbed.group_trials(GLANCED, [Trial(Plan(family, FIRST_EFFORT, guard=GUARDS[1]))])
+    (trial,) = testbed.group_trials(GLANCED, [Trial(Plan(family, FIRST_EFFORT, guard=job.guards[0]))])
     return job.cost(family, trial)
 
 

@@ -49,9 +49,17 @@ class Model:
     """The errors that the probes would have under each candidate: a mix of resolutions, to be scaled to some work."""
 
     def __init__(
-        self, job: Job, spectrum: Spectrum, edges: tuple[float, ...], by_density: np.ndarray, rates: tuple[float, float]
+        self,
+        job: Job,
+        spectrum: Spectrum,
+        edges: tuple[float, ...],
+        by_density: np.ndarray,
+        rates: tuple[float, float],
+        required: np.ndarray,
     ) -> None:
+        """`required` is the least chance of colliding that a design may have, for each column of the spectrum."""
         self.lifts = lifts_of(spectrum)
+        self.required = required if len(self.lifts) > 1 else required.reshape(spectrum.annuli, -1).max(axis=0)
         spectrum, self.edges = (spectrum, edges) if len(self.lifts) > 1 else (spectrum.merged(), ())
         self.job, self.spectrum, self.rates, self.cosines = job, spectrum, rates, np.tile(COSINES, spectrum.annuli)
         self.tenths = np.array_split(by_density, min(10, max(1, len(by_density) // 8)))
@@ -125,6 +133,7 @@ class Model:
         in_tenth = np.max([misses[:, tenth].mean(axis=1) for tenth in self.tenths], axis=0)
         shortfalls = misses.mean(axis=1), in_tenth, too_low, too_high
         worst = np.max([x / allowed for x, allowed in zip(shortfalls, self.rates + LARGE_MISSES, strict=True)], axis=0)
+        worst[(chance < self.required).any(axis=1)] = math.inf
         if not worst[best := int(np.argmin(worst))] <= 1:
             return None
         pair, _, trust = self.mixes[best]

@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from dmrhbe.accuracy.promise import Shortfall
+from dmrhbe.accuracy.promise import ROUNDING, Shortfall, freedman_guard
 from dmrhbe.accuracy.readout import Truth
 from dmrhbe.methods.cells import Cells
 from dmrhbe.methods.exact import Exact
@@ -18,8 +18,12 @@ from dmrhbe.methods.family import Family, Request
 PROBES = 256  # queries that audit a plan at 95% confidence
 MOST_PROBES = 16384
 TRIVIAL = 2e9  # multiply-adds that take less time than any plan
-GUARDS = (0.1, 1.0, 10.0)  # the least K, one between, and the K at which no miss is large
-UNCHECKED = 2.0  # times the effort, for a plan that is reused
+MAX_COST_SHARE = 0.75  # A plan must cost under this share of the best so far, or of the exact sum, to replace it.
+# These are the least and the full K at the default options. At K = 1, a term as large as the rest of its sum is certain
+# to be drawn. At K = 10, so is a term as large as the tolerance.
+GUARDS = (1.0, 10.0)
+REUSE_FACTOR = 2.0  # A reused plan is not audited, so it takes this many times the effort.
+LEAST_REUSED_EFFORT = 0.6  # Before that, its effort is raised to this, as its own queries may have been easy.
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,25 +42,52 @@ class Plan:
         return replace(request, effort=self.effort, guard=self.guard, guarantee=self.guarantee)
 
     def unseen(self, rtol: float) -> float:
+        """Return the least relative error bar, which allows for terms that no draw has met."""
+        return 0.0
+
+    def raised(self, job: Job, shortfall: Shortfall) -> Self:
+        """Return the plan to try after a failed audit. Too many misses raise the effort, and a large one raises K."""
+        guard = 10 * self.guard if shortfall.large else self.guard
+        factor = min(max(1.6, shortfall.ratio**2), 4.0) if shortfall.ratio else 1.0
+        return replace(self, effort=self.effort * factor, cost=self.cost * factor, guard=guard)
+
+    def reusable(self, job: Job) -> Plan | None:
+        """Return a plan for unaudited queries, which may be unlike those of the trials, if this one can give it."""
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class CellsPlan(Plan):
+    settled: bool = True  # Whether calibration ended because its errors were near those that it aimed for.
+
+    def unseen(self, rtol: float) -> float:
         """The draws' variance cannot show a term that none of them met, so no error bar is under one draw's worth.
 
         Where a draw is worth more than most of `rtol`, the trials found that few terms are left to chance.
         """
-        return min(max(rtol**2 / self.effort, rtol / 4), 0.7 * rtol) if self.guard and self.effort else 0.0
+        return min(max(rtol**2 / self.effort, rtol / 4), 0.7 * rtol) if self.effort else 0.0
 
-    def raised(self, shortfall: Shortfall) -> Plan:
-        """After a failed audit. Large misses call for a higher K, in a family that has one."""
-        guard = max(GUARDS[1], 10 * self.guard) if shortfall.large and self.guard else self.guard
-        factor = 1.0 if guard > self.guard and not shortfall.ratio else min(max(1.6, shortfall.ratio**2), 4.0)
-        return replace(self, effort=self.effort * factor, cost=self.cost * factor, guard=guard)
+    def raised(self, job: Job, shortfall: Shortfall) -> CellsPlan:
+        return super().raised(job, shortfall).capped(job)
 
-    def unchecked(self) -> Plan | None:
-        """For unaudited queries, which may be unlike the probes. Only bounds can vouch for them."""
-        if not self.guard:
+    def reusable(self, job: Job) -> Plan | None:
+        if not self.settled:
             return None
-        # Easy probes may have set the effort low, and a small call's groups do not lift each other's rates.
-        effort = UNCHECKED * max(self.effort, 0.6)
-        return replace(self, effort=effort, cost=self.cost * UNCHECKED * self.family.group / 4, guard=GUARDS[-1])
+        # The members of a small call's groups lie far apart, so each pays for more of the others' draws.
+        cost = self.cost * REUSE_FACTOR * self.family.group / 4
+        effort = REUSE_FACTOR * max(self.effort, LEAST_REUSED_EFFORT)
+        return replace(self, effort=effort, cost=cost, guard=max(self.guard, job.guards[1])).capped(job)
+
+    def capped(self, job: Job) -> CellsPlan:
+        """Hold K and E under the worst case's K, so that no cell is drawn at a higher rate than in the worst case.
+
+        Effort beyond that limit goes to K. When K reaches it too, the plan is the worst case's.
+        """
+        bounded = job.bounded
+        excess = max(self.effort / job.rtol**2 / bounded.guard, 1.0)
+        if self.guard * excess >= bounded.guard:
+            return replace(bounded, cost=self.cost)
+        return replace(self, effort=self.effort / excess, guard=self.guard * excess)
 
 
 def certain(n: int, rtol: float) -> Plan:
@@ -96,10 +127,30 @@ class Job:
     d: int
     rtol: float
     confidence: float
+    vector: bool = False
 
     @property
     def exact(self) -> Plan:
         return Plan(Exact(), cost=self.n * Exact().unit_cost(self.d))
+
+    @property
+    def bounded(self) -> CellsPlan:
+        """The plan that keeps the promise for each query on any data. Its cost is not known."""
+        guard = freedman_guard(self.rtol * (1 - ROUNDING), 1 - self.confidence, self.vector)
+        return CellsPlan(Cells(), guard=guard, guarantee="worst_case")
+
+    @property
+    def strictness(self) -> float:
+        """How many times K must exceed its default, as a term of up to 1 / K of a sum is left to chance.
+
+        K follows 1 / rtol, and the logarithm that confidence has in Freedman's inequality. It never falls.
+        """
+        return max(1.0, 0.1 / self.rtol * math.log(2 / (1 - self.confidence)) / math.log(2 / 0.05))
+
+    @property
+    def guards(self) -> tuple[float, float]:
+        """The least and the full K."""
+        return GUARDS[0] * self.strictness, GUARDS[1] * self.strictness
 
     @property
     def probes(self) -> int:

@@ -15,7 +15,7 @@ RISK = 0.005  # that chance alone breaks the promise in a call whose queries mis
 MARGIN = 0.42  # of the allowed share of misses that a plan aims for, since probes are a sample
 TENTH_MARGIN = 0.55  # the same, within each tenth by density
 LOWEST = 32  # of a call's estimates, that the audit sums exactly too
-LARGE = 5  # times rtol, or 10% if that is more: a miss that is not small. At 10% it is half the truth.
+ROUNDING = 1 / 20  # This share of rtol is left to floating-point error.
 
 
 @functools.lru_cache(maxsize=256)
@@ -45,6 +45,25 @@ def _tail(errors: np.ndarray, rate: float) -> float:
     return float(np.quantile(errors, 1 - seen) * (ndtri(rate / 2) / ndtri(seen / 2)) ** 1.5)
 
 
+def freedman_guard(rtol: float, failure: float, vector: bool) -> float:
+    """Return the K at which a walk of the cells misses with at most this chance.
+
+    Until the running sum passes (1 + rtol) Z, which is a miss already, no weighted draw exceeds (1 + rtol) Z / K, and
+    the variances add up to at most (1 + rtol) Z² / K. Freedman's inequality does the rest. Pinelis's form of it serves
+    vectors, whose centred draws may be twice as long.
+    """
+    sides, reach = (3, 2) if vector else (2, 1)
+    return 2 * (1 + rtol) * (1 + reach * rtol / 3) * math.log(sides / failure) / rtol**2
+
+
+def large_factor(rtol: float) -> float:
+    """Return the factor, up or down, from which a miss is large.
+
+    It is 2 at ordinary tolerances. It shrinks with a tight one, and grows where half the truth is hardly a miss.
+    """
+    return max(min(1 + 10 * rtol, 2), 1 / max(1 - 1.5 * rtol, 0.1))
+
+
 class Shortfall(NamedTuple):
     ratio: float  # 0 if enough queries are within the tolerance; else about how many times too large the errors are
     large: bool  # whether a miss is not small
@@ -54,8 +73,8 @@ def shortfall(audited: dict[str, Any], queries: int, rtol: float, confidence: fl
     if not audited["queries"]:
         return Shortfall(0.0, False)
     errors = np.array(audited["errors"])[np.argsort(audited["log_truth"], kind="stable")]
-    # Too high an estimate must be twice the truth to be as far off as one that is half of it.
-    large = max(errors.max() / 2, *audited["lowest"]["errors"]) > LARGE * max(rtol, 0.1)
+    ratios, factor = audited["ratios"] + audited["lowest"]["ratios"], large_factor(rtol)
+    large = not all(1 / factor <= ratio <= factor for ratio in ratios)
     if audited["within_tolerance"] < confidence:
         return Shortfall(max(1.0, float(np.quantile(errors, confidence)) / rtol), large)
     # A tenth of the audit is too few to hold to its share, so it fails only with misses that the plan cannot explain.
@@ -74,11 +93,12 @@ def lowest(rows: np.ndarray, fields: Fields, count: int = LOWEST) -> np.ndarray:
 def audit(truth: Truth | None, fields: Fields, rtol: float) -> dict[str, Any]:
     """Compare delivered results with exact ones."""
     if truth is None:
-        return {"queries": 0, "within_tolerance": None, "errors": [], "log_truth": []}
+        return {"queries": 0, "within_tolerance": None, "errors": [], "ratios": [], "log_truth": []}
     errors = truth.errors(fields)[0]
     return {
         "queries": len(truth),
         "within_tolerance": float(np.mean(errors <= rtol)),
         "errors": errors.tolist(),
+        "ratios": truth.ratios(fields)[0].tolist(),
         "log_truth": truth.log_norms.tolist(),
     }

@@ -35,7 +35,9 @@ class Readout:
 
     def fields(self, sums: Sums, log_weight: np.ndarray | float) -> Fields:
         log_value = log_norms = self.log_norms(sums, log_weight)
+        relative_stderr = self._relative_stderr(sums, log_norms)
         with np.errstate(divide="ignore", over="ignore"):
+            stderr = np.exp(log_norms + np.log(relative_stderr))
             if self.columns is None:
                 value = np.exp(log_value)
             else:
@@ -51,12 +53,13 @@ class Readout:
         return {
             "value": value,
             "log_value": log_value,
-            "relative_stderr": self._stderr(sums, log_norms),
+            "stderr": stderr,
+            "relative_stderr": relative_stderr,
             "below_floor": log_norms < self.log_floor,
             "evaluations": sums.evaluations,
         }
 
-    def _stderr(self, sums: Sums, log_norms: np.ndarray) -> np.ndarray:
+    def _relative_stderr(self, sums: Sums, log_norms: np.ndarray) -> np.ndarray:
         unseen = self.unseen * (log_norms > -math.inf)
         if self.floor:
             unseen *= np.exp(np.clip(self.log_floor - log_norms, 0, 50))
@@ -93,6 +96,14 @@ class Truth:
 
     def errors(self, fields: Fields) -> np.ndarray:
         """|Ẑ − Z| / max(Z, floor), as (repeats, queries), for fields that go through the queries once or more."""
+        return self._compare(fields)[0]
+
+    def ratios(self, fields: Fields) -> np.ndarray:
+        """Ẑ / Z, shaped as `errors`. Under the floor and for a vector, it is 1 plus or minus the error."""
+        errors, too_short = self._compare(fields)
+        return np.where(too_short, np.maximum(1 - errors, 0), 1 + errors)
+
+    def _compare(self, fields: Fields) -> tuple[np.ndarray, np.ndarray]:
         log_unit = np.maximum(self.log_norms, max(self.log_floor, -1e300))[:, None]
 
         def scaled(some: Fields) -> np.ndarray:
@@ -100,8 +111,17 @@ class Truth:
             size = np.exp(np.minimum(some["log_value"].reshape(shape) - log_unit, 100))
             return np.copysign(size, some["value"].reshape(shape))
 
-        true = scaled(self.fields)
-        return np.linalg.norm(scaled(fields) - true, axis=2) / np.maximum(1, np.linalg.norm(true, axis=2))
+        true, found = scaled(self.fields), scaled(fields)
+        true_norms, found_norms, gaps = (np.linalg.norm(each, axis=2) for each in (true, found, found - true))
+        return gaps / np.maximum(1, true_norms), found_norms < true_norms
+
+
+def mostly_noise(fields: Fields) -> bool:
+    """Tell whether the terms of a vector sum cancel so far that most results are under twice their standard error."""
+    sizes = np.hypot.reduce(np.abs(fields["value"]).reshape(len(fields["value"]), -1), axis=1)
+    # A wide error bar alone is no cancellation, so the result must also be under half of the terms' norms.
+    limits = fields["stderr"] / np.maximum(0.5, 2 * fields["relative_stderr"])
+    return bool(np.mean(sizes < limits) > 0.5)
 
 
 def joined(parts: list[Fields]) -> Fields:

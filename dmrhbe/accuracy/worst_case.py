@@ -9,15 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from dmrhbe.accuracy.calibration import GROUPS
-from dmrhbe.accuracy.choice import worth_planning
+from dmrhbe.accuracy.choice import bounded_or_exact, worth_planning
 from dmrhbe.accuracy.median_of_means import adaptive_median, cheapest_median
-from dmrhbe.accuracy.plan import Job, Plan, Testbed, Trial
+from dmrhbe.accuracy.plan import Job, Plan, Testbed
 from dmrhbe.errors import InputError
 from dmrhbe.methods.caps.bounded.estimator import Bounded
 from dmrhbe.methods.caps.bounded.geometry import Geometry, View
 from dmrhbe.methods.caps.bounded.variance import log_largest_terms
-from dmrhbe.methods.cells import Cells
 from dmrhbe.methods.chance import derive
 from dmrhbe.methods.evaluate import sum_all
 from dmrhbe.methods.family import Family, Request, Site, Visit
@@ -37,25 +35,9 @@ def plan(job: Job, method: str, request: Request, testbed: Testbed) -> Plan:
         copies, miss = cheapest_median(1 - job.confidence)
         fewest = copies / miss / job.rtol**2  # draws, were all terms equal
         return job.exact if fewest > PATIENCE * job.n else Plan(WorstCase(method, job.confidence))
-    guard = freedman_guard(job.rtol - request.tolerance, 1 - job.confidence, request.width > 0)
-    bounded = Plan(Cells(), guard=guard, guarantee="worst_case")
     if method == "cells":
-        return bounded
-    if guard > job.n or not worth_planning(job, bounded.family):
-        return job.exact
-    (trial,) = testbed.group_trials(GROUPS[0], [Trial(bounded)])
-    return bounded if job.cost(bounded.family, trial) < job.exact.cost else job.exact
-
-
-def freedman_guard(rtol: float, failure: float, vector: bool) -> float:
-    """The K at which a walk misses with at most this chance.
-
-    Until the running sum passes (1 + rtol) Z, which is a miss already, no weighted draw exceeds (1 + rtol) Z / K, and
-    the variances add up to at most (1 + rtol) Z² / K. Freedman's inequality does the rest. Pinelis's form of it serves
-    vectors, whose centred draws may be twice as long.
-    """
-    sides, reach = (3, 2) if vector else (2, 1)
-    return 2 * (1 + rtol) * (1 + reach * rtol / 3) * math.log(sides / failure) / rtol**2
+        return job.bounded
+    return bounded_or_exact(job, testbed) if worth_planning(job) else job.exact
 
 
 @dataclass(frozen=True)

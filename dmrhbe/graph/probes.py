@@ -19,6 +19,8 @@ from dmrhbe.graph.streaming import Streamed, bytes_needed
 from dmrhbe.graph.tables import Tables
 from dmrhbe.methods.caps import Caps
 from dmrhbe.methods.caps.escapes import escape_chances
+from dmrhbe.methods.caps.panels import radii_of
+from dmrhbe.methods.caps.planted import planted_terms
 from dmrhbe.methods.caps.spectrum import Directions, Layout, Spectrum, spectrum_of
 from dmrhbe.methods.chance import derive
 from dmrhbe.methods.exact import Exact
@@ -44,6 +46,9 @@ class Probes:
         self._auditors, self._chosen = numbers[:count], numbers[-count:]
         self._trials, self._tables = 0, dict[tuple[Family, int], Tables]()
         self._groups: dict[int, Handle[Block]] = {}
+
+    def shorten_audit(self, count: int) -> None:
+        self._auditors = self._auditors[:count]
 
     @cached_property
     def audited(self) -> Checked:
@@ -107,6 +112,16 @@ class Probes:
         log_units = np.maximum(self.truth.log_norms, self.truth.log_floor) - self.readout.log_stretch
         return (log_units + self.queries.shards.mass.log_total) / LN2
 
+    @property
+    def log_floor(self) -> float:
+        return self.request.log_floor
+
+    def planted_terms(self) -> np.ndarray:
+        shards, summand = self.queries.shards, self.request.summand
+        (radii,) = shards.runner.gather([shards.runner.submit(_radii, self._block, self.layout, summand.scale)])
+        terms = planted_terms(summand, self.layout, radii, 0.0 if summand.radial else shards.largest_norm())
+        return terms + max(shards.ask(_log_heaviest))
+
     def escapes(self, family: Caps, which: np.ndarray, slots: np.ndarray, limits: np.ndarray) -> np.ndarray:
         shards, numbers = self.queries.shards, np.unique(slots[slots >= 0])
         rows = np.where(slots < 0, -1, np.searchsorted(numbers, slots))
@@ -152,6 +167,14 @@ class Probes:
 
 def _directions(block: Block, scale: np.ndarray) -> Directions:
     return Directions.of(block.batch.points, scale)
+
+
+def _radii(block: Block, layout: Layout, scale: np.ndarray) -> np.ndarray:
+    return radii_of(block.batch.points, np.array(layout.centre), scale)
+
+
+def _log_heaviest(shard: Shard) -> float:
+    return shard.log_heaviest
 
 
 def _every(step: int, shard: Shard) -> np.ndarray:

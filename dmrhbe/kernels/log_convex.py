@@ -19,7 +19,7 @@ class LogConvex(InnerProductKernel):
     """exp(φ(⟨x, y⟩)), for an elementwise NumPy function φ.
 
     φ runs here and never on a worker. Arithmetic and the common ufuncs are traced and compiled; any other function is
-    replaced by a cubic spline that matches it to 1e-10. Estimates are unbiased whether or not φ is convex.
+    replaced by a cubic spline that matches it to 1e-10. The promise holds whether or not φ is convex.
 
     Parameters
     ----------

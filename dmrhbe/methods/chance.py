@@ -30,6 +30,23 @@ def seeds_from(seed: int, counters: np.ndarray) -> np.ndarray:
     return seeds
 
 
+def fingerprints(rows: np.ndarray) -> np.ndarray:
+    """Hash each row of floats to two int64 words, which unequal rows share with a chance of 2**-126."""
+    # Adding zero turns −0 into 0.
+    return _hashed(np.ascontiguousarray(rows + 0.0).view(np.uint32))
+
+
+@compiled
+def _hashed(words: np.ndarray) -> np.ndarray:
+    keys = np.empty((len(words), 2), np.int64)
+    for i in range(len(words)):
+        first, second = 1, 2
+        for word in words[i]:
+            first, second = mix(first, np.int64(word)), mix(second, np.int64(word))  # type: ignore[arg-type]
+        keys[i, 0], keys[i, 1] = first, second
+    return keys
+
+
 @compiled
 def uniform(seed: int, counter: int) -> float:
     """In [0, 1)."""

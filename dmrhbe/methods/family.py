@@ -36,7 +36,7 @@ class Request:
     seed: int  # of this batch's draws; a family derives one for each shard
     sharing: int = 1  # neighbouring queries that may draw alike, which saves memory traffic
     width: int = 0  # of a vector sum
-    guard: float = 0.0  # K, for cells: a term over the sum / K is certain to be drawn
+    guard: float = 0.0  # K, for cells and uniform draws: a term over the sum / K is certain to be drawn
     guarantee: str = "audited"  # or "worst_case"; or "certain", under which cells drop what they would have sampled
     log_ceiling: float = math.inf  # as `log_floor`: cells may leave a sum unfinished once it has passed this
 

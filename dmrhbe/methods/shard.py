@@ -38,6 +38,10 @@ class Shard:
         with np.errstate(divide="ignore"):
             return np.empty(0) if self.weights is None else np.log2(self.weights)
 
+    @property
+    def log_heaviest(self) -> float:
+        return 0.0 if self.weights is None else float(self.log_weights.max(initial=-np.inf))
+
     @cached_property
     def largest_norm(self) -> float:
         return float(norms_of(self.points).max(initial=0))

@@ -1,20 +1,39 @@
-"""One bucket, shuffled: every point is as likely to be drawn as any other."""
+"""One bucket, shuffled: every point is as likely to be drawn as any other.
+
+The whole shard is one cell, so the guard of `cells` applies, with the largest term that kernel and weights allow.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from dmrhbe.kernels.summand import Summand
 from dmrhbe.methods.chance import derive
 from dmrhbe.methods.evaluate import Draws, Segments, sum_draws
 from dmrhbe.methods.family import Family, Request, Site, Visit
-from dmrhbe.methods.shard import Batch, Shard
-from dmrhbe.methods.sums import SQUARES, Sums
+from dmrhbe.methods.shard import Batch, Shard, norms_of
+from dmrhbe.methods.sums import SCALE, SQUARES, TOTAL, Sums
 
 SPAN = 64  # points a block
 PILOT = 256  # points a query, over all shards
 ROOM = 1 << 21  # draws evaluated together
+
+
+class Extent(NamedTuple):
+    """What bounds a shard's terms."""
+
+    size: int
+    log_heaviest: float  # This is log2 of the largest weight.
+    largest_norm: float
+
+    def log_largest_terms(self, summand: Summand, query_norms: np.ndarray) -> np.ndarray:
+        if summand.radial:
+            return summand.largest_term(np.zeros(1), np.full(1, np.inf)) + self.log_heaviest
+        reach = self.largest_norm * query_norms
+        return summand.largest_term(-reach, reach) + self.log_heaviest
 
 
 @dataclass(frozen=True)
@@ -25,8 +44,11 @@ class Uniform(Family):
         order = np.random.default_rng(site.seed).permutation(len(shard))
         return Segments.of(order, np.zeros(1), np.array([len(shard)]), SPAN)
 
-    def first_visits(self, digest: list[int], batch: Batch, request: Request) -> list[Visit]:
-        everyone, share = np.arange(len(batch)), np.full(len(batch), PILOT / sum(digest))
+    def digest(self, shard: Shard, tables: Segments, every: int = 0, seed: int = 0) -> Extent:
+        return Extent(len(shard), shard.log_heaviest, shard.largest_norm)
+
+    def first_visits(self, digest: list[Extent], batch: Batch, request: Request) -> list[Visit]:
+        everyone, share = np.arange(len(batch)), np.full(len(batch), PILOT / sum(each.size for each in digest))
         return [Visit(number, everyone, share) for number in range(len(digest))]
 
     def first_sums(
@@ -35,19 +57,24 @@ class Uniform(Family):
         return self._sample(shard, tables, batch.own(number), batch, budget, request, derive(request.seed, number, 0))
 
     def later_visits(
-        self, digest: list[int], batch: Batch, first: list[Visit], found: list[Sums], request: Request
+        self, digest: list[Extent], batch: Batch, first: list[Visit], found: list[Sums], request: Request
     ) -> tuple[list[Visit], Sums]:
-        sums, n = Sums.zeros(len(batch), found[0].vectors.shape[1]), sum(digest)
+        sums, n = Sums.zeros(len(batch), found[0].vectors.shape[1]), sum(each.size for each in digest)
         for visit, pilot in zip(first, found, strict=True):
             sums.add(visit.which, pilot)
         # The variance of one draw, relative to the sum or the floor.
         with np.errstate(invalid="ignore"):
             level = 2 * np.maximum(sums.log2(), request.log_floor)
             variance = n * np.exp2(sums.log2(SQUARES) - level) - np.exp2(2 * sums.log2() - level)
-        # Whether so small a pilot meets a heavy term is mostly luck. The root halves its say; the effort does the rest.
+        # The pilot's variance is noisy, so use its square root. Calibration corrects the scale.
         spread = np.sqrt(np.clip(np.where(sums.log2() > -np.inf, variance, PILOT), 0.25, PILOT / 8))
         share = request.effort * spread / request.rtol**2 / n
-        return [Visit(number, np.arange(len(batch)), share) for number in range(len(digest))], sums.spent()
+        log_rest, norms, visits = np.maximum(_log_rest(sums, n), request.log_floor), norms_of(batch.points), []
+        for number, extent in enumerate(digest):
+            with np.errstate(invalid="ignore", over="ignore"):
+                guarded = request.guard * np.exp2(extent.log_largest_terms(request.summand, norms) - log_rest)
+            visits.append(Visit(number, np.arange(len(batch)), np.fmax(share, np.minimum(guarded, 1))))
+        return visits, sums.spent()
 
     def later_sums(
         self, shard: Shard, tables: Segments, number: int, batch: Batch, budget: np.ndarray, request: Request
@@ -87,3 +114,13 @@ class Uniform(Family):
 
     def unit_cost(self, d: int) -> float:
         return 1.2 * d + 30
+
+
+def _log_rest(pilot: Sums, n: int) -> np.ndarray:
+    """Return log2 of the pilot's sum less one standard error.
+
+    That takes out any one draw which dominates it. A pilot that met the one near neighbour would else lower the guard.
+    """
+    rest = pilot.table[:, TOTAL] - np.sqrt(pilot.table[:, SQUARES] * max(n / PILOT, 1))
+    with np.errstate(divide="ignore"):
+        return np.log2(np.maximum(rest, 0)) + pilot.table[:, SCALE]

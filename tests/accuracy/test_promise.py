@@ -1,13 +1,8 @@
 import numpy as np
 import pytest
+from made_up import truth_of
 
-from dmrhbe.accuracy.promise import miss_rates, overshoot, shortfall
-from dmrhbe.accuracy.readout import Truth
-
-
-def truth_of(log_values, log_floor=-np.inf):
-    fields = {"value": np.exp(log_values), "log_value": log_values}
-    return Truth(fields, log_values, log_floor, np.zeros(len(log_values)))
+from dmrhbe.accuracy.promise import audit, miss_rates, overshoot, shortfall
 
 
 @pytest.mark.parametrize("queries", [10, 100, 1000, 20_000])
@@ -26,10 +21,41 @@ def test_one_hard_tenth_decides():
     assert overshoot(errors, truth, rates) == pytest.approx(3 * 1.96, rel=0.05)
 
 
-@pytest.mark.parametrize(("lowest", "large"), [(0.3, False), (0.6, True)])
-def test_a_large_miss_among_the_lowest_fails_an_audit_that_is_otherwise_clean(lowest, large):
-    fair = {"queries": 100, "within_tolerance": 1.0, "errors": [0.01] * 100, "log_truth": list(range(100))}
-    assert shortfall({**fair, "lowest": {"errors": [0.0, lowest]}}, 10_000, 0.1, 0.95) == (0, large)
+def verdict(fair=(), lowest=(), rtol=0.1, log_floor=-np.inf):
+    """Audit 260 random and 32 lowest estimates. All are right, but for the first ones, which have these ratios."""
+
+    def audited(ratios, count):
+        truth, factors = np.linspace(-800, -700, count), np.append(ratios, np.ones(count - len(ratios)))
+        with np.errstate(divide="ignore"):
+            return audit(truth_of(truth, log_floor), truth_of(truth + np.log(factors)).fields, rtol)
+
+    return shortfall({**audited(fair, 260), "lowest": audited(lowest, 32)}, 100_000, rtol, 0.95)
+
+
+@pytest.mark.parametrize("among", ["fair", "lowest"])
+@pytest.mark.parametrize("rtol", [0.001, 0.1, 0.2, 0.3, 0.5, 0.9])
+@pytest.mark.parametrize("ratio", [0, 1e-3, 0.09, 11, 1e6])
+def test_one_row_that_is_far_off_in_either_direction_fails_the_audit(among, rtol, ratio):
+    assert verdict(**{among: [ratio]}, rtol=rtol) == (0, True)
+
+
+@pytest.mark.parametrize(("rtol", "factor"), [(0.001, 1.01), (0.01, 1.1), (0.1, 2), (0.3, 2), (0.5, 4)])
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_a_large_miss_starts_at_the_same_factor_up_and_down(rtol, factor, sign):
+    assert [verdict([factor ** (sign * power)], rtol=rtol).large for power in (0.95, 1.05)] == [False, True]
+
+
+def test_a_miss_far_under_the_floor_is_none():
+    assert verdict([1e-3], [0], log_floor=-790) == (0, False)
+
+
+def test_too_many_small_misses_fail_it_overall_or_in_one_tenth():
+    spread_out = np.ones(260)
+    spread_out[::26] = 1.15
+    assert verdict(spread_out) == (0, False)
+    spread_out[1::26] = 0.85
+    assert verdict(spread_out) == pytest.approx((1.5, False))
+    assert verdict([1.15] * 8) == (1, False)
 
 
 def test_errors_are_relative_where_values_underflow_and_absolute_under_the_floor():

@@ -16,7 +16,7 @@ from dmrhbe.methods.family import Family
 class Caps(Family):
     """Its queries visit no shards: all of them meet all points, one table at a time.
 
-    Estimates are unbiased over `seed`. For one seed, queries that lie close together err alike.
+    The tables' sums are unbiased over `seed`. For one seed, queries that lie close together err alike.
     """
 
     name = "caps"

@@ -65,13 +65,14 @@ class Layout(NamedTuple):
 
     centre: tuple[float, ...]  # exact in the points' precision
     edges: tuple[float, ...]
+    radii: tuple[float, float]  # These are the least and the greatest in the sample.
 
     @classmethod
     def of(cls, sample: np.ndarray, summand: Summand) -> Layout:
         """About their middle, points spread over the most directions. An inner product has its own origin."""
         centre = np.sort(sample, axis=0)[len(sample) // 2].astype(np.float64) * summand.radial
-        edges = annulus_edges(np.minimum(radii_of(sample, centre, summand.scale), 1e300), ANNULI)
-        return cls(tuple(centre.tolist()), tuple(edges.tolist()))
+        radii = np.minimum(radii_of(sample, centre, summand.scale), 1e300)
+        return cls(tuple(centre.tolist()), tuple(annulus_edges(radii, ANNULI).tolist()), (radii.min(), radii.max()))
 
 
 def spectrum_of(
@@ -85,7 +86,7 @@ def spectrum_of(
 ) -> Spectrum:
     """Points are numbered from `first`. `log_units` is log2 of each query's whole sum, or of the floor."""
     summand, (m, d), queries = request.summand, queries.shape, np.ascontiguousarray(queries)
-    centre, edges = map(np.array, layout)
+    centre, edges = np.array(layout.centre), np.array(layout.edges)
     form, dtype = precisions(shard, summand, request.tolerance, reach_of(radii_of(queries, centre, summand.scale)))[0]
     packed, positions = panels(padded(m) // BLOCK + 1, d, dtype), in_turn(m)
     pack(Source.of(queries, centre, summand.scale, dtype), positions.ctypes.data, len(packed) - 1, packed.ctypes.data)

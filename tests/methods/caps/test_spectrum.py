@@ -19,7 +19,7 @@ def test_sums_and_picks_follow_the_terms():
     request, log_sums = Request(summand, 0.1, -np.inf, 5e-3, 0.0, 0), log_sums + np.log(len(points) - 1)
     shard = Shard(points, np.arange(len(points)))
     spectrum = spectrum_of(
-        shard, 7, request, Layout((0.0,) * 48, (4.0,)), points[own], own, log_sums / np.log(2)
+        shard, 7, request, Layout((0.0,) * 48, (4.0,), (0.0, 8.0)), points[own], own, log_sums / np.log(2)
     ).merged()
 
     cosines = points[own].astype(float) @ points.T

@@ -1,0 +1,31 @@
+"""A testbed whose errors and costs follow a formula, so that planning can be tested without any points."""
+
+import numpy as np
+
+from dmrhbe.accuracy.readout import Truth
+
+
+def truth_of(log_values, log_floor=-np.inf, evaluations=0.0, spread=0.0):
+    log_values = np.asarray(log_values, float)
+    work, spreads = np.full(len(log_values), evaluations), np.full(len(log_values), spread)
+    fields = {"value": np.exp(log_values), "log_value": log_values, "evaluations": work}
+    return Truth(fields, log_values, log_floor, spreads)
+
+
+class MadeUp:
+    """Every sum is about 1. `deviation(plan)` is the normal error of an estimate, and `work(plan)` its evaluations."""
+
+    def __init__(self, deviation, work, spread=1e-2):
+        self.deviation, self.work, self.rng, self.tried = deviation, work, np.random.default_rng(0), []
+        self.truth = self.survey = truth_of(np.zeros(256), spread=spread)
+
+    def trial(self, plan, which):
+        self.tried.append(plan)
+        estimates = np.maximum(1 + self.deviation(plan) * self.rng.standard_normal(len(which)), 1e-9)
+        return truth_of(np.log(estimates), evaluations=self.work(plan))
+
+    def group_trials(self, groups, trials):
+        return [self.trial(plan, np.arange(round(16 * groups * share))) for plan, share in trials]
+
+    def fits(self, family):
+        return True
