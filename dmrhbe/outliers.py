@@ -1,13 +1,14 @@
 """The rows of least leave-one-out density, with certainty.
 
 A partial sum is a lower bound. Rows are finished in the order of that bound, until none that is left can be low enough.
+Of equal rows only the heaviest is summed, and the others' sums follow from it.
 """
 
 from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -19,6 +20,7 @@ from dmrhbe.accuracy.readout import LN2, Readout
 from dmrhbe.estimate import Outliers
 from dmrhbe.graph.answers import answer
 from dmrhbe.graph.blocks import Block
+from dmrhbe.graph.candidates import Candidates
 from dmrhbe.graph.output import Rows
 from dmrhbe.graph.progress import progress
 from dmrhbe.graph.queries import Chosen, Own, Queries
@@ -29,25 +31,29 @@ from dmrhbe.methods.exact import Exact
 from dmrhbe.methods.family import Request
 from dmrhbe.methods.sums import Sums
 
-ROUGH, FINE = 4e-4, 1e-11  # relative errors: of every sum, and of one that is too near another to tell them apart
-CANDIDATES = 1024  # rows that a block puts forward at first, at least
+ROUGH, FINE = 4e-4, 1e-11  # These are the relative errors of a quick sum, and of one that must settle a near tie.
+CANDIDATES = 1024  # A block puts forward at least so many rows at first.
+MIN_BOUNDED_ROWS = 1024  # With fewer rows, the first bounds would cost much of the exact sum.
+MAX_RESUMMED_SHARE = 0.01  # This share of the rows may be summed twice before any work has been saved.
 
 
 def find_outliers(shards: ShardSet, summand: Summand, k: int, show: bool | None) -> Outliers:
     began, search = time.perf_counter(), _Search(shards, summand, k)
-    everyone, count = Own(shards, leave_one_out=True), max(2 * k, CANDIDATES)
-    with progress(show, everyone.count, "outliers") as advance:
-        blocks = search.lowest_sums(everyone, ROUGH, -math.inf, count, advance=advance)
-    search.finish(Rows.join(list(blocks.values())))
-    # A block whose every candidate is under the limit may have more.
-    whole = {n for n, found in blocks.items() if len(found.rows) < count or _logs(found).max() > search.limit}
-    if len(whole) < len(blocks):
-        more = Rows.join(list(search.lowest_sums(everyone, ROUGH, -math.inf, everyone.count, whole).values()))
-        search.finish(more[np.flatnonzero(~np.isin(more.rows, search.tried))])
+    n, count = search.n, max(2 * k, CANDIDATES)
+    if n < MIN_BOUNDED_ROWS or k == n:
+        search.finish(Rows(np.arange(n), {"log_value": np.full(n, -np.inf)}))
+    else:
+        with progress(show, n, "outliers") as advance:
+            blocks = search.bounds(count, advance=advance)
+        search.finish(Rows.join(list(blocks.values())))
+        # A block whose every candidate is under the limit may have more.
+        whole = {n for n, found in blocks.items() if len(found.rows) < count or _logs(found).max() > search.limit}
+        if len(whole) < len(blocks):
+            search.finish(Rows.join(list(search.bounds(n, whole).values())))
     found = search.settled()
     report = {
         "method": "cells",
-        "work": {"queries": k, "points": everyone.count, "finished": len(search.tried), "evaluations": search.work},
+        "work": {"queries": k, "points": n, "finished": search.finished, "evaluations": search.work},
         "seconds": {"total": time.perf_counter() - began},
     }
     return Outliers(found.rows, _logs(found), report)
@@ -55,27 +61,98 @@ def find_outliers(shards: ShardSet, summand: Summand, k: int, show: bool | None)
 
 class _Search:
     def __init__(self, shards: ShardSet, summand: Summand, k: int) -> None:
-        self.shards, self.summand, self.k, self.work = shards, summand, k, 0
-        self.tried, self.best = np.empty(0, np.int64), Rows(np.empty(0, np.int64), {"log_value": np.empty(0)})
-        self.limit = math.inf  # a log density over this is not among the k lowest
+        self.shards, self.summand, self.k, self.n = shards, summand, k, sum(shards.sizes)
+        self.candidates, self.work, self.finished = Candidates(shards, summand), 0, 0
+        self.limit = math.inf  # A log density over this is not among the k lowest.
+        self.saved = 0  # The finished rows took this many evaluations fewer than their exact sums.
+        self.tree_saves = self.n >= MIN_BOUNDED_ROWS
 
-    def lowest_sums(
+    def bounds(
+        self, count: int, skipped: Container[int] = (), advance: Callable[[int], object] = int
+    ) -> dict[int, Rows]:
+        """Return each block's lowest bounds, which come from a row's neighbours in the tree."""
+        return self._lowest(
+            Own(self.shards, True), certain(self.n, ROUGH / 2), ROUGH, -math.inf, count, skipped, advance
+        )
+
+    def finish(self, bounds: Rows) -> None:
+        """Sum these rows in batches, each under the limit that those before it have set."""
+        self.candidates.add(bounds.rows, _logs(bounds))
+        self._lower_limit()  # Copies of rows that are summed already may count among the lowest.
+        for size in self._batch_sizes():
+            if not len(places := self._unsummed()[:size]):
+                break
+            self._sum(places, ROUGH if self._may_sum_twice(len(places)) else FINE, self.limit)
+            self.finished += len(places)
+
+    def settled(self) -> Rows:
+        candidates = self.candidates
+        best = candidates.summed(self.limit)
+        leaders = candidates.leaders[best]
+        with np.errstate(invalid="ignore"):
+            near = (np.diff(candidates.logs[best]) < 2 * ROUGH) & (np.diff(leaders) != 0)
+        tied = np.unique(leaders[np.append(near, False) | np.append(False, near)])
+        if len(tied := tied[candidates.errors[tied] > FINE]):
+            self._sum(tied, FINE, math.inf)
+        found = Rows(candidates.rows[best], {"log_value": candidates.logs[best]})
+        # Rows in symmetric places differ only by the order of their terms, and should come by row.
+        return found[lowest(found.rows, {"log_value": _without_noise(_logs(found))}, self.k)]
+
+    def _batch_sizes(self) -> Iterator[int]:
+        size = self.k + self.k // 4 + 16
+        # A large first batch starts with a few rows, which show whether the tree saves any work.
+        few = max(int(MAX_RESUMMED_SHARE * self.n), 64)
+        yield from (few, size - few) if size > few else (size,)
+        while True:
+            yield (size := 4 * size)
+
+    def _lower_limit(self) -> None:
+        if len(best := self.candidates.summed(self.limit)) >= self.k:
+            last = self.candidates.logs[best[self.k - 1]]
+            self.limit = min(self.limit, last + 3 * ROUGH + 1e-6 * abs(last) if last > -math.inf else last)
+
+    def _unsummed(self) -> np.ndarray:
+        candidates = self.candidates
+        places = candidates.unsummed(self.limit)
+        if self.limit == -math.inf:  # Only rows with no point in reach are left, and the first of them count.
+            places = places[candidates.rows[places] < candidates.rows[candidates.summed(self.limit)[self.k - 1]]]
+        return places
+
+    def _may_sum_twice(self, count: int) -> bool:
+        """A rough sum is done again if it nearly ties. Allow that only for a few rows, or with work that was saved."""
+        candidates = self.candidates
+        rough = np.unique(candidates.leaders[(candidates.errors == ROUGH) & (candidates.logs <= self.limit)])
+        return len(rough) + count <= MAX_RESUMMED_SHARE * self.n + self.saved / self.n
+
+    def _sum(self, places: np.ndarray, error: float, log_ceiling: float) -> None:
+        n, count = self.n, len(places)
+        # A few sums are finished sooner by the dense tile than by a tree whose boxes may bound little.
+        few = log_ceiling == math.inf and count < n / 256 and count * n * self.shards.d < 1e10
+        plan, before = certain(n, error / 2) if self.tree_saves and not few else Plan(Exact()), self.work
+        queries, logs = Chosen(self.shards, True, self.candidates.rows[places]), np.full(count, np.inf)
+        for found in self._lowest(queries, plan, error, log_ceiling, count).values():
+            logs[found.rows] = _logs(found)
+        self.candidates.record(places, logs, error)
+        self._lower_limit()
+        saved = count * n - (self.work - before)
+        self.saved += saved
+        # Boxes add to the work where the tree can neither skip a cell nor rule out a row.
+        self.tree_saves &= plan.exact or saved > 0 or bool((logs > self.limit).any())
+
+    def _lowest(
         self,
         queries: Queries,
+        plan: Plan,
         error: float,
         log_ceiling: float,
         count: int,
         skipped: Container[int] = (),
         advance: Callable[[int], object] = int,
     ) -> dict[int, Rows]:
-        """By block, the lowest that are under the limit. A sum over the ceiling may be left unfinished."""
-        n, found = sum(self.shards.sizes), dict[int, Rows]()
-        # A few sums are finished sooner by the dense tile than by a tree whose boxes may bound little.
-        dense = log_ceiling == math.inf and queries.count < n / 256 and queries.count * n * self.shards.d < 1e10
-        plan = Plan(Exact()) if dense else certain(n, error / 2)
+        """Return each block's lowest sums that are under the limit. A sum over the ceiling may be left unfinished."""
         ceiling = (log_ceiling + self.shards.mass.log_total) / LN2
         request = replace(plan.applied(Request(self.summand, error, -math.inf, error / 2, 0.0, 0)), log_ceiling=ceiling)
-        tables = Tables.of(self.shards, plan.family)
+        tables, found = Tables.of(self.shards, plan.family), dict[int, Rows]()
 
         def done(result: tuple[int, int, int, Rows]) -> None:
             number, size, work, found[number] = result
@@ -85,33 +162,6 @@ class _Search:
         finish = partial(_lowest, count, max(self.limit, log_ceiling))
         answer(tables, partial(queries.recipes, tables), request, finish, done, skipped)
         return found
-
-    def finish(self, bounds: Rows) -> None:
-        """In batches that grow, each under the limit that those before it have set."""
-        left, size = bounds[lowest(bounds.rows, bounds.fields, len(bounds.rows))], self.k + self.k // 4 + 16
-        while len(rows := left.rows[:size][_logs(left)[:size] <= self.limit]):
-            best = Rows.join([self.best, self._finished(rows, ROUGH, self.limit)])
-            if len(best.rows) >= self.k:
-                last = np.partition(_logs(best), self.k - 1)[self.k - 1]
-                self.limit = last + 3 * ROUGH + 1e-6 * abs(last) if last > -math.inf else last
-            self.best, self.tried = best[np.flatnonzero(_logs(best) <= self.limit)], np.append(self.tried, rows)
-            left, size = left[np.arange(len(rows), len(left.rows))], 4 * size
-            if self.limit == -math.inf:  # only rows with no point in reach are left, and the first of them are found
-                left = left[np.flatnonzero(left.rows < np.sort(self.best.rows)[self.k - 1])]
-
-    def settled(self) -> Rows:
-        best = self.best[lowest(self.best.rows, self.best.fields, len(self.best.rows))]
-        with np.errstate(invalid="ignore"):
-            near = np.diff(_logs(best)) < 2 * ROUGH
-        if len(tied := np.flatnonzero(np.append(near, False) | np.append(False, near))):
-            _logs(best)[tied] = self._finished(best.rows[tied], FINE, math.inf).at(best.rows[tied])["log_value"]
-        # Copies of one point differ only by the order of their terms, and should come by row.
-        return best[lowest(best.rows, {"log_value": _without_noise(_logs(best))}, self.k)]
-
-    def _finished(self, rows: np.ndarray, error: float, log_ceiling: float) -> Rows:
-        found = self.lowest_sums(Chosen(self.shards, True, rows), error, log_ceiling, len(rows))
-        finished = Rows.join(list(found.values()))
-        return Rows(rows[finished.rows], finished.fields)
 
 
 def _logs(rows: Rows) -> np.ndarray:

@@ -37,9 +37,30 @@ def test_blocks_are_asked_again_where_bounds_are_poor(monkeypatch):
 
 
 @pytest.mark.parametrize("k", [1, 7, 600])
-def test_copies_come_by_row_and_k_may_be_every_row(k):
-    points, kernel = np.tile(POINTS[:200], (3, 1)), kernels.Gaussian(0.5)
-    assert_lowest(dmrhbe.build(points, kernel, shard_rows=250).outliers(k), kernel, points)
+@pytest.mark.parametrize("copies", [3, 8], ids=["few rows", "many rows"])
+def test_copies_come_by_row_and_k_may_be_every_row(k, copies):
+    points, kernel = np.tile(POINTS[:200], (copies, 1)), kernels.Gaussian(0.5)
+    found = dmrhbe.build(points, kernel, shard_rows=250).outliers(k)
+    assert_lowest(found, kernel, points)
+    assert found.report["work"]["finished"] <= 200
+
+
+@pytest.mark.parametrize("kernel", [kernels.Gaussian(0.4), kernels.Tophat(1.0), kernels.ExpDot(0.05)])
+@pytest.mark.parametrize("weights", [None, WEIGHTS, WEIGHTS.round()], ids=["plain", "weighted", "whole weights"])
+def test_equal_rows_are_summed_once(kernel, weights):
+    points = np.where(np.arange(3000)[:, None] % 20, np.float32(0) * POINTS, POINTS)  # Some of the zeros are negative.
+    found = dmrhbe.build(points, kernel, weights, shard_rows=700).outliers(300)
+    assert_lowest(found, kernel, points, weights)
+    if weights is None or isinstance(kernel, kernels.RadialKernel):
+        assert found.report["work"]["finished"] <= 151
+
+
+@pytest.mark.parametrize("k", [10, 5000, 10_000])
+def test_rows_that_all_tie_cost_little_more_than_their_exact_sums(k):
+    angles = np.linspace(0, 2 * np.pi, 10_000, endpoint=False)
+    found = dmrhbe.build(np.c_[np.cos(angles), np.sin(angles)], kernels.Gaussian(1.0)).outliers(k)
+    np.testing.assert_array_equal(found.rows, np.arange(k))
+    assert found.report["work"]["evaluations"] < 1.05 * 10_000**2
 
 
 @pytest.mark.parametrize("k", [0, -1, 3001, 2.5, "3", True])
