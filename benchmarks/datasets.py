@@ -1,4 +1,4 @@
-"""Data sets that packages ship, a synthetic one, and Gaussian bandwidths that give each a set median density."""
+"""Data sets that packages ship, some synthetic ones, and Gaussian bandwidths that give each a set median density."""
 
 import gzip
 import os
@@ -10,6 +10,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
+from planted import near_copies, unit
 
 BANDWIDTHS = {
     "patches": {1e-3: 0.181, 1e-5: 0.0916},
@@ -20,6 +21,9 @@ BANDWIDTHS = {
     "diamonds": {1e-4: 0.0746},
     "speech": {1e-4: 0.608},
     "words": {1e-4: 1.07},
+    "blobs": {1e-3: 1.0},
+    "rare_copies": {1e-6: 0.26},
+    "twins": {1e-5: 14**-0.5},
 }
 PHOTOGRAPHS = ("astronaut", "chelsea", "coffee", "rocket", "immunohistochemistry")
 FLIGHT_COLUMNS = "month day dep_time sched_dep_time dep_delay arr_time sched_arr_time arr_delay air_time distance"
@@ -100,6 +104,26 @@ def bits():
     rng = np.random.default_rng(0)
     traits, loadings = rng.standard_normal((200_000, 6)), 0.4 * rng.standard_normal((6, 40))
     return standardised(traits @ loadings + rng.standard_normal((200_000, 40)) > rng.uniform(0, 2.5, 40))
+
+
+def blobs():
+    """100,000 x 12, synthetic: 200 tight clusters, so that a sum is its own cluster and a little of a few others."""
+    rng = np.random.default_rng(0)
+    centres = 3 * rng.standard_normal((200, 12))
+    return (centres[rng.integers(200, size=100_000)] + 0.4 * rng.standard_normal((100_000, 12))).astype(np.float32)
+
+
+def rare_copies():
+    """100,000 x 128, synthetic: random directions, of which the first 600 form pairs at cosine 0.93."""
+    rng = np.random.default_rng(0)
+    rows = unit(rng.standard_normal((100_000, 128), np.float32))
+    rows[:300] = unit(rows[300:600] + np.float32(0.4) * unit(rng.standard_normal((300, 128), np.float32)))
+    return rows
+
+
+def twins():
+    """400,000 x 64, synthetic: 25,000 random directions, each with 16 vectors at cosine 0.95 to it."""
+    return near_copies()
 
 
 def diamonds():

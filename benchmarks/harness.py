@@ -82,14 +82,14 @@ def stored(points, folder, name):
     return path
 
 
-def exact(points, kernel, queries, own=None, floor=0.0, gradient=False, weights=None):
+def exact(points, kernel, queries, own=None, floor=0.0, gradient=False, weights=None, rounding=1e-3):
     """A `Truth`, from the dense tile. For the Gaussian, some of it is checked against plain NumPy in float64."""
     scale, shard = column_scale(kernel, points.shape[1]), Shard(points, np.arange(len(points)), weights)
     summand = summand_of(kernel, scale, 0.0, gradient=gradient)
     left_out = np.full(len(queries), -1, np.int32) if own is None else own.astype(np.int32)
     with ThreadPoolExecutor(2) as pool:
         halves = np.array_split(np.arange(len(queries)), 2)
-        sums = Sums.join(list(pool.map(lambda h: sum_all(shard, summand, queries[h], left_out[h], 1e-3), halves)))
+        sums = Sums.join(list(pool.map(lambda h: sum_all(shard, summand, queries[h], left_out[h], rounding), halves)))
     masses = np.ones(len(points)) if weights is None else weights
     log_mass = np.log(masses.sum() - (0 if own is None else masses[own]))
     truth = Readout(floor, scale if gradient else None).truth(sums, log_mass)
@@ -115,6 +115,7 @@ class Verdict(NamedTuple):
     factor: float  # by which the worst of those is off
     beyond: float  # share of random rows beyond their error bar
     bar: float  # its median, over rtol
+    confidence: float = 0.95
 
     @classmethod
     def worst(cls, verdicts):
@@ -124,16 +125,17 @@ class Verdict(NamedTuple):
     @property
     def kept(self):
         small = self.twofold <= 1 and self.factor < 10
-        return self.within >= 0.95 and self.tenth >= 0.9 and small and self.beyond <= 0.003 and self.bar < 1
+        shares = self.within >= self.confidence and self.tenth >= 2 * self.confidence - 1
+        return shares and small and self.beyond <= 0.003 and self.bar < 1
 
     def __str__(self):
         return (
-            f"within {self.within:.1%}, worst tenth {self.tenth:.1%}; {self.twofold} off by 2x, worst"
+            f"within {self.within:.2%}, worst tenth {self.tenth:.2%}; {self.twofold} off by 2x, worst"
             f" {self.factor:.2f}x; {self.beyond:.2%} beyond the bar, whose median is {self.bar:.2f} rtol"
         ) + ("" if self.kept else " BROKEN")
 
 
-def judge(estimate, rows, truth, rtol, truth_of):
+def judge(estimate, rows, truth, rtol, truth_of, confidence=0.95):
     """From random `rows` with their `truth`, and truth_of(other rows). Under a floor, both sides count as the floor."""
     logs, bars = np.asarray(estimate.log_value), np.asarray(estimate.relative_stderr)
     lowest = np.setdiff1d(np.argsort(logs, kind="stable")[:1000], rows[:2000])
@@ -142,4 +144,4 @@ def judge(estimate, rows, truth, rtol, truth_of):
     watched = np.delete(gaps, slice(2000, len(rows)))
     beyond = np.mean(gaps[: len(rows)] > 4 * bars[rows] + 0.05)
     large = int((watched > np.log(2)).sum()), np.exp(watched.max())
-    return Verdict(*shares_within(estimate, rows, truth, rtol), *large, beyond, np.median(bars) / rtol)
+    return Verdict(*shares_within(estimate, rows, truth, rtol), *large, beyond, np.median(bars) / rtol, confidence)

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from baseline import blas_seconds_for_all_pairs
 from harness import cpu, exact, judge, parts_of, stored, timed, two_workers
-from planted import unit
+from planted import near_copies
 
 import dmrhbe
 
@@ -31,19 +31,8 @@ SHAPES = [
 ]
 
 
-def twins(n=400_000, d=64, cosine=0.95, copies=16, stacked=False, steepness=14):
-    """(points, kernel): unit vectors in groups, each at about `cosine` to its group's random direction.
-
-    Without `copies`, the groups' sizes vary, from 1 to thousands. With `stacked`, all but a tenth are exact copies.
-    """
-    rng = np.random.default_rng(3)
-    sizes = np.full(n, copies) if copies else np.minimum(rng.zipf(2.0, n), 2000)
-    groups = np.searchsorted(np.cumsum(sizes), np.arange(n), side="right")
-    directions = unit(rng.standard_normal((groups[-1] + 1, d), np.float32))
-    noise = math.sqrt(1 - cosine**2) * unit(rng.standard_normal((n, d), np.float32))
-    if stacked:
-        noise[rng.random(n) > 0.1] = 0
-    return rng.permutation(unit(cosine * directions[groups] + noise)), dmrhbe.kernels.Gaussian(steepness**-0.5)
+def twins(*size, steepness=14, **shape):
+    return near_copies(*size, **shape), dmrhbe.kernels.Gaussian(steepness**-0.5)
 
 
 def all_pairs(points, kernel, seed=0, **options):
