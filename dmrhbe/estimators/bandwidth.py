@@ -11,18 +11,18 @@ from scipy.special import chdtri, ndtri
 
 from dmrhbe.errors import InputError
 from dmrhbe.estimators.cross_validation import cross_validated
+from dmrhbe.estimators.lattice import Lattice
 from dmrhbe.estimators.metrics import Cosine
 from dmrhbe.estimators.sheather_jones import sheather_jones
 from dmrhbe.estimators.smoothing import Smoothing
+from dmrhbe.estimators.ties import NOISE, Levels, relative_noise, tidied
 from dmrhbe.graph.survey import Survey
-from dmrhbe.kernels import RadialKernel
 
 RULES = ("scott", "silverman", "robust", "isj", "cv", "cv_columns")
-FOR_A_RULE = 1 << 22  # values of the sample from which "robust" and "isj" are taken
+FOR_A_RULE = 1 << 22  # values of the sample from which "robust" and "isj" are taken, and in which "cv" looks for ties
 FOR_A_WARNING = 1 << 15  # values of the sample that looks for wild ones
 FEWEST_ROWS = 512  # of either sample
 WILD = 10.0  # times the spread of a column's middle nine tenths, from which a standard deviation is a few values' work
-NOISE = {4: 2.0, 8: 64.0}  # by a number's bytes: roundings of a column's size, within which it counts as constant
 FEW = 5.0  # effective points, under which the weights are named
 
 
@@ -40,10 +40,15 @@ def by_rule(rule: str, unit: Smoothing, survey: Survey, seed: int) -> Smoothing:
     else:
         spread, varies = _spreads(survey, rule, count)
     factor = (count * (d + 2) / 4 if rule == "silverman" else count) ** (-1 / (d + 4))
-    smoothing = unit.widened(spread * factor / _kernel_spread(unit.kernel, d))
-    if rule in ("cv", "cv_columns"):
-        return cross_validated(smoothing, survey, seed, varies if rule == "cv_columns" else None)
-    return smoothing
+    smoothing = unit.widened(spread * factor / unit.deviations)
+    if rule not in ("cv", "cv_columns"):
+        return smoothing
+    rows, weights = survey.sample(max(FEWEST_ROWS, FOR_A_RULE // unit.d))
+    whole = _whole(survey.weights)
+    columns = {k: Levels.of(rows[:, k], weights, whole) for k in (range(unit.d) if varies is None else varies.tolist())}
+    lattice = Lattice.of(columns) if unit.euclidean else None
+    survey = tidied(survey, columns, rows)
+    return cross_validated(smoothing, survey, seed, lattice, varies if rule == "cv_columns" else None)
 
 
 def _sample_size(weights: np.ndarray, rule: str) -> float:
@@ -58,7 +63,11 @@ def _sample_size(weights: np.ndarray, rule: str) -> float:
         )
     if effective < min(FEW, rows / 2):
         warnings.warn(f"{lopsided}, too few for the rule {rule!r}: {heaviest}", stacklevel=2)
-    return float(weights.sum()) if weights.max() < 2**53 and (weights == np.round(weights)).all() else effective
+    return float(weights.sum()) if _whole(weights) else effective
+
+
+def _whole(weights: np.ndarray) -> bool:
+    return bool(weights.max() < 2**53 and (weights == np.round(weights)).all())
 
 
 def _spreads(survey: Survey, rule: str, count: float) -> tuple[np.ndarray, np.ndarray]:
@@ -66,14 +75,17 @@ def _spreads(survey: Survey, rule: str, count: float) -> tuple[np.ndarray, np.nd
     means, deviations = survey.moments()
     values = FOR_A_RULE if rule in ("robust", "isj") else FOR_A_WARNING
     rows, weights = survey.sample(max(FEWEST_ROWS, values // len(means)))
-    varies = np.flatnonzero(deviations > _rounding(rows, survey.points.dtype) * np.abs(means))
+    varies = np.flatnonzero(deviations > relative_noise(rows, survey.points.dtype) * np.abs(means))
     if not len(varies):
         raise _no_scale(rule)
     spreads = deviations * _unbiasing(count)
+    whole = rule == "isj" and _whole(survey.weights)
+    sampled = min(count, len(rows)) if len(rows) < np.count_nonzero(survey.weights) else count
     for column in varies.tolist() if rule in ("robust", "isj") else ():
         spreads[column] = _robust_spread(rows[:, column], weights) or spreads[column]
         if rule == "isj":
-            spreads[column] = _plug_in_spread(rows[:, column], weights, count, survey, column) or spreads[column]
+            levels = Levels.of(rows[:, column], weights, whole)
+            spreads[column] = _plug_in_spread(levels, sampled, survey.points.label(column)) or spreads[column]
     if rule in ("scott", "silverman"):
         _warn_of_wild_values(survey, rule, deviations[varies], _between(rows[:, varies], weights, 0.05), varies)
     # However large the noise is, it stays far inside one bandwidth.
@@ -102,14 +114,6 @@ def _unbiasing(count: float) -> float:
     return math.sqrt(count / (count - 1))
 
 
-def _rounding(rows: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """The relative noise that arithmetic leaves in each column. Fractions that fit float32 were computed in it."""
-    with np.errstate(over="ignore"):
-        fits = (rows.astype(np.float32) == rows).all(axis=0)
-    narrow = (fits | (dtype == np.float32)) & (rows != np.round(rows)).any(axis=0)
-    return np.where(narrow, NOISE[4] * np.finfo(np.float32).eps, NOISE[8] * np.finfo(float).eps)
-
-
 def _quantile(rows: np.ndarray, weights: np.ndarray, share: Any) -> np.ndarray:
     """One of the values, so that a weight of two is as two rows."""
     even = (weights == weights[0]).all()
@@ -128,15 +132,11 @@ def _robust_spread(values: np.ndarray, weights: np.ndarray) -> float:
     return next(filter(None, (float(_between(values, weights, tail)) for tail in (0.25, 0.1, 0.03, 0.01))), 0.0)
 
 
-def _plug_in_spread(values: np.ndarray, weights: np.ndarray, count: float, survey: Survey, column: int) -> float:
+def _plug_in_spread(levels: Levels, count: float, label: str) -> float:
     """The spread from which Scott's factor for one column gives the improved Sheather–Jones bandwidth."""
-    if len(values) < np.count_nonzero(survey.weights):
-        count = min(count, len(values))
-    bandwidth = sheather_jones(values, weights, count)
+    bandwidth = sheather_jones(levels, count)
     if bandwidth is None:
-        warnings.warn(
-            f"the rule 'isj' has no solution for {survey.points.label(column)}, which takes 'robust'", stacklevel=2
-        )
+        warnings.warn(f"the rule 'isj' has no solution for {label}, which takes 'robust'", stacklevel=2)
     return (bandwidth or 0.0) * count**0.2
 
 
@@ -151,11 +151,3 @@ def _warn_of_wild_values(
             f"{rule!r} follows it: check the data, or take the rule 'robust'",
             stacklevel=2,
         )
-
-
-def _kernel_spread(unit: RadialKernel, d: int) -> float:
-    """The kernel's standard deviation along one column, so that a rule smooths alike with every kernel."""
-    try:
-        return math.sqrt(math.exp(unit.log_radial_moment(d + 2) - unit.log_radial_moment(d)) / d)
-    except InputError:  # tails too heavy to have one
-        return 1.0

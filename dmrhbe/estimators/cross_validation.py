@@ -6,15 +6,18 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
 from dmrhbe.errors import InputError
+from dmrhbe.estimators.lattice import Lattice
 from dmrhbe.estimators.model import Density
 from dmrhbe.estimators.smoothing import Smoothing
 from dmrhbe.formats.sources import Source, open_source
 from dmrhbe.graph.survey import Survey
+from dmrhbe.kernels import Gaussian
 
 HELD_OUT = 2000  # rows whose likelihood is measured
 OCTAVES = 8  # halvings and doublings of Scott's bandwidth that "cv" searches; a column by itself goes twice as far
@@ -24,16 +27,22 @@ GAIN = 1e-9  # of the mean log-likelihood, under which a step only follows round
 Octaves = tuple[float, ...]
 
 
-def cross_validated(start: Smoothing, survey: Survey, seed: int, columns: np.ndarray | None = None) -> Smoothing:
+def cross_validated(
+    start: Smoothing, survey: Survey, seed: int, lattice: Lattice | None, columns: np.ndarray | None = None
+) -> Smoothing:
     """The multiple of `start` under which held-out rows are likeliest. These `columns` each get their own multiple."""
     rule, limit = ("cv", OCTAVES) if columns is None else ("cv_columns", 2 * OCTAVES)
     # A bandwidth that is one number stays one number.
     together = np.ones(np.size(start.kernel.bandwidth)) if columns is None else np.isin(range(start.d), columns) * 1.0
+    least = np.zeros(len(together))  # multiples of the start
+    if lattice is not None:
+        least = lattice.least_factors(start.deviations, together=columns is None)
+        start, least = start.widened(np.maximum(least, 1)), np.minimum(least, 1)
 
     def widened(octaves: Octaves) -> Smoothing:
-        return start.widened(np.exp2(octaves).reshape(np.shape(start.kernel.bandwidth)))
+        return start.widened(np.maximum(np.exp2(octaves), least).reshape(np.shape(start.kernel.bandwidth)))
 
-    with _held_out(start, survey, seed) as likelihood:
+    with _held_out(start, survey, seed, lattice) as likelihood:
         height = cache(lambda octaves: likelihood(widened(octaves)))
         best = _climb(height, (0.0,) * len(together), [together], OCTAVES)
         if height(best) == -math.inf:
@@ -41,6 +50,7 @@ def cross_validated(start: Smoothing, survey: Survey, seed: int, columns: np.nda
                 f"bandwidth {rule!r} found no width at which this kernel reaches every point: give a number"
             )
         if columns is not None:
+            best = tuple(np.log2(np.maximum(np.exp2(best), least)).tolist())
             best = _climb(height, best, list(np.eye(start.d)[columns]), limit)
     if abs(farthest := max(best, key=abs)) > limit - STEPS[-1]:
         place = "" if columns is None else f" in {survey.points.label(best.index(farthest))}"
@@ -53,7 +63,9 @@ def cross_validated(start: Smoothing, survey: Survey, seed: int, columns: np.nda
 
 
 @contextmanager
-def _held_out(start: Smoothing, survey: Survey, seed: int) -> Iterator[Callable[[Smoothing], float]]:
+def _held_out(
+    start: Smoothing, survey: Survey, seed: int, lattice: Lattice | None
+) -> Iterator[Callable[[Smoothing], float]]:
     """The mean log-likelihood of some rows, as a function of the smoothing.
 
     A row is left out with all its copies, which would otherwise pull the bandwidth to zero. Subtracting them from a
@@ -92,7 +104,17 @@ def _held_out(start: Smoothing, survey: Survey, seed: int) -> Iterator[Callable[
                 logs = np.logaddexp(logs, estimate.log_value + math.log(rest.sum()))
             return float(np.average(logs, weights=votes)) - smoothing.log_normaliser
 
-        yield likelihood
+        def on_lattice(smoothing: Smoothing) -> float:
+            """Only the Gaussian has a simple sum over a lattice, so one of the same spread stands in for the kernel."""
+            assert lattice is not None
+            if not isinstance(smoothing.kernel, Gaussian) and likelihood(smoothing) == -math.inf:
+                return -math.inf
+            log_masses = lattice.log_masses(held, smoothing.deviations)
+            return likelihood(replace(smoothing, kernel=Gaussian(smoothing.deviations))) - np.average(
+                log_masses, weights=votes
+            )
+
+        yield likelihood if lattice is None else on_lattice
 
 
 def _climb(height: Callable[[Octaves], float], at: Octaves, directions: list[np.ndarray], limit: float) -> Octaves:

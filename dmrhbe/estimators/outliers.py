@@ -12,10 +12,12 @@ from sklearn.base import OutlierMixin
 from dmrhbe.errors import InputError
 from dmrhbe.estimate import Estimate
 from dmrhbe.estimators.base import KernelEstimator
+from dmrhbe.estimators.twins import Twins
 from dmrhbe.formats.sources import open_source
 from dmrhbe.graph.survey import Survey, in_original_order
 
 LOWEST = -1e300  # stands for an offset of −inf, from which no score could be subtracted
+TIED_SPACINGS = 0.01  # The k lowest log densities lie about 1 / k apart. Rows this much closer may be copies.
 
 
 class KernelOutlierDetector(OutlierMixin, KernelEstimator):
@@ -26,7 +28,8 @@ class KernelOutlierDetector(OutlierMixin, KernelEstimator):
     Parameters
     ----------
     contamination : float
-        The share of the training rows to flag, over 0 and at most 0.5.
+        The share of the training rows to flag, over 0 and at most 0.5. Equal rows get one label: where the share
+        would part them, all are flagged or none, whichever comes nearer to it.
     bandwidth, kernel, power, metric, random_state, missing
         As in `KernelDensity`.
     rtol : float
@@ -37,7 +40,8 @@ class KernelOutlierDetector(OutlierMixin, KernelEstimator):
     outliers_ : array of int
         The numbers of the flagged training rows, lowest density first.
     offset_ : float
-        The log density under which a row is an outlier: between the last flagged row's and the next one's.
+        The log density under which a row is an outlier: between the last flagged row's and the next one's, or that of
+        equal rows which the share would have parted.
     bandwidth_, kernel_, index_, n_features_in_, feature_names_in_
         As in `KernelDensity`.
 
@@ -89,6 +93,12 @@ class KernelOutlierDetector(OutlierMixin, KernelEstimator):
         self.outliers_, self._lowest = np.asarray(found.rows)[:count], logs[:count]
         self.offset_ = float(np.maximum(logs[-2:], LOWEST).mean())
         self._count = points.shape[0]
+        # Rows with no point in reach have no copies.
+        if (
+            logs[-1] > -np.inf
+            and (tied := logs[-1] - self._lowest < TIED_SPACINGS / count + 1e-12 * abs(logs[-1])).any()
+        ):
+            self._keep_copies_together(np.flatnonzero(tied))
         return self
 
     def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:
@@ -98,13 +108,15 @@ class KernelOutlierDetector(OutlierMixin, KernelEstimator):
         return labels
 
     def score_samples(self, X: Any) -> np.ndarray:
-        """The log density at each row of X. A row that was fitted is scored without itself."""
+        """The log density at each row of X. A row that was fitted, also if rounded since, is scored without itself."""
         queries, density = self._open_queries(X), self._density
         options = self._options_for(queries)
         if queries is None:
             return self._fitted_scores(np.arange(self._count), density.estimate(leave_one_out=True, **options))
         rows = in_original_order(queries)[0]
-        twins, scores = self._twins(rows), np.empty(len(rows))
+        known = Twins(rows, self._fitted_rows(), self._smoothing)
+        # Equal rows are scored once, or sampling could give them different labels.
+        rows, twins, scores = rows[known.first], known.of_each_row(), np.empty(len(known.first))
         if (new := twins < 0).any():
             found = density.estimate(open_source(rows[new], name="queries"), **options)
             scores[new] = found.log_value - self._smoothing.log_normaliser
@@ -112,7 +124,7 @@ class KernelOutlierDetector(OutlierMixin, KernelEstimator):
             fitted, which = np.unique(twins[~new], return_inverse=True)
             found = density.estimate(leave_one_out=True, rows=fitted, **options)
             scores[~new] = self._fitted_scores(fitted, found)[which]
-        return scores
+        return scores[known.copies]
 
     def decision_function(self, X: Any) -> np.ndarray:
         """`score_samples` less `offset_`, so negative for an outlier."""
@@ -122,14 +134,20 @@ class KernelOutlierDetector(OutlierMixin, KernelEstimator):
         """−1 for each row of X that is an outlier, and 1 for the others."""
         return np.where(self.decision_function(X) < 0, -1, 1)
 
-    def _twins(self, rows: np.ndarray) -> np.ndarray:
-        """For each of these rows, the number of a fitted row that equals it, or −1."""
-        points = self._fitted_rows()
-        distinct, which = np.unique(rows.astype(np.float64) + 0.0, axis=0, return_inverse=True)
-        places, twins = Survey(points).places_in(distinct), np.full(len(distinct), -1)
-        numbers = np.arange(len(places)) if points.row_numbers is None else points.row_numbers.read()[:, 0]
-        twins[places[places >= 0]] = numbers[places >= 0]
-        return twins[which.ravel()]
+    def _keep_copies_together(self, tied: np.ndarray) -> None:
+        """If the outliers at these places have copies that are not flagged, flag all or none, whichever is nearer."""
+        points, numbers = self._fitted_rows(), self.outliers_[tied]
+        stored = numbers if points.row_numbers is None else np.argsort(points.row_numbers.read()[:, 0])[numbers]
+        twins = Twins(Survey(points).take(stored), points, self._smoothing)
+        left_out = ~np.isin(twins.numbers, self.outliers_)
+        partners = np.unique(twins.partners[left_out])
+        parted = tied[twins.among(partners)[twins.copies] < len(partners)]
+        rows, logs = self.outliers_, self._lowest
+        if left_out.sum() <= len(parted) and len(rows) + left_out.sum() < self._count:
+            rows = np.append(rows, np.sort(twins.numbers[left_out]))
+            self.outliers_, self._lowest = rows, np.append(logs, np.full(left_out.sum(), logs[-1]))
+        else:
+            self.outliers_, self._lowest = np.delete(rows, parted), np.delete(logs, parted)
 
     def _fitted_scores(self, rows: np.ndarray, estimate: Estimate) -> np.ndarray:
         """What `fit` has made certain overrules an estimate, so `predict` agrees with `fit_predict`."""

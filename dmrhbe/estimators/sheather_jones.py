@@ -11,6 +11,8 @@ import math
 import numpy as np
 from scipy import fft, optimize
 
+from dmrhbe.estimators.ties import Levels
+
 BINS = 1 << 15  # of the histogram; where they are too coarse for the bandwidth, it zooms
 DEEPEST = 7  # the derivative at which the chain starts
 RESOLVED = 8.0  # bins that a bandwidth must span for binning not to matter
@@ -18,14 +20,14 @@ APART = 50.0  # bandwidths, beyond which two values add nothing to a roughness
 ZOOMS = 12  # each of which narrows the bins by a large factor
 
 
-def sheather_jones(values: np.ndarray, weights: np.ndarray, count: float) -> float | None:
-    """The Gaussian bandwidth for these values, which are worth `count` draws. None if the chain has no fixed point."""
-    levels, which = np.unique(values, return_inverse=True)
-    masses, gaps = np.bincount(which, weights / weights.max()), np.diff(levels)
+def sheather_jones(levels: Levels, count: float) -> float | None:
+    """The Gaussian bandwidth for a column whose rows are `count`. None if the chain has no fixed point."""
+    masses, gaps = levels.masses, levels.gaps
     if not len(gaps):
         return None
+    count = levels.draws(count)
     # Rounded values are a row of spikes, for which the rule would choose no width at all.
-    least = float(np.median(gaps)) if len(levels) < count / 2 else 0.0
+    least = levels.step
     found = None
     for _ in range(ZOOMS):
         span = gaps.sum()

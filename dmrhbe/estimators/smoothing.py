@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from dmrhbe.errors import InputError
 from dmrhbe.estimators.bounds import Bounds
 from dmrhbe.estimators.metrics import Metric
 from dmrhbe.kernels import RadialKernel
@@ -31,13 +33,28 @@ class Smoothing:
         return self.kernel.bandwidth if isinstance(self.kernel.bandwidth, float) else np.array(self.kernel.bandwidth)
 
     @property
+    def deviations(self) -> Any:
+        """The kernel's standard deviation along each column, by which a rule smooths alike with every kernel."""
+        unit, d = replace(self.kernel, bandwidth=1.0), self.metric.dimensions(self.d)
+        try:
+            spread = math.sqrt(math.exp(unit.log_radial_moment(d + 2) - unit.log_radial_moment(d)) / d)
+        except InputError:  # tails too heavy to have one
+            spread = 1.0
+        return np.multiply(self.kernel.bandwidth, spread)
+
+    @property
     def index_kernel(self) -> RadialKernel:
         return self.metric.index_kernel(self.kernel)
 
     @property
+    def euclidean(self) -> bool:
+        """Whether the index holds the caller's rows as they are."""
+        return type(self.metric) is Metric
+
+    @property
     def plain(self) -> bool:
         """Whether an index of the caller's rows with `kernel` is the whole density."""
-        return type(self.metric) is Metric and self.bounds is None
+        return self.euclidean and self.bounds is None
 
     @cached_property
     def log_normaliser(self) -> float:
