@@ -199,7 +199,8 @@ class Index:
         array([0.539, 0.449])
         """
         options = Options(rtol, confidence, floor, method, seed, guarantee, out, overwrite, progress)
-        return self._call(self._open_queries(queries), False, options, values, gradient=False)
+        shards = self._shards
+        return self._call(shards, self._open_queries(queries, shards), False, options, values, gradient=False)
 
     def all_pairs(
         self, leave_one_out: bool = False, *, rows: Any = None, values: Any = None, **options: Any
@@ -229,7 +230,7 @@ class Index:
         """
         checked = Options.of("all_pairs", options, "leave_one_out", "rows", "values")
         rows = None if rows is None else checked_row_numbers(rows, self.shape[0])
-        return self._call(None, leave_one_out, checked, values, gradient=False, rows=rows)
+        return self._call(self._shards, None, leave_one_out, checked, values, gradient=False, rows=rows)
 
     def outliers(self, k: int, *, progress: bool | None = None) -> Outliers:
         """Find the k rows of least leave-one-out Z. Nothing is random: they are certainly the lowest.
@@ -283,10 +284,9 @@ class Index:
         """
         if queries is not None and leave_one_out:
             raise InputError("leave_one_out is for the index's own points: pass no queries")
-        source = None if queries is None else self._open_queries(queries)
-        return self._call(
-            source, leave_one_out, Options.of("gradient", options, "queries", "leave_one_out"), None, gradient=True
-        )
+        checked, shards = Options.of("gradient", options, "queries", "leave_one_out"), self._shards
+        source = None if queries is None else self._open_queries(queries, shards)
+        return self._call(shards, source, leave_one_out, checked, None, gradient=True)
 
     def with_kernel(self, kernel: Kernel) -> Index:
         """An index for another kernel or bandwidth, on the same shards and, where they suit it, the same tables.
@@ -412,8 +412,8 @@ class Index:
             shards.retry()
         return self._open_shards
 
-    def _open_queries(self, queries: Any) -> Source:
-        with running_with(self._shards.runner.compute):
+    def _open_queries(self, queries: Any, shards: ShardSet) -> Source:
+        with running_with(shards.runner.compute):
             (rows,) = in_fixed_order({"the queries": queries})
             source = open_source(rows, name="queries", match=self.columns, missing=self._missing)
         if source.shape[1] != self.shape[1]:
@@ -432,6 +432,7 @@ class Index:
 
     def _call(
         self,
+        plain: ShardSet,
         source: Source | None,
         leave_one_out: bool,
         options: Options,
@@ -439,7 +440,7 @@ class Index:
         gradient: bool,
         rows: np.ndarray | None = None,
     ) -> Estimate:
-        plain = shards = self._shards
+        shards = plain
         if leave_one_out:
             _check_leaving_out(plain)
         readout, experience = (

@@ -45,6 +45,7 @@ class ClusterRunner(Runner):
             raise InputError("an asynchronous Dask client cannot wait for results: make one with asynchronous=False")
         self.client, self.addresses, self._process = client, list[str](), os.getpid()
         self._unsettled = False  # workers have come since the last look for stranded tasks
+        self._has_failed = False  # whether any stage has ended in an error
         self.refresh()
 
     def refresh(self) -> None:
@@ -91,6 +92,9 @@ class ClusterRunner(Runner):
             try:
                 with _thread_given_back():
                     self._wait(waiting, done, pinned)
+            except Exception:
+                self._has_failed = True
+                raise
             finally:
                 # Not `Client.cancel`, on which the scheduler drops the client if a dependent has no future of its own.
                 for future in waiting.values() if pinned else ():
@@ -112,7 +116,7 @@ class ClusterRunner(Runner):
         return cast(Delayed, dask.delayed(handle)) if self.client is current_client() else super().delayed(handle)
 
     def retry(self, handles: Iterable[Handle[Any]]) -> None:
-        if failed := [future for future in cast(Iterable[Future], handles) if future.status == "error"]:
+        if failed := [future for future in cast(Iterable[Future], handles) if self._ends_in_error(future)]:
             # The scheduler has retried them by the time that the client misses a key of which it holds no future.
             with self._in_our_words(), contextlib.suppress(KeyError):
                 self.client.retry(failed)
@@ -134,6 +138,18 @@ class ClusterRunner(Runner):
 
     def names(self) -> list[str]:
         return self.addresses
+
+    def _ends_in_error(self, future: Future) -> bool:
+        """A task that was under way when a call failed may yet fail for the same cause, so this waits for it."""
+        if future.done() or not self._has_failed:
+            return bool(future.status == "error")
+        try:
+            self.gather([self.submit(id, future)])
+        except ClusterError:
+            raise
+        except Exception:
+            return True
+        return False
 
     def _wait(self, waiting: dict[int, Future], done: Callable[[int, Any], None], pinned: bool) -> None:
         """Empties `waiting`, but returns early if pinned work should be dealt out again."""

@@ -14,6 +14,7 @@ import numpy as np
 
 from dmrhbe.errors import InputError
 from dmrhbe.graph.budget import resident_bytes, too_large, usable_bytes
+from dmrhbe.graph.mapped import keeper, resident
 from dmrhbe.graph.runner import Handle, Runner, T
 from dmrhbe.methods.annuli import annulus_edges
 from dmrhbe.methods.family import Family
@@ -90,11 +91,9 @@ class ShardSet:
         shards = cls(runner, handles, placed=(runner.names(), runner.spread(len(handles))), **geometry)
         shards.facts = shards.ask(Facts.of)
         shards.replicated = bool(shards.is_small() if replicate is None else replicate) or runner.client is None
-        # Beyond the resident bytes of all workers the shards are mapped, and their copies too.
-        if (
-            replicate
-            and usable_bytes(runner) < (need := sum(shards._bytes())) <= resident_bytes(runner) * runner.workers
-        ):
+        # The copies of mapped shards are mapped too.
+        in_memory = keeper(runner, sum(shards.sizes) * shards.d * shards.dtype.itemsize) is resident
+        if replicate and in_memory and (need := sum(shards._bytes())) > usable_bytes(runner):
             raise too_large("copies of all shards", need, usable_bytes(runner), "leave out replicate=True")
         if not 0 < sum(shards.mass) < math.inf:
             raise InputError(f"weights must have a positive, finite sum, not {sum(shards.mass):g}")

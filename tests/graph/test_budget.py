@@ -2,6 +2,7 @@
 
 import os
 
+import dask
 import dask.array as da
 import numpy as np
 import psutil
@@ -51,6 +52,23 @@ def test_what_cannot_fit_is_refused_before_it_is_read(client):
         with pytest.raises(InputError, match=cause) as raised:
             dmrhbe.build(da.zeros(shape, chunks=(10**6, -1)), KERNEL, client=client, **options)
         assert not isinstance(raised.value, ClusterError)
+
+
+def test_stored_shards_and_copies_that_cannot_fit_are_refused(tmp_path):
+    dmrhbe.partition(POINTS, tmp_path / "cells.zarr", shard_rows=200_000)
+    dmrhbe.build(tmp_path / "cells.zarr", KERNEL).save(tmp_path / "index.zarr")
+    # Workers in this process, whose limit then counts only their data.
+    unwatched = {f"distributed.worker.memory.{step}": False for step in ("target", "spill", "pause", "terminate")}
+    small = {"processes": False, "protocol": "tcp://", "memory_limit": "4MB", **LOOPBACK}
+    with dask.config.set(unwatched), Client(n_workers=2, threads_per_worker=1, **small):
+        for call, remedy in [
+            (lambda: dmrhbe.load(tmp_path / "index.zarr"), "save the index with a lower shard_rows"),
+            (lambda: dmrhbe.build(tmp_path / "cells.zarr", KERNEL), "cut them with a lower shard_rows"),
+            (lambda: dmrhbe.build(POINTS, KERNEL, replicate=True), "leave out replicate=True"),
+        ]:
+            with pytest.raises(InputError, match=f"GB are free: .*{remedy}"):
+                call()
+        assert dmrhbe.build(tmp_path / "cells.zarr", KERNEL, shard_rows=40_000).shape == POINTS.shape
 
 
 def test_a_plan_counts_what_the_worker_holds_already(client):

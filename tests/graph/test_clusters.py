@@ -279,12 +279,11 @@ def test_a_model_inside_tasks_that_share_its_process(scaled):
 
 def test_a_scratch_folder_that_is_gone_for_a_while(calm, tmp_path, monkeypatch):
     monkeypatch.setattr(budget, "RESIDENT_SHARE", 0)
-    with Client(n_workers=1, local_directory=str(tmp_path / "scratch"), **IN_PROCESS) as client:
+    with Client(n_workers=1, local_directory=str(tmp_path / "scratch"), **IN_PROCESS):
         index = build()
         (tmp_path / "scratch").rename(tmp_path / "away")
         with pytest.raises(StoreError, match="cannot keep a shard in.*scratch"):
             answers(index)
-        eventually(lambda: not any(client.processing().values()))
         (tmp_path / "away").rename(tmp_path / "scratch")
         np.testing.assert_array_equal(answers(index), calm)
 

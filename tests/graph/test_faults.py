@@ -144,8 +144,6 @@ def test_inputs_that_change_under_a_worker_that_dies(client, tmp_path):
                 index.query(rows[:9], rtol=0)
         with pytest.raises(dmrhbe.StoreError, match="values have changed"):
             lazy.compute()
-    # A shard that was still being read when the call failed would fail in the next one.
-    eventually(lambda: not any(client.processing().values()))
     arrays["points"][:] = rows
     np.save(tmp_path / "weights.npy", rows[:, 0])
     for name, index in indexes.items():
