@@ -16,13 +16,12 @@ from dask.delayed import Delayed
 from dmrhbe.formats.lazy import running_with
 from dmrhbe.formats.ordering import in_fixed_order
 from dmrhbe.formats.sources import Source, checked_rows, checked_weights, open_source, open_weights
-from dmrhbe.formats.unchanged import changed
+from dmrhbe.formats.unchanged import PieceChecksums, check_piece, piece_checksums
 from dmrhbe.graph.clients import runner_for
 from dmrhbe.graph.loading import shard_count
 from dmrhbe.graph.runner import Handle, Runner, T
 from dmrhbe.methods.coarse import Coarse, sample_by_piece
 from dmrhbe.options import whole_number
-from dmrhbe.stores.arrays import checksum
 from dmrhbe.stores.location import PathLike
 from dmrhbe.stores.records import check_shared
 from dmrhbe.stores.shards import ShardWriter
@@ -36,8 +35,7 @@ PIECE_COPIES = 16  # that a thread's memory must have room for: a task makes abo
 WAVE = 8  # pieces a thread that are sent at once from the client's memory, as the scheduler keeps a copy of them
 
 Sources = tuple[Source, Source | None, Source | None]  # points, row numbers and weights
-Checksums = dict[str, int]  # of a piece's points and weights, as they were first read
-Sampled = tuple[np.ndarray, Checksums]
+Sampled = tuple[np.ndarray, PieceChecksums]
 
 
 def partition(
@@ -102,7 +100,7 @@ def partition(
 
 def _fit(
     runner: Runner, sources: Sources, bounds: list[int], record: np.dtype, shards: int, seed: int
-) -> tuple[Handle[Coarse], list[Checksums]]:
+) -> tuple[Handle[Coarse], list[PieceChecksums]]:
     """The handle of the coarse cells, and each piece's checksums. All rows are checked here, before any is written."""
     samples = []
     for (start, stop), picks in zip(itertools.pairwise(bounds), sample_by_piece(bounds, shards, seed), strict=True):
@@ -119,7 +117,7 @@ def _send(
     runner: Runner,
     sources: Sources,
     bounds: list[int],
-    checksums: list[Checksums],
+    checksums: list[PieceChecksums],
     record: np.dtype,
     coarse: Handle[Coarse],
     writer: ShardWriter,
@@ -159,10 +157,10 @@ def _fields(parts: list[Any], start: int, record: np.dtype) -> dict[str, np.ndar
 
 def _sample(parts: list[Any], start: int, record: np.dtype, picks: np.ndarray) -> Sampled:
     fields = _fields(parts, start, record)
-    return fields["points"][picks], {name: checksum(fields[name]) for name in fields if name != "rows"}
+    return fields["points"][picks], piece_checksums(fields | {"rows": None})
 
 
-def _both(points: np.ndarray, checksums: Checksums) -> Sampled:
+def _both(points: np.ndarray, checksums: PieceChecksums) -> Sampled:
     return points, checksums
 
 
@@ -170,14 +168,14 @@ def _coarse_cells(samples: list[Sampled], shards: int, seed: int) -> Coarse:
     return Coarse.fit(np.concatenate([points for points, _ in samples]), None, shards, seed)
 
 
-def _first_checksums(samples: list[Sampled], after: Coarse) -> list[Checksums]:
+def _first_checksums(samples: list[Sampled], after: Coarse) -> list[PieceChecksums]:
     return [checksums for _, checksums in samples]
 
 
 def _write_parcel(
     parts: list[Any],
     start: int,
-    checksums: Checksums,
+    checksums: PieceChecksums,
     record: np.dtype,
     coarse: Coarse,
     writer: ShardWriter,
@@ -185,9 +183,7 @@ def _write_parcel(
 ) -> np.ndarray:
     check_shared(writer.root)
     fields = _fields(parts, start, record)
-    for name, first in checksums.items():
-        if checksum(fields[name]) != first:
-            raise changed(name, start, start + len(fields[name]))
+    check_piece(piece_checksums(fields | {"rows": None}), checksums, start, start + len(fields["rows"]))
     records = np.empty(len(fields["rows"]), record)
     for name, values in fields.items():
         records[name] = values

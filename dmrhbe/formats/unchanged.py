@@ -20,6 +20,7 @@ RUN_VALUES = 1 << 18  # numbers under one checksum. A read is widened to whole r
 TASK_VALUES = 4 << 20  # numbers that one task of the first read takes
 
 Checksums = dict[int, int]  # of each run of rows, by its first row
+PieceChecksums = dict[str, int]  # of the points and the weights of one piece, by name
 
 
 def changed(name: str, start: int, stop: int) -> StoreError:
@@ -27,6 +28,17 @@ def changed(name: str, start: int, stop: int) -> StoreError:
         f"{name} have changed since they were first read, within rows {start:,} to {stop - 1:,} (counting from 0): "
         "restore them, or build again (for an estimator, fit again)"
     )
+
+
+def piece_checksums(arrays: dict[str, np.ndarray | None]) -> PieceChecksums:
+    """For a piece that is always read with the same bounds, which needs no pass of its own."""
+    return {name: checksum(array) for name, array in arrays.items() if array is not None}
+
+
+def check_piece(found: PieceChecksums, first: PieceChecksums, start: int, stop: int) -> None:
+    for name in first:
+        if found[name] != first[name]:
+            raise changed(name, start, stop)
 
 
 def first_read(source: Source) -> Checksums:

@@ -16,6 +16,7 @@ import numpy as np
 from dask.delayed import Delayed
 from distributed import Client, Future, KilledWorker, rejoin, secede
 from distributed.comm import CommClosedError
+from distributed.scheduler import NoValidWorkerError, NoWorkerError
 
 from dmrhbe.errors import ClusterError, InputError, StoreError
 from dmrhbe.formats.sources import Part
@@ -201,6 +202,8 @@ class ClusterRunner(Runner):
             yield
         except KilledWorker as error:
             raise ClusterError(f"{DYING} (the last was {error.last_worker.address})") from error
+        except (NoWorkerError, NoValidWorkerError) as error:
+            raise ClusterError(f"the Dask cluster has had no workers for this work: {error}") from error
         except (CancelledError, CommClosedError) as error:
             raise ClusterError(LOST) from error
         except (OSError, RuntimeError, AttributeError) as error:

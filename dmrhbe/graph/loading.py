@@ -10,7 +10,7 @@ import numpy as np
 
 from dmrhbe.errors import StoreError
 from dmrhbe.formats.sources import Source, checked_rows, checked_weights
-from dmrhbe.formats.unchanged import changed
+from dmrhbe.formats.unchanged import PieceChecksums, check_piece, piece_checksums
 from dmrhbe.graph import sizes  # noqa: F401  (a worker that loads a shard must know its size)
 from dmrhbe.graph.budget import ROW_BYTES, SHARD_COPIES, check_room, thread_bytes
 from dmrhbe.graph.mapped import Keep, keeper, resident
@@ -18,13 +18,12 @@ from dmrhbe.graph.runner import Handle, Runner, this_worker
 from dmrhbe.methods.chance import derive
 from dmrhbe.methods.coarse import Coarse, sample_by_piece
 from dmrhbe.methods.shard import Shard
-from dmrhbe.stores.arrays import checksum
 
 SHARD_BYTES = 256 << 20
 SMALLEST = 4096  # rows worth a shard of their own
 WAYS = 16  # that one step of the regrouping splits a piece
 
-Piece = tuple[Shard, dict[str, int]]  # with the checksums of its points and weights
+Piece = tuple[Shard, PieceChecksums]
 
 
 def shard_count(runner: Runner, source: Source, shard_rows: int | None) -> int:
@@ -78,10 +77,9 @@ def _pieces(
     for (start, stop), home in zip(spans, homes, strict=True):
         parts = [s and deferred(runner, s, start, stop, home) for s in (source, source.row_numbers, weights)]
         pieces.append(runner.submit(_piece, *parts, start, source.name, source.dtype, keep, home=home))
-    # On threads no task runs twice.
-    firsts = (
-        runner.gather([runner.submit(_checksums, piece) for piece in pieces]) if runner.client else [{}] * len(spans)
-    )
+    firsts: list[PieceChecksums] = [{}] * len(pieces)
+    if runner.client:  # On threads no task runs twice.
+        firsts = runner.gather([runner.submit(_checksums, p, home=home) for p, home in zip(pieces, homes, strict=True)])
     return [
         runner.submit(_as_first_read, piece, first, *span, home=home)
         for piece, first, span, home in zip(pieces, firsts, spans, homes, strict=True)
@@ -111,18 +109,15 @@ def _piece(points: object, rows: object, weights: object, start: int, name: str,
     block = checked_rows(realised(points), start, name, dtype)
     numbers = row_numbers(rows, start, len(block))
     shard = Shard(block, numbers, None if weights is None else checked_weights(realised(weights), start, numbers))
-    read = {name: shard.points, "weights": shard.weights}
-    return keep(shard), {name: checksum(array) for name, array in read.items() if array is not None}
+    return keep(shard), piece_checksums({name: shard.points, "weights": shard.weights})
 
 
-def _checksums(piece: Piece) -> dict[str, int]:
+def _checksums(piece: Piece) -> PieceChecksums:
     return piece[1]
 
 
-def _as_first_read(piece: Piece, first: dict[str, int], start: int, stop: int) -> Shard:
-    for name in first:
-        if piece[1][name] != first[name]:
-            raise changed(name, start, stop)
+def _as_first_read(piece: Piece, first: PieceChecksums, start: int, stop: int) -> Shard:
+    check_piece(piece[1], first, start, stop)
     return piece[0]
 
 
