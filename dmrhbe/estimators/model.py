@@ -210,7 +210,7 @@ def _joined(batch: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.
     return which, images
 
 
-def _estimate(logs: np.ndarray, stderr: np.ndarray, evaluations: np.ndarray, report: dict[str, Any]) -> Estimate:
-    with np.errstate(over="ignore"):
-        value = np.exp(logs)
-    return Estimate(value, logs, stderr, value < report["floor"], evaluations, report)
+def _estimate(logs: np.ndarray, relative: np.ndarray, evaluations: np.ndarray, report: dict[str, Any]) -> Estimate:
+    with np.errstate(over="ignore", divide="ignore"):
+        value, stderr = np.exp(logs), np.exp(logs + np.log(relative))
+    return Estimate(value, logs, relative, value < report["floor"], evaluations, report, stderr=stderr)

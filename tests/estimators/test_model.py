@@ -17,6 +17,8 @@ from sklearn.metrics.pairwise import haversine_distances
 import dmrhbe
 from dmrhbe import InputError, KernelDensity
 from dmrhbe.estimators import model as model_module
+from dmrhbe.estimators.fitting import fit_density
+from dmrhbe.formats.sources import open_source
 from dmrhbe.graph import direct
 from dmrhbe.kernels.named import unit_kernel
 
@@ -272,3 +274,11 @@ def test_degrees_are_noticed_in_queries_and_in_the_bandwidth():
         model = KernelDensity(bandwidth=25, metric="haversine").fit(PLACES)
     with pytest.raises(InputError, match="queries have the latitude 48.1 in row 1"):
         model.score_samples([[0.8, 0.2], [48.1, 11.6]])
+
+
+def test_a_reflected_density_has_a_standard_error_in_its_own_units():
+    rows = np.random.default_rng(0).random((3000, 4))
+    density = fit_density(open_source(rows), bandwidth=0.3, bounds=[(0, None), *[(None, None)] * 3])
+    found = density.estimate(rows[:300], method="uniform")
+    assert found.stderr.any()
+    np.testing.assert_allclose(found.stderr, found.value * found.relative_stderr)
