@@ -2,7 +2,10 @@ import os
 import uuid
 
 import fsspec
+import numpy as np
 import pytest
+import zarr
+from distributed import LocalCluster
 from moto.server import ThreadedMotoServer
 
 
@@ -40,3 +43,13 @@ def s3(s3_endpoint, monkeypatch):
 @pytest.fixture(params=["disk", "s3"])
 def folder(request, tmp_path):
     return str(tmp_path) if request.param == "disk" else request.getfixturevalue("s3")
+
+
+@pytest.fixture
+def cluster_of_the_guide(tmp_path, monkeypatch):
+    zarr.create_array(tmp_path / "points.zarr", data=np.random.default_rng(0).normal(size=(500, 4)))
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **loopback) as cluster:
+        monkeypatch.setenv("SCHEDULER", cluster.scheduler_address)
+        monkeypatch.setenv("DATA", str(tmp_path))
+        yield

@@ -1,11 +1,8 @@
 import re
 from pathlib import Path
 
-import numpy as np
 import pages
 import pytest
-import zarr
-from distributed import LocalCluster
 from matplotlib import pyplot
 
 ROOT = Path(__file__).parents[1]
@@ -23,16 +20,6 @@ def test_links_lead_somewhere(page):
         target = page.parent / path if path else page
         assert target.exists(), path
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
-
-
-@pytest.fixture
-def cluster_of_the_guide(tmp_path, monkeypatch):
-    zarr.create_array(tmp_path / "points.zarr", data=np.random.default_rng(0).normal(size=(500, 4)))
-    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
-    with LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **loopback) as cluster:
-        monkeypatch.setenv("SCHEDULER", cluster.scheduler_address)
-        monkeypatch.setenv("DATA", str(tmp_path))
-        yield
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
