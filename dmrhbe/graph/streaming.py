@@ -14,9 +14,9 @@ from functools import partial
 
 import numpy as np
 
-from dmrhbe.errors import InputError
 from dmrhbe.graph.allocator import release_freed
 from dmrhbe.graph.blocks import Block, Finish, Recipe, T
+from dmrhbe.graph.budget import too_large
 from dmrhbe.graph.queries import Own, Queries
 from dmrhbe.graph.runner import Handle
 from dmrhbe.graph.shards import ShardSet
@@ -75,10 +75,8 @@ class Streamed(Tables):
     def hashed(cls, queries: Queries, family: Caps, request: Request) -> Streamed:
         shards, submit = queries.shards, queries.shards.runner.submit
         if (need := bytes_needed(shards, family, queries.count, request.width)) > shards.room():
-            raise InputError(
-                f"caps tables need {need / 1e9:.3g} GB a worker, but {shards.room() / 1e9:.3g} GB are free: "
-                "raise rtol, add workers or memory, or use method='cells'"
-            )
+            remedy = "raise rtol, add workers or memory, or use method='cells'"
+            raise too_large("caps tables", need, shards.room(), remedy)
         # Joining holds the pieces and the whole at once. So points go before keys exist, and keys to another worker.
         runs, firsts = _bands(shards), _edges(shards)[:-1].tolist()
         points = [submit(_band, shards.handles[run.start : run.stop], home=shards.homes[run[0]]) for run in runs]
