@@ -28,7 +28,6 @@ from dmrhbe.stores.records import (
     Record,
     check_shared,
     claim,
-    fingerprint,
     peek_record,
     plain,
     read_record,
@@ -66,12 +65,12 @@ class ResultStore:
                 _remove_dead_parts(owner.root)
             raise
         if former is not None and not overwrite and _resumes(owner.root, former, job):
-            record = {**verified(former, owner.root, "result"), "parts": _parts_name(former)}
+            record = verified(former, owner.root, "result")
             owner.take(former, record)
             _remove_dead_parts(owner.root)
         else:
             record = restart(owner, former, job)
-        return cls(owner, owner.root / record["parts"], count, record.get("spare_rows", 0), isinstance(path, Draft))
+        return cls(owner, owner.root / record["parts"], count, record["spare_rows"], isinstance(path, Draft))
 
     @property
     def location(self) -> Location:
@@ -152,7 +151,7 @@ class ResultStore:
             self.location.map(self._check_whole, arrays.values())
             opened = self.location.map(shown, arrays)
         if not self.draft:
-            kept: Record = {key: record[key] for key in ("job", "fields", "spare_rows") if key in record}
+            kept: Record = {key: record[key] for key in ("job", "fields", "spare_rows")}
             self.owner.record({"complete": True, **kept, "report": report})
             self.parts.clear(_is_part)
         return opened
@@ -200,11 +199,13 @@ def restart(owner: Owner, former: Record | None, job: dict[str, Any], names: Ite
 
     The record goes on listing the former arrays, and those of these `names`, so that a later run knows them as ours.
     """
-    old = _written_arrays(owner.root, former or {})
-    record = {"complete": False, "job": job, "arrays": sorted({*old, *names})}
+    found = former or {}
+    old = _written_arrays(owner.root, found)
     # S3 tells objects apart by their content. A run that has stalled while it removes a chunk would take a new one with
-    # the same bytes for it, so chunks grow by a row after such a run.
-    record["spare_rows"] = (former or {}).get("spare_rows", 0) + _is_being_cleared(former or {})
+    # the same bytes for it, so chunks grow by a row after such a run. It names its parts only once it has removed all.
+    was_removing = bool(old) and not found.get("complete") and "parts" not in found
+    spare_rows = found.get("spare_rows", 0) + was_removing
+    record = {"complete": False, "job": job, "arrays": sorted({*old, *names}), "spare_rows": spare_rows}
     # A new name for the parts, so that a straggling task of an earlier job cannot add to this one.
     begun = {**record, "parts": f"parts-{owner.run[:16]}"}
     owner.take(former, record if old else begun)
@@ -253,25 +254,14 @@ def _resumes(location: Location, former: Record, job: dict[str, Any]) -> bool:
             f"{location} is the unfinished result of a job that differs in {', '.join(differences)}",
             **{key: f"run that job again to finish it, {advice}" for key, advice in OVERWRITE_ADVICE.items()},
         )
-    return bool(other) and not _is_being_cleared(former)
-
-
-def _is_being_cleared(record: Record) -> bool:
-    return not record.get("complete") and bool(record.get("arrays")) and "parts" not in record
-
-
-def _parts_name(record: Record) -> str | None:
-    """The folder of the parts that the record's job can still use. Version 0.2.0 named it for the job."""
-    if record.get("complete", True) or _is_being_cleared(record):
-        return None
-    return record.get("parts") or f"parts-{fingerprint(record.get('job'))[:16]}"
+    return bool(other) and "parts" in former
 
 
 def _remove_dead_parts(location: Location) -> None:
     """Those of earlier jobs, and the half-written ones. Any run may do this, also one that has lost the store."""
     # A run names its folder in the record before it makes it, so the folders are listed first.
     names = [name for name in location.children("directory") if re.fullmatch(r"parts-[0-9a-f]{16}", name)]
-    live = _parts_name(peek_record(location) or {}) if names else None
+    live = (peek_record(location) or {}).get("parts") if names else None
     for name in names:
         (location / name).clear((lambda file: False) if name == live else _is_part)
 

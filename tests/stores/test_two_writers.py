@@ -28,7 +28,7 @@ from dmrhbe.errors import InputError, StoreError
 from dmrhbe.formats.outputs import Output
 from dmrhbe.stores import location, results
 from dmrhbe.stores.location import Location
-from dmrhbe.stores.records import fingerprint, read_record, write_record
+from dmrhbe.stores.records import read_record
 from dmrhbe.stores.results import Draft, ResultStore, remove_result
 from dmrhbe.stores.shards import ShardWriter, open_shards
 
@@ -275,16 +275,6 @@ def test_a_service_that_refuses_conditions_is_written_without_them(s3, monkeypat
     monkeypatch.setattr(s3fs.S3FileSystem, "_call_s3", refusing)
     Result().write(f"{s3}/out.zarr", 1, False)
     assert_whole(f"{s3}/out.zarr", Result(), [1])
-
-
-def test_a_job_that_version_0_2_left_unfinished_keeps_its_parts(tmp_path):
-    """That version's record names neither a run nor the folder of the parts."""
-    job, path = {"sampler": 0, "count": len(ROWS)}, tmp_path / "out.zarr"
-    store = ResultStore.open(path, job, len(ROWS))
-    store.write_part("all", ROWS, {"value": numbers(1)})
-    os.rename(store.parts.url, path / f"parts-{fingerprint(job)[:16]}")
-    write_record(Location.of(path), "result", {"complete": False, "job": job})
-    assert ResultStore.open(path, job, len(ROWS)).finished_parts() == {"all"}
 
 
 POINTS = np.random.default_rng(0).normal(size=(300, 3))
