@@ -6,10 +6,12 @@ python run.py lint                    ruff, mypy, and the direction of imports
 python run.py docs                    the manual as a site, in build/site
 python run.py notebooks [FILES]       the notebooks at full size, saved with their outputs
 python run.py lowest                  a short job on the oldest dependencies that pyproject.toml allows
+python run.py newest [PYTEST ARGS]    that job and the tests of formats and stores, on the newest Python and packages
 python run.py benchmark NAME [ARGS]   benchmarks/NAME.py
 """
 
 import hashlib
+import itertools
 import os
 import shutil
 import subprocess
@@ -20,6 +22,10 @@ ROOT = Path(__file__).resolve().parent
 VENV = ROOT / ".venv"
 LOWEST = ROOT / ".venv-lowest"
 PYTHON = VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+NEWEST = ROOT / ".venv-newest"
+CONDA_PYTHON = ROOT / ".venv-conda"
+UV = (PYTHON, "-m", "uv", "--quiet")
+OLDEST_MINOR = 11  # of the Python versions that pyproject.toml allows
 
 
 def call(*command, advice=None):
@@ -46,9 +52,56 @@ def install(extra):
     stamp.write_text(digest)
 
 
+def output(*command):
+    """What a command prints, or None if it fails."""
+    done = subprocess.run([str(word) for word in command], cwd=ROOT, capture_output=True, text=True)
+    return None if done.returncode else done.stdout.strip()
+
+
+def has_wheels(minor):
+    """The dependencies come out for a new Python only months after it."""
+    wanted = ("--python-version", f"3.{minor}", "--only-binary", ":all:", "--extra", "test-files")
+    return output(*UV, "pip", "compile", "--python", PYTHON, *wanted, "pyproject.toml") is not None
+
+
+def python_of(minor):
+    """Python 3.minor from this machine or else from conda-forge, or None."""
+    for path in filter(None, [sys.executable, *map(shutil.which, [f"python3.{minor}", "python3", "python"])]):
+        if output(path, "-c", "import sys; print(sys.version_info.minor)") == str(minor):
+            return path
+    for conda in filter(None, map(shutil.which, ["micromamba", "mamba", "conda"])):
+        shutil.rmtree(CONDA_PYTHON, ignore_errors=True)
+        options = ("--yes", "--prefix", CONDA_PYTHON, "--override-channels", "--channel", "conda-forge")
+        if output(conda, "create", *options, f"python=3.{minor}") is not None:
+            return CONDA_PYTHON / ("python.exe" if os.name == "nt" else "bin/python")
+    return None
+
+
+def newest_python():
+    minors = list(itertools.takewhile(has_wheels, itertools.count(OLDEST_MINOR + 1)))
+    if not minors:
+        sys.exit(f"The package index is out of reach, or has no wheels for a Python newer than 3.{OLDEST_MINOR}.")
+    for minor in reversed(minors):
+        if python := python_of(minor):
+            print(f"Testing on Python 3.{minor}. The dependencies have wheels up to 3.{minors[-1]}.", flush=True)
+            return python
+    sys.exit(
+        f"No Python newer than 3.{OLDEST_MINOR} can be had. Put python3.{minors[-1]} on the PATH, "
+        "or micromamba, mamba or conda with access to conda-forge."
+    )
+
+
+def fresh_environment(folder, python, *requirements):
+    """Make a virtual environment beside .venv, and return its Python."""
+    call(*UV, "venv", "--clear", "--python", python, folder)
+    own = folder / PYTHON.relative_to(VENV)
+    call(*UV, "pip", "install", "--python", own, *requirements)
+    return own
+
+
 def main(task="", *arguments):
-    if sys.version_info < (3, 11):  # noqa: UP036
-        sys.exit(f"dmrhbe needs Python 3.11 or later, and this is {sys.version.split()[0]}.")
+    if sys.version_info < (3, OLDEST_MINOR):
+        sys.exit(f"dmrhbe needs Python 3.{OLDEST_MINOR} or later, and this is {sys.version.split()[0]}.")
     if task == "demo":
         install("examples")
         call(PYTHON, "examples/demo.py", *arguments)
@@ -69,10 +122,12 @@ def main(task="", *arguments):
         call(PYTHON, "notebooks/refresh.py", *arguments)
     elif task == "lowest":
         install("test")
-        uv, python = (PYTHON, "-m", "uv", "--quiet"), LOWEST / PYTHON.relative_to(VENV)
-        call(*uv, "venv", "--clear", "--python", PYTHON, LOWEST)
-        call(*uv, "pip", "install", "--python", python, "--resolution", "lowest-direct", "-e", ".[excel]", "pytest>=8")
+        python = fresh_environment(LOWEST, PYTHON, "--resolution", "lowest-direct", "-e", ".[excel]", "pytest>=8")
         call(python, "-m", "pytest", "--noconftest", "tests/test_whole_job.py", *arguments)
+    elif task == "newest":
+        install("test")
+        python = fresh_environment(NEWEST, newest_python(), "--upgrade", "-e", ".[test-files]")
+        call(python, "-m", "pytest", "-n", "2", "tests/formats", "tests/stores", "tests/test_whole_job.py", *arguments)
     elif task == "benchmark":
         scripts = (ROOT / "benchmarks").glob("*.py")
         names = sorted(script.stem for script in scripts if "__main__" in script.read_text(encoding="utf-8"))
