@@ -13,6 +13,8 @@ from numba import config, extending, njit, types
 from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
 
+from dmrhbe.compute.cache import FunctionCache
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 intrinsic: Callable[..., Any] = extending.intrinsic  # whose own annotation counts the typer among a call's arguments
 
@@ -22,10 +24,9 @@ def compiled(function: Function) -> Function:
     # Sums may be reordered to vectorise, but infinities carry meaning here.
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
     options["no_cfunc_wrapper"] = True  # one entry point fewer to compile
-    try:
-        return cast(Function, njit(cache=True, **options)(function))
-    except RuntimeError:  # Numba found nowhere to write
-        return cast(Function, njit(**options)(function))
+    dispatcher = njit(**options)(function)
+    dispatcher._cache = FunctionCache(function)
+    return cast(Function, dispatcher)
 
 
 @intrinsic
