@@ -1,6 +1,7 @@
 """Data sets that packages ship, some synthetic ones, and Gaussian bandwidths that give each a set median density."""
 
 import gzip
+import math
 import os
 import subprocess
 import sys
@@ -10,7 +11,6 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
-from planted import near_copies, unit
 
 BANDWIDTHS = {
     "patches": {1e-3: 0.181, 1e-5: 0.0916},
@@ -41,6 +41,10 @@ def load(name):
 def standardised(table):
     rows = np.asarray(table, float)
     return np.ascontiguousarray((rows - rows.mean(axis=0)) / rows.std(axis=0), np.float32)
+
+
+def unit(rows):
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
 
 
 def debian_files(package):
@@ -119,6 +123,21 @@ def rare_copies():
     rows = unit(rng.standard_normal((100_000, 128), np.float32))
     rows[:300] = unit(rows[300:600] + np.float32(0.4) * unit(rng.standard_normal((300, 128), np.float32)))
     return rows
+
+
+def near_copies(n=400_000, d=64, cosine=0.95, copies=16, stacked=False):
+    """Unit vectors in groups, each at about `cosine` to its group's random direction.
+
+    Without `copies`, the groups' sizes vary, from 1 to thousands. With `stacked`, all but a tenth are exact copies.
+    """
+    rng = np.random.default_rng(3)
+    sizes = np.full(n, copies) if copies else np.minimum(rng.zipf(2.0, n), 2000)
+    groups = np.searchsorted(np.cumsum(sizes), np.arange(n), side="right")
+    directions = unit(rng.standard_normal((groups[-1] + 1, d), np.float32))
+    noise = math.sqrt(1 - cosine**2) * unit(rng.standard_normal((n, d), np.float32))
+    if stacked:
+        noise[rng.random(n) > 0.1] = 0
+    return rng.permutation(unit(cosine * directions[groups] + noise))
 
 
 def twins():

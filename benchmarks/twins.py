@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 from baseline import blas_seconds_for_all_pairs
+from datasets import near_copies
 from harness import cpu, exact, judge, parts_of, stored, timed, two_workers
-from planted import near_copies
 
 import dmrhbe
 
