@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from dmrhbe.index import Index, build, load
     from dmrhbe.partitioning import partition
 
-__version__ = "0.2.0"
+__version__ = "0.3.0.dev0"
 __all__ = [
     "ClusterError",
     "Estimate",
