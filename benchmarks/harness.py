@@ -19,9 +19,9 @@ import dmrhbe
 from dmrhbe import kernels
 from dmrhbe.accuracy.readout import Readout
 from dmrhbe.kernels.summand import column_scale, summand_of
-from dmrhbe.methods.evaluate import sum_all
-from dmrhbe.methods.shard import Shard
-from dmrhbe.methods.sums import Sums
+from dmrhbe.summation.evaluate import sum_all
+from dmrhbe.summation.shard import Shard
+from dmrhbe.summation.sums import Sums
 
 WARMING = 40_000  # rows: enough for a digest with a sample
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.ERROR}

@@ -15,8 +15,8 @@ from distributed import Client, get_worker
 from harness import LOOPBACK, WARMING, warm_up
 
 import dmrhbe
-from dmrhbe.graph.clients import runner_for
 from dmrhbe.methods.cells import Cells
+from dmrhbe.runtime.clients import runner_for
 
 IDLE = 4  # seconds, over which the client and the scheduler are watched with no job
 

@@ -15,8 +15,8 @@ from threadpoolctl import threadpool_limits
 from dmrhbe import kernels
 from dmrhbe.compute.jit import host
 from dmrhbe.kernels.summand import column_scale, summand_of
-from dmrhbe.methods.evaluate import sum_all
-from dmrhbe.methods.shard import Shard
+from dmrhbe.summation.evaluate import sum_all
+from dmrhbe.summation.shard import Shard
 
 OPERATIONS = 1.5e10  # a turn, at most
 SIDES = (256, 512, 1024, 2048)  # of which sgemm gets its best

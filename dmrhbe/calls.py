@@ -28,17 +28,18 @@ from dmrhbe.families import FAMILIES
 from dmrhbe.graph.grid import GridTables, grid_tables
 from dmrhbe.graph.output import InMemory, InStore, OnWorkers, Outcome, Output, Rows
 from dmrhbe.graph.probes import Probes
-from dmrhbe.graph.progress import progress
 from dmrhbe.graph.queries import Own, Queries
 from dmrhbe.kernels import Kernel
 from dmrhbe.kernels.summand import Summand
 from dmrhbe.methods import grid
 from dmrhbe.methods.cells import Cells
-from dmrhbe.methods.chance import derive
-from dmrhbe.methods.family import Family, Request
+from dmrhbe.methods.family import Family
 from dmrhbe.options import Options
+from dmrhbe.runtime.progress import progress
 from dmrhbe.stores.arrays import digest
 from dmrhbe.stores.results import ResultStore
+from dmrhbe.summation.chance import derive
+from dmrhbe.summation.request import Request
 
 SAMPLER = 4  # raise it when a job's parts would come out otherwise, so that no result mixes two kinds
 GROUPS = 512  # of a call's queries that draw independently, at least

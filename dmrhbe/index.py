@@ -13,10 +13,8 @@ from dmrhbe.accuracy.readout import Readout
 from dmrhbe.calls import Call, Experience
 from dmrhbe.errors import InputError
 from dmrhbe.estimate import Estimate, Outliers
-from dmrhbe.formats.lazy import running_with
 from dmrhbe.formats.ordering import disorder, in_fixed_order, unpaired
 from dmrhbe.formats.sources import Source, open_source, open_vector, open_weights
-from dmrhbe.graph.clients import runner_for
 from dmrhbe.graph.loading import load_shards
 from dmrhbe.graph.queries import Chosen, Given, Own, Queries
 from dmrhbe.graph.shards import ShardSet
@@ -25,6 +23,7 @@ from dmrhbe.kernels.base import Kernel, RadialKernel
 from dmrhbe.kernels.summand import column_scale, summand_of
 from dmrhbe.options import Options, checked_row_numbers, whole_number
 from dmrhbe.outliers import find_outliers
+from dmrhbe.runtime.clients import reading_on, runner_for
 from dmrhbe.stores.location import PathLike
 
 if TYPE_CHECKING:
@@ -78,7 +77,7 @@ def build(
     seed = whole_number(seed, "seed", 0)
     shard_rows = None if shard_rows is None else whole_number(shard_rows, "shard_rows", 1)
     runner = runner_for(client)
-    with running_with(runner.compute):
+    with reading_on(runner):
         rows, weights = in_fixed_order({"the points": points, "the weights": weights})
         source = open_source(rows, name="points", missing=missing)
         d, weighting = source.shape[1], open_weights(weights, source, missing)
@@ -413,7 +412,7 @@ class Index:
         return self._open_shards
 
     def _open_queries(self, queries: Any, shards: ShardSet) -> Source:
-        with running_with(shards.runner.compute):
+        with reading_on(shards.runner):
             (rows,) = in_fixed_order({"the queries": queries})
             source = open_source(rows, name="queries", match=self.columns, missing=self._missing)
         if source.shape[1] != self.shape[1]:
@@ -425,7 +424,7 @@ class Index:
         """They come in another call than the points, so no one computation can keep the two together."""
         if not shards.in_callers_order:
             raise unpaired("the points", "the values")
-        with running_with(shards.runner.compute):
+        with reading_on(shards.runner):
             if disorder(values):
                 raise unpaired("the values", "the points")
             return open_vector(values, name="values", rows=self.shape[0], missing=self._missing)

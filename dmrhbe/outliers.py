@@ -22,14 +22,14 @@ from dmrhbe.graph.answers import answer
 from dmrhbe.graph.blocks import Block
 from dmrhbe.graph.candidates import Candidates
 from dmrhbe.graph.output import Rows
-from dmrhbe.graph.progress import progress
 from dmrhbe.graph.queries import Chosen, Own, Queries
 from dmrhbe.graph.shards import ShardSet
 from dmrhbe.graph.tables import Tables
 from dmrhbe.kernels.summand import Summand
 from dmrhbe.methods.exact import Exact
-from dmrhbe.methods.family import Request
-from dmrhbe.methods.sums import Sums
+from dmrhbe.runtime.progress import progress
+from dmrhbe.summation.request import Request
+from dmrhbe.summation.sums import Sums
 
 ROUGH, FINE = 4e-4, 1e-11  # These are the relative errors of a quick sum, and of one that must settle a near tie.
 CANDIDATES = 1024  # A block puts forward at least so many rows at first.

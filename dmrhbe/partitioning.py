@@ -13,18 +13,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from dask.delayed import Delayed
 
-from dmrhbe.formats.lazy import running_with
 from dmrhbe.formats.ordering import in_fixed_order
 from dmrhbe.formats.sources import Source, checked_rows, checked_weights, open_source, open_weights
 from dmrhbe.formats.unchanged import PieceChecksums, check_piece, piece_checksums
-from dmrhbe.graph.clients import runner_for
 from dmrhbe.graph.loading import shard_count
-from dmrhbe.graph.runner import Handle, Runner, T
-from dmrhbe.methods.coarse import Coarse, sample_by_piece
 from dmrhbe.options import whole_number
+from dmrhbe.runtime.clients import reading_on, runner_for
+from dmrhbe.runtime.runner import Handle, Runner, T
 from dmrhbe.stores.location import PathLike
 from dmrhbe.stores.records import check_shared
 from dmrhbe.stores.shards import ShardWriter
+from dmrhbe.summation.coarse import Coarse, sample_by_piece
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -80,7 +79,7 @@ def partition(
     (1000, 3)
     """
     runner = runner_for(client)
-    with running_with(runner.compute):
+    with reading_on(runner):
         points, weights = in_fixed_order({"the points": points, "the weights": weights})
         source = open_source(points, missing=missing)
         d, weighing = source.shape[1], open_weights(weights, source, missing)

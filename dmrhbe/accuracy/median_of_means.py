@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 from scipy.special import betaincinv
 
-from dmrhbe.methods.sums import VARIANCE, Sums
+from dmrhbe.summation.sums import VARIANCE, Sums
 
 SEARCH_VARIANCE = 0.25  # of the rough estimates that find a guess; nothing is promised of them
 SEARCH_STEP = 2.0  # bits by which a guess falls

@@ -13,7 +13,8 @@ from dmrhbe.accuracy.promise import ROUNDING, Shortfall, freedman_guard
 from dmrhbe.accuracy.readout import Truth
 from dmrhbe.methods.cells import Cells
 from dmrhbe.methods.exact import Exact
-from dmrhbe.methods.family import Family, Request
+from dmrhbe.methods.family import Family
+from dmrhbe.summation.request import Request
 
 PROBES = 256  # queries that audit a plan at 95% confidence
 MOST_PROBES = 16384

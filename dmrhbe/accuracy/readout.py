@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmrhbe.methods.sums import SCALE, SQUARES, TOTAL, Sums
+from dmrhbe.summation.sums import SCALE, SQUARES, TOTAL, Sums
 
 Fields = dict[str, np.ndarray]
 LN2 = math.log(2)

@@ -16,11 +16,12 @@ from dmrhbe.errors import InputError
 from dmrhbe.methods.caps.bounded.estimator import Bounded
 from dmrhbe.methods.caps.bounded.geometry import Geometry, View
 from dmrhbe.methods.caps.bounded.variance import log_largest_terms
-from dmrhbe.methods.chance import derive
-from dmrhbe.methods.evaluate import sum_all
-from dmrhbe.methods.family import Family, Request, Site, Visit
-from dmrhbe.methods.shard import Batch, Shard
-from dmrhbe.methods.sums import Sums
+from dmrhbe.methods.family import Family, Site, Visit
+from dmrhbe.summation.chance import derive
+from dmrhbe.summation.evaluate import sum_all
+from dmrhbe.summation.request import Request
+from dmrhbe.summation.shard import Batch, Shard
+from dmrhbe.summation.sums import Sums
 
 PATIENCE = 4.0  # the median of means samples until it would evaluate a shard this many times over
 PIECE = 6144  # queries whose designs and keys are held at once

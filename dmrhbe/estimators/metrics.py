@@ -13,7 +13,7 @@ from dmrhbe.errors import InputError
 from dmrhbe.formats.sources import Source
 from dmrhbe.graph.survey import transformed
 from dmrhbe.kernels import RadialKernel, sphere
-from dmrhbe.methods.shard import norms_of
+from dmrhbe.summation.shard import norms_of
 
 ROUNDING = 1 + 1e-6  # by which π / 2 in float32 may pass the pole
 ASYMMETRY = 1e-6  # of a correlation matrix, that float32 arithmetic may leave

@@ -17,10 +17,10 @@ from dmrhbe.index import build
 from dmrhbe.kernels import Gaussian
 from dmrhbe.kernels.summand import Summand, summand_of
 from dmrhbe.methods import grid
-from dmrhbe.methods.evaluate import sum_all
-from dmrhbe.methods.precision import middle_of
-from dmrhbe.methods.shard import Shard
 from dmrhbe.options import Options
+from dmrhbe.summation.evaluate import sum_all
+from dmrhbe.summation.precision import middle_of
+from dmrhbe.summation.shard import Shard
 
 TINY_JOB = 1 << 16  # pairs, which SciPy's own loop sums before ours has started
 FEW_QUERIES = 3  # that it sums in the time that ours takes to pack the points

@@ -29,8 +29,8 @@ from dmrhbe.formats.columns import (
     select,
 )
 from dmrhbe.formats.extensions import PERIOD, extension_name, periods_as_text, storage_of
-from dmrhbe.formats.lazy import computed
 from dmrhbe.formats.markers import Markers
+from dmrhbe.runtime.clients import computed
 
 _NEARBY_ROWS = 100  # If none up to so many rows after a bad cell holds a number, the column is one of text.
 

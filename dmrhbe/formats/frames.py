@@ -14,7 +14,7 @@ from dmrhbe.errors import InputError
 from dmrhbe.formats.cells import Cells, gathered, piece_of, resolve
 from dmrhbe.formats.columns import Piece, Request, Selection, Table
 from dmrhbe.formats.extensions import as_meant, meant_schema
-from dmrhbe.formats.lazy import computed
+from dmrhbe.runtime.clients import computed
 
 WHERE = "the data frame"
 _HEAD_ROWS = 100  # enough, as a rule, to show what a column holds

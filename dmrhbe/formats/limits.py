@@ -2,8 +2,8 @@
 
 from dask.utils import format_bytes
 
-from dmrhbe.compute.limits import memory_limit
 from dmrhbe.errors import InputError
+from dmrhbe.runtime.limits import memory_limit
 
 UNPACKED_BYTES = 4 << 30  # of an archive's array or chunk, which is unpacked in one piece
 SUSPECT_RATIO = 100  # unpacked over packed bytes; measurements stay under 20

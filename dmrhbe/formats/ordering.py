@@ -17,9 +17,9 @@ from dask.sizeof import sizeof
 from dask.task_spec import Task
 from dask.utils import format_bytes
 
-from dmrhbe.compute.limits import memory_limit
 from dmrhbe.errors import InputError
-from dmrhbe.formats.lazy import computed
+from dmrhbe.runtime.clients import computed
+from dmrhbe.runtime.limits import memory_limit
 
 # The tasks by which Dask moves a frame's rows. Their order follows the timing, or the columns that a graph asks for.
 SHUFFLE = re.compile(r"diskshuffle|p2pshuffle|hashjoinp2p|taskshuffle|simpleshuffle|broadcastjoin")

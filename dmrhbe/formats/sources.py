@@ -18,18 +18,17 @@ from dask.delayed import Delayed, delayed
 
 from dmrhbe.errors import InputError
 from dmrhbe.formats.containers import column_labels, plain_array, refuse_masked, working_type
-from dmrhbe.formats.lazy import computed
 from dmrhbe.formats.markers import Markers
 from dmrhbe.formats.npy import NpyReader, read_npz
 from dmrhbe.formats.paths import Place, identify
 from dmrhbe.formats.tables import TABLE_FORMATS, is_table, read_table
 from dmrhbe.formats.zarr_arrays import ZarrReader, is_portable, only_array, writes_a_zip
+from dmrhbe.runtime.clients import computed
+from dmrhbe.runtime.runner import Part
 from dmrhbe.stores.arrays import StoredArray
 from dmrhbe.stores.location import Location
 from dmrhbe.stores.records import peek_record
 from dmrhbe.stores.shards import open_shards
-
-Part = np.ndarray | Callable[[], np.ndarray] | Delayed
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,8 +12,8 @@ import numpy as np
 from dask.delayed import Delayed, delayed
 
 from dmrhbe.errors import StoreError
-from dmrhbe.formats.lazy import computed
 from dmrhbe.formats.sources import Part, Source, checked_rows
+from dmrhbe.runtime.clients import computed
 from dmrhbe.stores.arrays import checksum
 
 RUN_VALUES = 1 << 18  # numbers under one checksum. A read is widened to whole runs.

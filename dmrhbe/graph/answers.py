@@ -15,13 +15,13 @@ import numpy as np
 from dmrhbe.graph.blocks import Block, Finish, Recipe, T
 from dmrhbe.graph.broadcast import answer_block, in_one_task
 from dmrhbe.graph.exchange import exchange
-from dmrhbe.graph.runner import Handle
 from dmrhbe.graph.streaming import Streamed
 from dmrhbe.graph.tables import Tables
 from dmrhbe.graph.visiting import answer_visits, finish_blocks
 from dmrhbe.graph.walking import walk_blocks
-from dmrhbe.methods.family import Request
-from dmrhbe.methods.sums import Sums
+from dmrhbe.runtime.runner import Handle
+from dmrhbe.summation.request import Request
+from dmrhbe.summation.sums import Sums
 
 WAVES = 4  # that a call is cut into at least, so that results come, and are stored, as it goes
 AHEAD = 3  # waves that a worker may have under way, or a quick one would fill its memory with visits to a slow one

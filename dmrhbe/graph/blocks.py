@@ -9,10 +9,10 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from dmrhbe.graph.sizes import sized
-from dmrhbe.methods.chance import derive
-from dmrhbe.methods.family import Request
-from dmrhbe.methods.shard import Batch
-from dmrhbe.methods.sums import Sums
+from dmrhbe.summation.chance import derive
+from dmrhbe.summation.request import Request
+from dmrhbe.summation.shard import Batch
+from dmrhbe.summation.sums import Sums
 
 T = TypeVar("T")
 

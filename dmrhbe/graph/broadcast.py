@@ -9,14 +9,15 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from dmrhbe.graph.allocator import keep_small_arrays
 from dmrhbe.graph.blocks import Block, Finish, Recipe, T, for_block
-from dmrhbe.graph.runner import Handle
 from dmrhbe.graph.tables import Replica, Tables
 from dmrhbe.methods import local
 from dmrhbe.methods.exact import Exact
-from dmrhbe.methods.family import Family, Request, Visit
-from dmrhbe.methods.sums import Sums
+from dmrhbe.methods.family import Family, Visit
+from dmrhbe.runtime.allocator import keep_small_arrays
+from dmrhbe.runtime.runner import Handle
+from dmrhbe.summation.request import Request
+from dmrhbe.summation.sums import Sums
 
 Route = tuple[list[Visit], Sums]  # the later visits, and the sums so far
 

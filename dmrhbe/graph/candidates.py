@@ -9,8 +9,8 @@ import numpy as np
 from dmrhbe.accuracy.readout import LN2
 from dmrhbe.graph.shards import ShardSet
 from dmrhbe.kernels.summand import Summand
-from dmrhbe.methods.chance import fingerprints
-from dmrhbe.methods.shard import Shard
+from dmrhbe.summation.chance import fingerprints
+from dmrhbe.summation.shard import Shard
 
 
 class Candidates:

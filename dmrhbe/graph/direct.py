@@ -8,11 +8,11 @@ import math
 import numpy as np
 
 from dmrhbe.formats.sources import checked_rows
-from dmrhbe.graph.clients import runner_for
-from dmrhbe.graph.runner import Handle
 from dmrhbe.graph.survey import Survey
 from dmrhbe.kernels import RadialKernel
 from dmrhbe.methods.direct import Leaf, leaves_of, log_sums
+from dmrhbe.runtime.clients import runner_for
+from dmrhbe.runtime.runner import Handle
 
 BLOCK_VALUES = 1 << 20  # of points; with QUERIES, a task's bounds take under 70 MB
 QUERIES = 2048  # a task

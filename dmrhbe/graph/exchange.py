@@ -10,7 +10,7 @@ from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 
-from dmrhbe.graph.runner import Handle
+from dmrhbe.runtime.runner import Handle
 
 WAYS = 12  # that one step splits a worker's parcels, at most
 

@@ -14,9 +14,7 @@ from typing import Any
 import numpy as np
 
 from dmrhbe.graph.blocks import Block, Recipe
-from dmrhbe.graph.budget import thread_bytes
 from dmrhbe.graph.queries import Own, Queries
-from dmrhbe.graph.runner import Handle
 from dmrhbe.graph.shards import ShardSet
 from dmrhbe.graph.sizes import sized
 from dmrhbe.graph.tables import Tables
@@ -28,8 +26,10 @@ from dmrhbe.methods.grid.bricks import Census
 from dmrhbe.methods.grid.field import Field, Spread
 from dmrhbe.methods.grid.layout import Layout, may_win, tree_pays
 from dmrhbe.methods.grid.splines import REACH, splines_for
-from dmrhbe.methods.shard import Shard
-from dmrhbe.methods.sums import SCALE, TOTAL, Sums
+from dmrhbe.runtime.budget import thread_bytes
+from dmrhbe.runtime.runner import Handle
+from dmrhbe.summation.shard import Shard
+from dmrhbe.summation.sums import SCALE, TOTAL, Sums
 
 ROOM = 1 / 8  # of a thread's memory, for one step of the convolution; two are held at once
 USABLE_ROOM = 1 / 4  # of what the worker's own process leaves of that memory. It is less only on a small worker.

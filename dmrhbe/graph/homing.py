@@ -11,9 +11,9 @@ import numpy as np
 
 from dmrhbe.graph.blocks import Block
 from dmrhbe.graph.exchange import exchange
-from dmrhbe.graph.runner import Handle
 from dmrhbe.graph.tables import Tables
 from dmrhbe.methods.family import Family
+from dmrhbe.runtime.runner import Handle
 
 
 def bring_home(

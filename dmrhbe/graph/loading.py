@@ -12,12 +12,12 @@ from dmrhbe.errors import StoreError
 from dmrhbe.formats.sources import Source, checked_rows, checked_weights
 from dmrhbe.formats.unchanged import PieceChecksums, check_piece, piece_checksums
 from dmrhbe.graph import sizes  # noqa: F401  (a worker that loads a shard must know its size)
-from dmrhbe.graph.budget import ROW_BYTES, SHARD_COPIES, check_room, thread_bytes
 from dmrhbe.graph.mapped import Keep, keeper, resident
-from dmrhbe.graph.runner import Handle, Runner, this_worker
-from dmrhbe.methods.chance import derive
-from dmrhbe.methods.coarse import Coarse, sample_by_piece
-from dmrhbe.methods.shard import Shard
+from dmrhbe.runtime.budget import ROW_BYTES, SHARD_COPIES, check_room, thread_bytes
+from dmrhbe.runtime.runner import Handle, Runner, this_worker
+from dmrhbe.summation.chance import derive
+from dmrhbe.summation.coarse import Coarse, sample_by_piece
+from dmrhbe.summation.shard import Shard
 
 SHARD_BYTES = 256 << 20
 SMALLEST = 4096  # rows worth a shard of their own

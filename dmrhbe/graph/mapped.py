@@ -18,14 +18,14 @@ import dask
 import numpy as np
 from dask.sizeof import sizeof
 
-from dmrhbe.compute.mapping import Mapping, is_mapped
 from dmrhbe.compute.memory import LINE
-from dmrhbe.graph.budget import resident_bytes
-from dmrhbe.graph.runner import Runner, T, this_worker
 from dmrhbe.graph.sizes import sized
 from dmrhbe.methods.cells.tree import CellTables
-from dmrhbe.methods.shard import Shard
+from dmrhbe.runtime.budget import resident_bytes
+from dmrhbe.runtime.mapping import Mapping, is_mapped
+from dmrhbe.runtime.runner import Runner, T, this_worker
 from dmrhbe.stores.location import Location
+from dmrhbe.summation.shard import Shard
 
 Keep = Callable[[Shard], Shard]
 

@@ -22,9 +22,9 @@ from dmrhbe.graph.exchange import exchange
 from dmrhbe.graph.queries import Given, Queries
 from dmrhbe.graph.sizes import sized
 from dmrhbe.graph.tables import Tables
-from dmrhbe.methods.family import Request
-from dmrhbe.methods.sums import Sums
 from dmrhbe.stores.results import ResultStore
+from dmrhbe.summation.request import Request
+from dmrhbe.summation.sums import Sums
 
 
 @sized

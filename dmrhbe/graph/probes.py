@@ -14,7 +14,6 @@ from dmrhbe.accuracy.readout import LN2, Readout, Truth
 from dmrhbe.graph.blocks import Block, Recipe, Sample
 from dmrhbe.graph.broadcast import answer_block, in_one_task
 from dmrhbe.graph.queries import Own, Queries
-from dmrhbe.graph.runner import Handle
 from dmrhbe.graph.streaming import Streamed, bytes_needed
 from dmrhbe.graph.tables import Tables
 from dmrhbe.methods.caps import Caps
@@ -22,11 +21,13 @@ from dmrhbe.methods.caps.escapes import escape_chances
 from dmrhbe.methods.caps.panels import radii_of
 from dmrhbe.methods.caps.planted import planted_terms
 from dmrhbe.methods.caps.spectrum import Directions, Layout, Spectrum, spectrum_of
-from dmrhbe.methods.chance import derive
 from dmrhbe.methods.exact import Exact
-from dmrhbe.methods.family import Family, Request
-from dmrhbe.methods.shard import Shard
-from dmrhbe.methods.sums import Sums
+from dmrhbe.methods.family import Family
+from dmrhbe.runtime.runner import Handle
+from dmrhbe.summation.chance import derive
+from dmrhbe.summation.request import Request
+from dmrhbe.summation.shard import Shard
+from dmrhbe.summation.sums import Sums
 
 LAID_OUT = 1024  # points that give caps their centre and their annuli
 

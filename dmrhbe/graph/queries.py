@@ -17,13 +17,13 @@ from dmrhbe.graph.exchange import places_by_key
 from dmrhbe.graph.homing import bring_home, in_walking_order
 from dmrhbe.graph.loading import deferred, realised, row_numbers
 from dmrhbe.graph.mapped import callers_weights
-from dmrhbe.graph.runner import Handle
 from dmrhbe.graph.shards import Mass, ShardSet
 from dmrhbe.graph.tables import Tables
 from dmrhbe.methods.exact import Exact
 from dmrhbe.methods.family import Family
-from dmrhbe.methods.shard import Batch, Shard, norms_of
+from dmrhbe.runtime.runner import Handle
 from dmrhbe.stores.arrays import digest
+from dmrhbe.summation.shard import Batch, Shard, norms_of
 
 BLOCK_BYTES = 24 << 20
 BLOCKS = 24  # that a call is cut into at least, if they do not get too small

@@ -9,16 +9,16 @@ import numpy as np
 
 from dmrhbe import kernels
 from dmrhbe.errors import StoreError
-from dmrhbe.graph.budget import check_room
 from dmrhbe.graph.mapped import Keep, keeper, kept_as
-from dmrhbe.graph.runner import Runner, this_worker
 from dmrhbe.graph.shards import Built, ShardSet
 from dmrhbe.graph.tables import built
 from dmrhbe.methods.cells import Cells
 from dmrhbe.methods.cells.tree import LAYOUT, CellTables
-from dmrhbe.methods.shard import Shard
+from dmrhbe.runtime.budget import check_room
+from dmrhbe.runtime.runner import Runner, this_worker
 from dmrhbe.stores.location import PathLike
 from dmrhbe.stores.shards import ShardWriter, StoredShard, open_shards
+from dmrhbe.summation.shard import Shard
 
 Columns = tuple[str, ...] | None
 

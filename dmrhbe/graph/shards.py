@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmrhbe.errors import InputError
-from dmrhbe.graph.budget import resident_bytes, too_large, usable_bytes
 from dmrhbe.graph.mapped import keeper, resident
-from dmrhbe.graph.runner import Handle, Runner, T
-from dmrhbe.methods.annuli import annulus_edges
 from dmrhbe.methods.family import Family
-from dmrhbe.methods.shard import Shard, norms_of
+from dmrhbe.runtime.budget import resident_bytes, too_large, usable_bytes
+from dmrhbe.runtime.runner import Handle, Runner, T
 from dmrhbe.stores.arrays import digest
+from dmrhbe.summation.annuli import annulus_edges
+from dmrhbe.summation.shard import Shard, norms_of
 
 REPLICA_BYTES = 512 << 20  # of points, up to which every worker keeps all shards if it has the room
 

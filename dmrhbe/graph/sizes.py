@@ -8,8 +8,8 @@ from dask.sizeof import sizeof
 
 from dmrhbe.methods.cells.digest import Digest
 from dmrhbe.methods.family import Visit
-from dmrhbe.methods.shard import Batch, Shard
-from dmrhbe.methods.sums import Sums
+from dmrhbe.summation.shard import Batch, Shard
+from dmrhbe.summation.sums import Sums
 
 Kind = TypeVar("Kind", bound=type)
 

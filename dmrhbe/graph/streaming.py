@@ -14,11 +14,8 @@ from functools import partial
 
 import numpy as np
 
-from dmrhbe.graph.allocator import release_freed
 from dmrhbe.graph.blocks import Block, Finish, Recipe, T
-from dmrhbe.graph.budget import too_large
 from dmrhbe.graph.queries import Own, Queries
-from dmrhbe.graph.runner import Handle
 from dmrhbe.graph.shards import ShardSet
 from dmrhbe.graph.sizes import sized
 from dmrhbe.graph.tables import Tables
@@ -26,9 +23,12 @@ from dmrhbe.methods.caps import Caps
 from dmrhbe.methods.caps.keys import Keys, keys_of
 from dmrhbe.methods.caps.rare import rare_queries
 from dmrhbe.methods.caps.sweep import Askers, sum_exactly, sweep_tables
-from dmrhbe.methods.family import Request
-from dmrhbe.methods.shard import Shard
-from dmrhbe.methods.sums import Sums
+from dmrhbe.runtime.allocator import release_freed
+from dmrhbe.runtime.budget import too_large
+from dmrhbe.runtime.runner import Handle
+from dmrhbe.summation.request import Request
+from dmrhbe.summation.shard import Shard
+from dmrhbe.summation.sums import Sums
 
 BAND_BYTES = 512 << 20  # of points, or of queries with their sums
 PARTS = 4  # that the tables are swept in, at least; else there is one a shard

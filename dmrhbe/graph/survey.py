@@ -13,7 +13,7 @@ from dask.delayed import Delayed, delayed
 
 from dmrhbe.errors import InputError
 from dmrhbe.formats.sources import Part, Source, checked_rows
-from dmrhbe.graph.clients import runner_for
+from dmrhbe.runtime.clients import runner_for
 
 BLOCK_VALUES = 4 << 20
 

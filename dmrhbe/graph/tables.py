@@ -8,15 +8,15 @@ from functools import partial
 from typing import Any
 
 from dmrhbe.graph.blocks import Recipe
-from dmrhbe.graph.budget import too_large
 from dmrhbe.graph.mapped import kept_as
-from dmrhbe.graph.runner import Handle, T
 from dmrhbe.graph.shards import Built, ShardSet
 from dmrhbe.graph.sizes import sized
-from dmrhbe.methods.chance import derive
 from dmrhbe.methods.exact import Exact
 from dmrhbe.methods.family import Family, Site
-from dmrhbe.methods.shard import Shard
+from dmrhbe.runtime.budget import too_large
+from dmrhbe.runtime.runner import Handle, T
+from dmrhbe.summation.chance import derive
+from dmrhbe.summation.shard import Shard
 
 
 @sized

@@ -9,17 +9,17 @@ from itertools import pairwise
 
 import numpy as np
 
-from dmrhbe.formats.lazy import running_with
 from dmrhbe.formats.sources import Source, checked_rows
 from dmrhbe.formats.unchanged import as_first_read, first_read
-from dmrhbe.graph.budget import thread_bytes, usable_bytes
 from dmrhbe.graph.exchange import exchange
 from dmrhbe.graph.loading import deferred, realised
 from dmrhbe.graph.mapped import Keep, VectorShard, keeper
-from dmrhbe.graph.runner import Handle
 from dmrhbe.graph.shards import ShardSet
 from dmrhbe.graph.sizes import sized
-from dmrhbe.methods.shard import Shard
+from dmrhbe.runtime.budget import thread_bytes, usable_bytes
+from dmrhbe.runtime.clients import reading_on
+from dmrhbe.runtime.runner import Handle
+from dmrhbe.summation.shard import Shard
 
 PIECE_BYTES = 32 << 20  # of `values`
 SHARD_SHARE = 1 / 8  # of a thread's usable memory, for one shard's values. Making the shard takes twice that.
@@ -59,7 +59,7 @@ def times_values(shards: ShardSet, values: Source) -> ShardSet:
     runner, vector_bytes = shards.runner, 8 * values.shape[1]
     shards = shards.split(max(1, int(SHARD_SHARE * thread_bytes(runner) / vector_bytes)))
     if runner.client and not isinstance(values.part(0, 1), np.ndarray):  # A lost shard has its values read again.
-        with running_with(runner.compute):
+        with reading_on(runner):
             values = as_first_read(values, first_read(values))
     bounds, keep = values.bounds(PIECE_BYTES // vector_bytes), _keeper(shards, vector_bytes)
     readers, homes = runner.spread(len(bounds) - 1), shards.homes

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from dmrhbe.graph.allocator import keep_small_arrays
 from dmrhbe.graph.blocks import Finish, T
 from dmrhbe.graph.exchange import places_by_key
 from dmrhbe.graph.sizes import sized
 from dmrhbe.graph.walking import Visits
-from dmrhbe.methods.family import Family, Request
-from dmrhbe.methods.sums import Sums
+from dmrhbe.methods.family import Family
+from dmrhbe.runtime.allocator import keep_small_arrays
+from dmrhbe.summation.request import Request
+from dmrhbe.summation.sums import Sums
 
 
 @sized

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmrhbe.graph.allocator import keep_small_arrays
 from dmrhbe.graph.blocks import Block, for_block
 from dmrhbe.graph.sizes import sized
 from dmrhbe.methods import local
-from dmrhbe.methods.family import Family, Request, Visit
-from dmrhbe.methods.shard import Batch
-from dmrhbe.methods.sums import Sums
+from dmrhbe.methods.family import Family, Visit
+from dmrhbe.runtime.allocator import keep_small_arrays
+from dmrhbe.summation.request import Request
+from dmrhbe.summation.shard import Batch
+from dmrhbe.summation.sums import Sums
 
 
 class Begun(NamedTuple):

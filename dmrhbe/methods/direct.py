@@ -15,8 +15,8 @@ from scipy.spatial.distance import cdist
 from dmrhbe.compute.formula import Formula
 from dmrhbe.kernels import RadialKernel
 from dmrhbe.kernels.summand import Summand
-from dmrhbe.methods.evaluate import sum_all
-from dmrhbe.methods.shard import Shard
+from dmrhbe.summation.evaluate import sum_all
+from dmrhbe.summation.shard import Shard
 
 LEAF = 512  # points at most; with QUERIES, terms that stay in the second-level cache
 QUERIES = 96

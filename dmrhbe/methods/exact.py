@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from dmrhbe.methods.evaluate import sum_all
-from dmrhbe.methods.family import Family, Request, Visit
-from dmrhbe.methods.shard import Batch, Shard
-from dmrhbe.methods.sums import Sums
+from dmrhbe.methods.family import Family, Visit
+from dmrhbe.summation.evaluate import sum_all
+from dmrhbe.summation.request import Request
+from dmrhbe.summation.shard import Batch, Shard
+from dmrhbe.summation.sums import Sums
 
 
 @dataclass(frozen=True)

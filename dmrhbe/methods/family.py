@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -10,8 +9,9 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from dmrhbe.kernels.summand import Summand
-from dmrhbe.methods.shard import Batch, Shard
-from dmrhbe.methods.sums import Sums
+from dmrhbe.summation.request import Request
+from dmrhbe.summation.shard import Batch, Shard
+from dmrhbe.summation.sums import Sums
 
 
 class Site(NamedTuple):
@@ -22,23 +22,6 @@ class Site(NamedTuple):
     radial: bool
     scale: np.ndarray  # `Summand.scale`
     seed: int
-
-
-@dataclass(frozen=True, eq=False)
-class Request:
-    """What one batch of queries asks for."""
-
-    summand: Summand
-    rtol: float
-    log_floor: float  # log2 of floor × Σa, to set beside `Sums.log2()`
-    tolerance: float  # the relative error allowed to rounding
-    effort: float  # work grows with it, and the variance falls about as its inverse. For cells, E × rtol².
-    seed: int  # of this batch's draws; a family derives one for each shard
-    sharing: int = 1  # neighbouring queries that may draw alike, which saves memory traffic
-    width: int = 0  # of a vector sum
-    guard: float = 0.0  # K, for cells and uniform draws: a term over the sum / K is certain to be drawn
-    guarantee: str = "audited"  # or "worst_case"; or "certain", under which cells drop what they would have sampled
-    log_ceiling: float = math.inf  # as `log_floor`: cells may leave a sum unfinished once it has passed this
 
 
 class Visit(NamedTuple):

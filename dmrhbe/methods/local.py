@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from dmrhbe.methods.family import Family, Request, Visit
-from dmrhbe.methods.shard import Batch, Shard
-from dmrhbe.methods.sums import Sums
+from dmrhbe.methods.family import Family, Visit
+from dmrhbe.summation.request import Request
+from dmrhbe.summation.shard import Batch, Shard
+from dmrhbe.summation.sums import Sums
 
 Shards = Sequence[Shard] | Mapping[int, Shard]
 Tables = Sequence[Any] | Mapping[int, Any]

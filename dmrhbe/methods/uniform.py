@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dmrhbe.kernels.summand import Summand
-from dmrhbe.methods.chance import derive
-from dmrhbe.methods.evaluate import Draws, Segments, sum_draws
-from dmrhbe.methods.family import Family, Request, Site, Visit
-from dmrhbe.methods.shard import Batch, Shard, norms_of
-from dmrhbe.methods.sums import SCALE, SQUARES, TOTAL, Sums
+from dmrhbe.methods.family import Family, Site, Visit
+from dmrhbe.summation.chance import derive
+from dmrhbe.summation.evaluate import Draws, Segments, sum_draws
+from dmrhbe.summation.request import Request
+from dmrhbe.summation.shard import Batch, Shard, norms_of
+from dmrhbe.summation.sums import SCALE, SQUARES, TOTAL, Sums
 
 SPAN = 64  # points a block
 PILOT = 256  # points a query, over all shards

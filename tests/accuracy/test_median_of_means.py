@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import binom
 
 from dmrhbe.accuracy.median_of_means import adaptive_median, cheapest_median
-from dmrhbe.methods.sums import SCALE, TOTAL, Sums
+from dmrhbe.summation.sums import SCALE, TOTAL, Sums
 
 RTOL, FAILURE = 0.2, 0.05
 

@@ -7,8 +7,8 @@ import pytest
 import dmrhbe
 from dmrhbe import kernels
 from dmrhbe.accuracy.worst_case import WorstCase
-from dmrhbe.methods.family import Request
-from dmrhbe.methods.shard import Batch
+from dmrhbe.summation.request import Request
+from dmrhbe.summation.shard import Batch
 
 N, KERNEL = 60_000, kernels.Gaussian(0.5)
 LOOSE = {"guarantee": "worst_case", "rtol": 0.5, "confidence": 0.8}

@@ -11,7 +11,7 @@ from distributed import Client
 
 import dmrhbe
 from dmrhbe.errors import ClusterError, InputError
-from dmrhbe.graph import budget
+from dmrhbe.runtime import budget
 
 KERNEL = dmrhbe.kernels.Gaussian(0.3)
 POINTS = np.random.default_rng(0).random((200_000, 3), np.float32)

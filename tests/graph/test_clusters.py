@@ -26,8 +26,8 @@ from sklearn.model_selection import GridSearchCV
 
 import dmrhbe
 from dmrhbe.errors import ClusterError, InputError, StoreError
-from dmrhbe.graph import budget, workers
-from dmrhbe.graph import cluster as runners
+from dmrhbe.runtime import budget, workers
+from dmrhbe.runtime import cluster as runners
 
 POINTS = np.random.default_rng(0).normal(size=(3000, 4)).astype(np.float32)
 KERNEL = dmrhbe.kernels.Gaussian(0.4)

@@ -8,9 +8,9 @@ import pytest
 from dask.sizeof import sizeof
 
 import dmrhbe
-from dmrhbe.graph import budget
 from dmrhbe.graph.mapped import MappedShard
-from dmrhbe.methods.shard import Shard
+from dmrhbe.runtime import budget
+from dmrhbe.summation.shard import Shard
 
 RNG = np.random.default_rng(0)
 POINTS, WEIGHTS = RNG.normal(size=(4000, 8)).astype(np.float32), RNG.random(4000)

@@ -9,11 +9,12 @@ from dmrhbe import kernels
 from dmrhbe.kernels.summand import column_scale, summand_of
 from dmrhbe.methods import uniform
 from dmrhbe.methods.exact import Exact
-from dmrhbe.methods.family import Request, Site
+from dmrhbe.methods.family import Site
 from dmrhbe.methods.local import answer
-from dmrhbe.methods.shard import Batch, Shard
-from dmrhbe.methods.sums import VARIANCE
 from dmrhbe.methods.uniform import Uniform
+from dmrhbe.summation.request import Request
+from dmrhbe.summation.shard import Batch, Shard
+from dmrhbe.summation.sums import VARIANCE
 
 KERNEL, SIZES = kernels.Gaussian(1.0), (9001, 3, 2500)
 rng = np.random.default_rng(0)

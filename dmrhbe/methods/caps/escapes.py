@@ -12,7 +12,7 @@ import numpy as np
 from dmrhbe.compute.jit import compiled
 from dmrhbe.methods.caps.family import Caps
 from dmrhbe.methods.caps.keys import keys_of
-from dmrhbe.methods.chance import derive, uniform
+from dmrhbe.summation.chance import derive, uniform
 
 TABLES = 512  # that stand for all tables. Their noise errs on the safe side, by about a tenth of the tables.
 WALKS = 64  # for each query

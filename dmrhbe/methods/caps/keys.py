@@ -10,10 +10,10 @@ from dmrhbe.compute.collisions import cap_keys
 from dmrhbe.compute.jit import address, compiled, invoke
 from dmrhbe.compute.memory import aligned
 from dmrhbe.compute.tiles import BLOCK, padded
-from dmrhbe.methods.annuli import annulus_of
 from dmrhbe.methods.caps.family import Caps
 from dmrhbe.methods.caps.panels import Source, in_turn, pack, panels, radii_of, reach_of
-from dmrhbe.methods.chance import derive, seeds_from
+from dmrhbe.summation.annuli import annulus_of
+from dmrhbe.summation.chance import derive, seeds_from
 
 CACHED = 128 << 10  # bytes of panels that all tables hash before the next ones are packed
 

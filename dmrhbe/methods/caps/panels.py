@@ -11,8 +11,8 @@ from dmrhbe.compute.jit import address, compiled, invoke
 from dmrhbe.compute.memory import aligned
 from dmrhbe.compute.tiles import BLOCK, DIFFERENCES, INNER, padded
 from dmrhbe.kernels.summand import Summand
-from dmrhbe.methods.precision import frame_of, narrow_form
-from dmrhbe.methods.shard import Shard, frozen, norms_of
+from dmrhbe.summation.precision import frame_of, narrow_form
+from dmrhbe.summation.shard import Shard, frozen, norms_of
 
 
 class Source(NamedTuple):

@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
-from dmrhbe.methods.chance import derive
-from dmrhbe.methods.sums import Sums
+from dmrhbe.summation.chance import derive
+from dmrhbe.summation.sums import Sums
 
 RAMP = math.log2(3)  # bits under the level, from which every query is chosen
 

@@ -11,11 +11,11 @@ from dmrhbe.compute.jit import address, compiled, invoke
 from dmrhbe.compute.memory import aligned
 from dmrhbe.compute.tiles import BLOCK, padded
 from dmrhbe.kernels.summand import Summand
-from dmrhbe.methods.annuli import annulus_edges, annulus_of
 from dmrhbe.methods.caps.panels import Arithmetic, Source, in_turn, pack, panels, precisions, radii_of, reach_of
-from dmrhbe.methods.chance import derive
-from dmrhbe.methods.family import Request
-from dmrhbe.methods.shard import Shard, frozen
+from dmrhbe.summation.annuli import annulus_edges, annulus_of
+from dmrhbe.summation.chance import derive
+from dmrhbe.summation.request import Request
+from dmrhbe.summation.shard import Shard, frozen
 
 BINS = 80  # steps of the cosine from −1 to 1
 COSINES = np.append(np.linspace(-1, 1, BINS + 1), 0)  # of each bin; the last is for pairs with no angle

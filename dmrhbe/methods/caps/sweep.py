@@ -13,11 +13,11 @@ from dmrhbe.compute.tiles import BLOCK, padded
 from dmrhbe.methods.caps.family import Caps
 from dmrhbe.methods.caps.keys import Keys
 from dmrhbe.methods.caps.panels import Arithmetic, Source, pack, panels, precisions
-from dmrhbe.methods.evaluate import sum_all
-from dmrhbe.methods.family import Request
-from dmrhbe.methods.precision import lost
-from dmrhbe.methods.shard import Shard, frozen
-from dmrhbe.methods.sums import EMPTY, SCALE, SQUARES, TOTAL, VARIANCE, Sums, rescale
+from dmrhbe.summation.evaluate import sum_all
+from dmrhbe.summation.precision import lost
+from dmrhbe.summation.request import Request
+from dmrhbe.summation.shard import Shard, frozen
+from dmrhbe.summation.sums import EMPTY, SCALE, SQUARES, TOTAL, VARIANCE, Sums, rescale
 
 PACKED = 4 << 20  # bytes of panels that are kept for the next queries of their bucket
 MET = SQUARES  # the column that counts evaluations during a sweep, in the cache line of the sum

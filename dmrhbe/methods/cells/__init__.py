@@ -17,10 +17,11 @@ from dmrhbe.methods.cells.digest import Digest, places_of
 from dmrhbe.methods.cells.sketch import SAMPLE, Axes
 from dmrhbe.methods.cells.tree import GROUP, START, CellTables, build_tables
 from dmrhbe.methods.cells.walk import Bounder, Groups, Thinning, in_lanes, states_of, walk
-from dmrhbe.methods.chance import derive, seeds_from
-from dmrhbe.methods.family import Family, Request, Site, Visit
-from dmrhbe.methods.shard import Batch, Shard
-from dmrhbe.methods.sums import Sums
+from dmrhbe.methods.family import Family, Site, Visit
+from dmrhbe.summation.chance import derive, seeds_from
+from dmrhbe.summation.request import Request
+from dmrhbe.summation.shard import Batch, Shard
+from dmrhbe.summation.sums import Sums
 
 DIGEST_BYTES = 56 << 20  # of the sampled points in a digest, at most
 LEAST_STEP = 8  # points for each that is sampled: in a denser sample the queries would share too much of their error

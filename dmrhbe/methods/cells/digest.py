@@ -28,7 +28,7 @@ from dmrhbe.methods.cells.tree import (
     CellTables,
 )
 from dmrhbe.methods.cells.walk import Bounder, Groups
-from dmrhbe.methods.shard import Shard, frozen
+from dmrhbe.summation.shard import Shard, frozen
 
 TOP = 64  # a digest without a sample opens the cells that hold over 1 / TOP of their shard
 

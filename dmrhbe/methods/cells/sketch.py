@@ -12,8 +12,8 @@ import numpy as np
 from dmrhbe.compute.jit import address, compiled, invoke, tile
 from dmrhbe.compute.tiles import BLOCK, INNER, SLACK, padded, products, queries_per_tile
 from dmrhbe.compute.vectors import FLOAT, Code, Module
-from dmrhbe.methods.kmeans import framed
-from dmrhbe.methods.precision import middle_of
+from dmrhbe.summation.kmeans import framed
+from dmrhbe.summation.precision import middle_of
 
 SAMPLE = 2048  # points of the whole index that place the axes
 WIDTHS = (16, 32, 64)  # columns that a sketch may have

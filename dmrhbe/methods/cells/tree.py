@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dmrhbe.compute.jit import address, compiled, prefetch
-from dmrhbe.methods.annuli import annulus_edges, annulus_of
 from dmrhbe.methods.cells.sketch import LARGEST, Axes
-from dmrhbe.methods.precision import EPSILON
-from dmrhbe.methods.shard import Shard, frozen, norms_of
+from dmrhbe.summation.annuli import annulus_edges, annulus_of
+from dmrhbe.summation.precision import EPSILON
+from dmrhbe.summation.shard import Shard, frozen, norms_of
 
 LAYOUT = 2  # raise it when stored tables would mean something else
 GROUP = 16  # queries that walk as one, a lane each. Cells start at multiples of it, so that no group straddles two.

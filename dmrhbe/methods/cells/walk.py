@@ -34,10 +34,10 @@ from dmrhbe.methods.cells.sketch import LARGEST, Axes
 from dmrhbe.methods.cells.strata import CHANCE, CORRECTS, DOUBT, FOLLOWS, LANES, LOG_WEIGHT, QUEUE, ROOM, WEIGHT
 from dmrhbe.methods.cells.sweep import STEP, TALLY
 from dmrhbe.methods.cells.tree import CHILD, CHILDREN, GROUP, LONGEST, SIZE, START, WAYS, CellTables
-from dmrhbe.methods.family import Request
-from dmrhbe.methods.precision import careful_origin, frame_of, narrow_form, too_coarse
-from dmrhbe.methods.shard import Shard, frozen
-from dmrhbe.methods.sums import EMPTY, SCALE, TOTAL, VARIANCE, Sums
+from dmrhbe.summation.precision import careful_origin, frame_of, narrow_form, too_coarse
+from dmrhbe.summation.request import Request
+from dmrhbe.summation.shard import Shard, frozen
+from dmrhbe.summation.sums import EMPTY, SCALE, TOTAL, VARIANCE, Sums
 
 OPEN = 16  # draws owed, over which a cell's children are worth their boxes
 BATCH = 48  # draws that are summed together; S lags by as many

@@ -10,7 +10,7 @@ from numba.extending import register_jitable
 
 from dmrhbe.compute.jit import compiled
 from dmrhbe.methods.grid.stencils import fused
-from dmrhbe.methods.shard import frozen
+from dmrhbe.summation.shard import frozen
 
 EDGE = 1 << 40  # bricks from 0, within which float64 tells a point's brick. What lies beyond counts as lying there
 # Bricks in a census, by the columns: about as many as a grid has room for. It bounds the cost where points lie alone.

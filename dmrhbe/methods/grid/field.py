@@ -12,7 +12,7 @@ from dmrhbe.methods.grid.bricks import placed
 from dmrhbe.methods.grid.layout import Layout
 from dmrhbe.methods.grid.splines import BEYOND
 from dmrhbe.methods.grid.stencils import add_outer, bilinear, polynomials
-from dmrhbe.methods.shard import frozen
+from dmrhbe.summation.shard import frozen
 
 AT_ONCE = 1 << 14  # nodes that are filtered together, which stay in the second-level cache
 AHEAD = 64  # points whose weights are made together, as each is a long chain of dependent steps

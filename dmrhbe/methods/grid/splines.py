@@ -13,7 +13,7 @@ import numpy as np
 from scipy import fft
 from scipy.interpolate import BSpline
 
-from dmrhbe.methods.shard import frozen
+from dmrhbe.summation.shard import frozen
 
 REACH = 8.0  # bandwidths: a brick's side. Points beyond the next brick are left out, each with a term under BEYOND
 BEYOND = math.exp(-(REACH**2) / 2)

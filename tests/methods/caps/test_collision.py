@@ -9,7 +9,7 @@ from dmrhbe.methods.caps.bounded import resolutions
 from dmrhbe.methods.caps.bounded.geometry import Annulus, Geometry
 from dmrhbe.methods.caps.bounded.tables import build_tables, normals, query_keys
 from dmrhbe.methods.caps.collision import CapHash, Scheme, caps_to_cover, distance_sensitive, squared_weights
-from dmrhbe.methods.shard import Shard
+from dmrhbe.summation.shard import Shard
 
 COSINES = np.array([-1, -0.9, -0.45, 0, 0.45, 0.9, 1])
 POINTS = np.column_stack([COSINES, np.sqrt(1 - COSINES**2), 0 * COSINES])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from dmrhbe.methods.caps.rare import rare_queries
-from dmrhbe.methods.sums import SCALE, TOTAL, Sums
+from dmrhbe.summation.sums import SCALE, TOTAL, Sums
 
 
 def estimates_of(truth, deviation):

@@ -6,8 +6,8 @@ from near_copies import copies
 from dmrhbe import kernels
 from dmrhbe.kernels.summand import column_scale, summand_of
 from dmrhbe.methods.caps.spectrum import BINS, SLOTS, Directions, Layout, spectrum_of
-from dmrhbe.methods.family import Request
-from dmrhbe.methods.shard import Shard
+from dmrhbe.summation.request import Request
+from dmrhbe.summation.shard import Shard
 
 
 def test_sums_and_picks_follow_the_terms():

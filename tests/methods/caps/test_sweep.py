@@ -11,9 +11,9 @@ from dmrhbe.methods.caps import Caps
 from dmrhbe.methods.caps.design import Design, Resolution
 from dmrhbe.methods.caps.keys import keys_of
 from dmrhbe.methods.caps.sweep import Askers, sweep_tables
-from dmrhbe.methods.family import Request
-from dmrhbe.methods.shard import Shard
-from dmrhbe.methods.sums import Sums
+from dmrhbe.summation.request import Request
+from dmrhbe.summation.shard import Shard
+from dmrhbe.summation.sums import Sums
 
 TOWARD = Design((24,), (Resolution(1.0, 15, 2, 1, 6), Resolution(0.25, 5, 2, 1, 1)), 8.0)
 BOTH_WAYS = Design((24,), (Resolution(1.0, 15, 2, 1, 5), Resolution(1.0, 15, 2, -1, 5)), 8.0)

@@ -10,7 +10,7 @@ from dmrhbe.methods.caps.bounded.estimator import Bounded
 from dmrhbe.methods.caps.bounded.geometry import Geometry, View
 from dmrhbe.methods.caps.bounded.resolutions import DEPTHS
 from dmrhbe.methods.caps.bounded.variance import EDGES, log_largest_terms, variance_bound
-from dmrhbe.methods.shard import Shard
+from dmrhbe.summation.shard import Shard
 
 N, D, STEEPNESS = 4000, 8, 6.0
 KERNEL = kernels.ExpDot(STEEPNESS)

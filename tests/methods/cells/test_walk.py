@@ -8,10 +8,11 @@ from dmrhbe import kernels
 from dmrhbe.kernels.summand import column_scale, summand_of
 from dmrhbe.methods.cells import Cells
 from dmrhbe.methods.cells.tree import CHILD, CHILDREN, SIZE, START
-from dmrhbe.methods.coarse import Coarse, sample_size
-from dmrhbe.methods.family import Request, Site
+from dmrhbe.methods.family import Site
 from dmrhbe.methods.local import answer
-from dmrhbe.methods.shard import Batch, Shard
+from dmrhbe.summation.coarse import Coarse, sample_size
+from dmrhbe.summation.request import Request
+from dmrhbe.summation.shard import Batch, Shard
 
 FAMILY = Cells()
 

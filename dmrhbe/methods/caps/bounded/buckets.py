@@ -14,11 +14,11 @@ from dmrhbe.compute.tiles import BLOCK, SLACK, padded
 from dmrhbe.methods.caps.bounded.geometry import View
 from dmrhbe.methods.caps.bounded.resolutions import AWAY, TOWARD, series
 from dmrhbe.methods.caps.bounded.tables import Sorted
-from dmrhbe.methods.chance import mix, uniform
-from dmrhbe.methods.precision import EPSILON
-from dmrhbe.methods.shard import frozen
-from dmrhbe.methods.sums import EMPTY, SCALE, SQUARES, TOTAL, VARIANCE, Sums, rescale
-from dmrhbe.methods.sweeps import frame_of
+from dmrhbe.summation.chance import mix, uniform
+from dmrhbe.summation.precision import EPSILON
+from dmrhbe.summation.shard import frozen
+from dmrhbe.summation.sums import EMPTY, SCALE, SQUARES, TOTAL, VARIANCE, Sums, rescale
+from dmrhbe.summation.sweeps import frame_of
 
 REPLICATES = 8  # tables are dealt into this many groups, whose spread estimates the variance
 SWEEP = 256  # queries a call of the tile

@@ -15,9 +15,9 @@ from dmrhbe.methods.caps.bounded.geometry import Annulus, View
 from dmrhbe.methods.caps.bounded.resolutions import COSINES, DEPTHS
 from dmrhbe.methods.caps.bounded.tables import build_tables, normals, query_keys
 from dmrhbe.methods.caps.bounded.variance import EDGES, log_largest_terms, variance_bound
-from dmrhbe.methods.chance import derive
-from dmrhbe.methods.precision import lost
-from dmrhbe.methods.sums import Sums
+from dmrhbe.summation.chance import derive
+from dmrhbe.summation.precision import lost
+from dmrhbe.summation.sums import Sums
 
 ROOM = 1 << 22  # 4-byte entries of tables, keys and caps held at once
 LEVELS = 4.0 ** -np.arange(1, 7)  # of the uniform resolution beside sup P, among which a design chooses

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dmrhbe.kernels.summand import Summand
-from dmrhbe.methods.annuli import annulus_edges, annulus_of
 from dmrhbe.methods.caps.bounded.resolutions import probabilities
-from dmrhbe.methods.shard import Shard, norms_of
+from dmrhbe.summation.annuli import annulus_edges, annulus_of
+from dmrhbe.summation.shard import Shard, norms_of
 
 ANNULI = 8  # at most, a shard
 LOPSIDED = 1e-6  # a norm under this share of another leaves too little of their angle after rounding

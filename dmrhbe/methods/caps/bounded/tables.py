@@ -12,9 +12,9 @@ from dmrhbe.compute.jit import address, compiled, invoke
 from dmrhbe.compute.memory import aligned
 from dmrhbe.compute.tiles import padded
 from dmrhbe.methods.caps.bounded.geometry import Annulus, Geometry
-from dmrhbe.methods.chance import mix
-from dmrhbe.methods.shard import Shard, frozen
-from dmrhbe.methods.sweeps import frame_of
+from dmrhbe.summation.chance import mix
+from dmrhbe.summation.shard import Shard, frozen
+from dmrhbe.summation.sweeps import frame_of
 
 CACHED = 1 << 19  # bytes of points that all tables hash before the next ones are read
 

@@ -1,7 +1,7 @@
 import numpy as np
 from numpy.testing import assert_allclose
 
-from dmrhbe.methods.sums import SQUARES, Sums
+from dmrhbe.summation.sums import SQUARES, Sums
 
 
 def one(scale, total, variance=0.0, squares=0.0):

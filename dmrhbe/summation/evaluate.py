@@ -12,11 +12,11 @@ import numpy as np
 
 from dmrhbe.compute.tiles import padded
 from dmrhbe.kernels.summand import Summand
-from dmrhbe.methods.draws import Draws, Groups, Segments, by_block, every_pair
-from dmrhbe.methods.precision import CAREFUL, Frame, Precision, lost
-from dmrhbe.methods.shard import Shard
-from dmrhbe.methods.sums import Sums
-from dmrhbe.methods.sweeps import sum_groups
+from dmrhbe.summation.draws import Draws, Groups, Segments, by_block, every_pair
+from dmrhbe.summation.precision import CAREFUL, Frame, Precision, lost
+from dmrhbe.summation.shard import Shard
+from dmrhbe.summation.sums import Sums
+from dmrhbe.summation.sweeps import sum_groups
 
 DENSE_BYTES = 192 * 1024  # of packed points that an exact sum keeps in cache
 

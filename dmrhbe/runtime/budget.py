@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 
 from dmrhbe.errors import InputError
-from dmrhbe.graph.runner import Runner
+from dmrhbe.runtime.runner import Runner
 
 PAUSE_SHARE = 0.8  # of its limit, at which Dask pauses a worker
 USABLE_SHARE = 0.7  # of its limit, that our data may take at most. From there on Dask spills.

@@ -8,10 +8,10 @@ from scipy.special import log_ndtr
 
 from dmrhbe import kernels
 from dmrhbe.kernels.summand import column_scale, summand_of
-from dmrhbe.methods.evaluate import Draws, Segments, sum_all, sum_draws
-from dmrhbe.methods.precision import CAREFUL, FAST, STABLE, Precision
-from dmrhbe.methods.shard import Shard, norms_of
-from dmrhbe.methods.sums import SQUARES, VARIANCE
+from dmrhbe.summation.evaluate import Draws, Segments, sum_all, sum_draws
+from dmrhbe.summation.precision import CAREFUL, FAST, STABLE, Precision
+from dmrhbe.summation.shard import Shard, norms_of
+from dmrhbe.summation.sums import SQUARES, VARIANCE
 
 LOOSE = 1e-3  # a tolerance that allows float32
 SMOOTH = [

@@ -9,7 +9,9 @@ import math
 import os
 import sys
 
-from dmrhbe.graph.runner import this_worker
+import dask
+
+from dmrhbe.runtime.runner import this_worker
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 NANNY_DEFAULT = "65536"
@@ -25,7 +27,7 @@ def keep_small_arrays() -> None:
     A small worker keeps the default too: the gaps between reused arrays come to some 200 MB.
     """
     default = os.environ.get("MALLOC_TRIM_THRESHOLD_") == NANNY_DEFAULT and "MALLOC_MMAP_THRESHOLD_" not in os.environ
-    if default and sys.platform == "linux" and _thread_memory() >= ROOMY:
+    if default and _may_tune() and _thread_memory() >= ROOMY:
         with contextlib.suppress(AttributeError):  # another C library
             mallopt = ctypes.CDLL(None).mallopt
             mallopt(M_MMAP_THRESHOLD, 16 << 20)
@@ -34,9 +36,13 @@ def keep_small_arrays() -> None:
 
 def release_freed() -> None:
     """Give the gaps between a worker's small arrays back to the system, before large ones come that cannot use them."""
-    if sys.platform == "linux" and this_worker():
+    if _may_tune() and this_worker():
         with contextlib.suppress(AttributeError):  # another C library
             ctypes.CDLL(None).malloc_trim(0)
+
+
+def _may_tune() -> bool:
+    return sys.platform == "linux" and bool(dask.config.get("dmrhbe.tune-allocator", True))
 
 
 def _thread_memory() -> float:

@@ -11,17 +11,17 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar, cast
 
 import dask
+import numpy as np
 from dask.delayed import Delayed
 
 from dmrhbe.errors import InputError
-from dmrhbe.formats.sources import Part
 
 if TYPE_CHECKING:
-    import numpy as np
     from distributed import Client, Worker
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
+Part = np.ndarray | Callable[[], np.ndarray] | Delayed  # Some rows, or a way to get them on a worker.
 
 RUNS = 4  # of neighbouring shards that a worker holds: fewer would leave the dense ones to one worker
 OWN_BYTES = 300_000_000  # that a worker's process takes with no data, once it has loaded our compiled code
@@ -55,9 +55,10 @@ class Runner(ABC):
     def submit(
         self, function: Callable[..., T], *args: Any, home: int | None = None, pinned: bool = False, rank: int = 0
     ) -> Handle[T]:
-        """Arguments that are handles, or lists of them, arrive as values. Tasks of lower `rank` go first.
+        """Arguments that are handles, also within lists and named tuples, arrive as values.
 
-        Dask may move a task from its `home`, unless it is `pinned`. Only a stage that `run` watches may pin a task.
+        Tasks of lower `rank` go first. Dask may move a task from its `home`, unless it is `pinned`.
+        Only a stage that `run` watches may pin a task.
         """
 
     @abstractmethod

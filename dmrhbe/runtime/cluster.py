@@ -19,9 +19,8 @@ from distributed.comm import CommClosedError
 from distributed.scheduler import NoValidWorkerError, NoWorkerError
 
 from dmrhbe.errors import ClusterError, InputError, StoreError
-from dmrhbe.formats.sources import Part
-from dmrhbe.graph.runner import Handle, Runner, T, current_client, refuse_inherited, this_worker
-from dmrhbe.graph.workers import check_workers, failed_on, holding_up, own_memory, rehome_stranded, working_threads
+from dmrhbe.runtime.runner import Handle, Part, Runner, T, current_client, refuse_inherited, this_worker
+from dmrhbe.runtime.workers import check_workers, failed_on, holding_up, own_memory, working_threads
 
 ROLL_CALL = 1.0  # seconds between looks at the workers
 GROWTH = 1.25  # of the threads, that is worth dealing out the work again
@@ -45,7 +44,6 @@ class ClusterRunner(Runner):
         if client.asynchronous:
             raise InputError("an asynchronous Dask client cannot wait for results: make one with asynchronous=False")
         self.client, self.addresses, self._process = client, list[str](), os.getpid()
-        self._unsettled = False  # workers have come since the last look for stranded tasks
         self._has_failed = False  # whether any stage has ended in an error
         self.refresh()
 
@@ -56,7 +54,6 @@ class ClusterRunner(Runner):
         with self._in_our_words():
             threads = working_threads(self.client, look_for_pauses=False)
             if sorted(threads) != self.addresses:
-                self._unsettled = bool(self.addresses)
                 check_workers(self.client, list(threads))
                 self.addresses, workers = sorted(threads), self.client.scheduler_info(n_workers=-1)["workers"]
                 self.slots = [number for number, address in enumerate(self.addresses) for _ in range(threads[address])]
@@ -169,8 +166,7 @@ class ClusterRunner(Runner):
                         raise ClusterError(PAUSED.format(paused[0], STANDSTILL_SECONDS))
                     if threads.keys() - seen:
                         check_workers(self.client, list(threads))
-                        seen, self._unsettled = seen | threads.keys(), True
-                    self._unsettled = self._unsettled and rehome_stranded(self.client)
+                        seen |= threads.keys()
                     if pinned and (
                         set(self.addresses) - threads.keys() or sum(threads.values()) >= GROWTH * self.threads
                     ):

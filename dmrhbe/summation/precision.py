@@ -12,8 +12,8 @@ from dmrhbe.compute.memory import workspace
 from dmrhbe.compute.tally import EXTRAS, NORM, OWN, UNIT
 from dmrhbe.compute.tiles import DIFFERENCES, EXPANDED, INNER, padded
 from dmrhbe.kernels.summand import Summand
-from dmrhbe.methods.shard import Shard, frozen
-from dmrhbe.methods.sums import EMPTY, SCALE, Sums
+from dmrhbe.summation.shard import Shard, frozen
+from dmrhbe.summation.sums import EMPTY, SCALE, Sums
 
 # float32 products;  float32 differences, which do not cancel;  float64.
 FAST, STABLE, CAREFUL = range(3)

@@ -10,8 +10,8 @@ from dmrhbe.compute.jit import address, compiled, invoke, tile
 from dmrhbe.compute.memory import workspace
 from dmrhbe.compute.tiles import BLOCK, DIFFERENCES, SLACK, products, queries_per_tile
 from dmrhbe.compute.vectors import FLOAT, I32, Code, Module, Value, fold
-from dmrhbe.methods.chance import uniform
-from dmrhbe.methods.shard import frozen
+from dmrhbe.summation.chance import uniform
+from dmrhbe.summation.shard import frozen
 
 SAMPLE = 32  # points a centre that train it
 ROUNDS = 2  # of Lloyd's iteration; deeper levels make up for rough centres

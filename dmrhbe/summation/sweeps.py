@@ -12,10 +12,10 @@ from dmrhbe.compute.memory import LINE, aligned, workspace
 from dmrhbe.compute.tally import FETCHED, TALLY
 from dmrhbe.compute.tiles import BLOCK, padded
 from dmrhbe.kernels.summand import Summand
-from dmrhbe.methods.draws import Groups
-from dmrhbe.methods.precision import Frame, frame_of
-from dmrhbe.methods.shard import Shard, frozen
-from dmrhbe.methods.sums import EMPTY, SCALE, SQUARES, TOTAL, VARIANCE, Sums
+from dmrhbe.summation.draws import Groups
+from dmrhbe.summation.precision import Frame, frame_of
+from dmrhbe.summation.shard import Shard, frozen
+from dmrhbe.summation.sums import EMPTY, SCALE, SQUARES, TOTAL, VARIANCE, Sums
 
 CHUNK = 48  # draws of a block that are swept before they are recorded; a multiple of every tile's queries
 LOOKAHEAD = 4096 * LINE  # bytes of points that may be fetched before their turn

@@ -9,7 +9,7 @@ import numpy as np
 from dmrhbe.compute.jit import address, compiled, prefetch
 from dmrhbe.compute.memory import workspace
 from dmrhbe.compute.tiles import BLOCK, SLACK
-from dmrhbe.methods.shard import frozen
+from dmrhbe.summation.shard import frozen
 
 AHEAD = 24  # draws between asking for a cache line and writing to it
 

@@ -16,9 +16,8 @@ from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
 
-from dmrhbe.compute.limits import memory_limit
-from dmrhbe.formats.sources import Part
-from dmrhbe.graph.runner import OWN_BYTES, Handle, Runner, T, this_worker
+from dmrhbe.runtime.limits import memory_limit
+from dmrhbe.runtime.runner import OWN_BYTES, Handle, Part, Runner, T, this_worker
 
 _this_thread = threading.local()
 
@@ -41,13 +40,24 @@ class Node(Generic[T]):
         return self.value
 
 
+def _is_record(arg: Any) -> bool:
+    return isinstance(arg, tuple) and hasattr(arg, "_fields")
+
+
 def _nodes(args: Sequence[Any]) -> Iterator[Node[Any]]:
     for arg in args:
-        yield from [arg] if isinstance(arg, Node) else _nodes(arg) if isinstance(arg, list) else ()
+        if isinstance(arg, Node):
+            yield arg
+        elif isinstance(arg, list) or _is_record(arg):
+            yield from _nodes(arg)
 
 
 def _value(arg: Any) -> Any:
-    return arg.result() if isinstance(arg, Node) else [_value(item) for item in arg] if isinstance(arg, list) else arg
+    if isinstance(arg, Node):
+        return arg.result()
+    if isinstance(arg, list):
+        return [_value(item) for item in arg]
+    return arg._make(map(_value, arg)) if _is_record(arg) else arg
 
 
 @functools.lru_cache(maxsize=4)

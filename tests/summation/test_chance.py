@@ -1,7 +1,7 @@
 import numpy as np
 from scipy import stats
 
-from dmrhbe.methods.chance import derive, mix, uniform
+from dmrhbe.summation.chance import derive, mix, uniform
 
 
 def test_numbers_are_uniform_and_unrelated_between_counters_and_seeds():

@@ -3,22 +3,28 @@
 from __future__ import annotations
 
 import sys
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, Any
+
+from dask.delayed import Delayed
 
 from dmrhbe.errors import InputError
-from dmrhbe.formats.lazy import run_with
-from dmrhbe.graph.runner import Runner, current_client, inherited, this_worker
-from dmrhbe.graph.threads import ThreadRunner
+from dmrhbe.runtime.runner import Runner, current_client, inherited, this_worker
+from dmrhbe.runtime.threads import ThreadRunner
 
 if TYPE_CHECKING:
     from distributed import Client
+
+_reader: ContextVar[Runner | None] = ContextVar("reader", default=None)
 
 
 def runner_for(client: Client | None) -> Runner:
     """`None` means the current client if there is one, and else threads. Inside a task, its own thread works."""
     # No client can exist before its package is imported, and importing that takes time.
     if client is not None or "distributed" in sys.modules:
-        from dmrhbe.graph.cluster import ClusterRunner
+        from dmrhbe.runtime.cluster import ClusterRunner
 
         if (client := _usable(client)) is not None:
             return ClusterRunner(client)
@@ -37,4 +43,16 @@ def _usable(client: Client | None) -> Client | None:
     return client
 
 
-run_with(lambda tasks: runner_for(None).compute(tasks))
+@contextmanager
+def reading_on(runner: Runner) -> Iterator[None]:
+    """Have `computed` use a call's own runner, whose client need not be the default one."""
+    token = _reader.set(runner)
+    try:
+        yield
+    finally:
+        _reader.reset(token)
+
+
+def computed(tasks: Iterable[Delayed]) -> Sequence[Any]:
+    """Run a reader's tasks. Dask's own default would hang in a forked child, or on workers without dmrhbe."""
+    return (_reader.get() or runner_for(None)).compute(list(tasks))

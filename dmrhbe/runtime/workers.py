@@ -14,11 +14,11 @@ from typing import Any
 
 import dask
 from dask.utils import parse_timedelta
-from distributed import Client, Future
+from distributed import Client, Future, SchedulerPlugin
 
 from dmrhbe import errors
 from dmrhbe.errors import ClusterError, InputError
-from dmrhbe.graph.runner import OWN_BYTES
+from dmrhbe.runtime.runner import OWN_BYTES
 
 PATIENCE = 5.0  # seconds without a worker, after which the user is told
 GLANCE = 0.1  # seconds between looks
@@ -89,19 +89,20 @@ def failed_on(client: Client, future: Future) -> str | None:
     return client.run_on_scheduler(blamed, key=future.key)  # type: ignore[no-any-return]
 
 
-def rehome_stranded(client: Client) -> bool:
-    """Hand out our tasks whose homes went while there was no other worker. Returns whether any are left.
+class FreeStrandedTasks(SchedulerPlugin):
+    """Let a task of ours run anywhere once it has had to wait for a worker.
 
-    Dask lets them run anywhere, but does not look at them again when a worker of another address joins.
+    Its home is only a preference. But when a worker of another address joins, Dask passes over every task that has one.
     """
 
-    def rehome(dask_scheduler: Any) -> bool:
-        tasks = [task for task in dask_scheduler.tasks.values() if task.state == "no-worker"]
-        ours = [task for task in tasks if task.loose_restrictions and str(task.key).startswith("dmrhbe_")]
-        dask_scheduler.transitions({task.key: "processing" for task in ours}, "dmrhbe-rehome")
-        return any(task.state == "no-worker" for task in ours)
+    name, idempotent = "dmrhbe-free-stranded-tasks", True
 
-    return bool(client.run_on_scheduler(rehome))
+    def start(self, scheduler: Any) -> None:  # type: ignore[override]
+        self._scheduler = scheduler
+
+    def transition(self, key: Any, start: str, finish: str, *args: Any, **kwargs: Any) -> None:
+        if finish == "no-worker" and str(key).startswith("dmrhbe_") and self._scheduler.tasks[key].loose_restrictions:
+            self._scheduler.set_restrictions({key: []})
 
 
 def check_workers(client: Client, addresses: list[str]) -> None:
@@ -126,6 +127,8 @@ def check_workers(client: Client, addresses: list[str]) -> None:
             raise InputError(f"{who} cannot import dmrhbe ({answer}): install dmrhbe {ours} in its environment")
         if answer != ours:
             raise InputError(f"{who} has dmrhbe {answer}, but this process has {ours}: install the same on both")
+        if name == SCHEDULER:
+            client.register_plugin(FreeStrandedTasks())
         checked.add(name)
     if new:
         with contextlib.suppress(KeyError):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dmrhbe.compute.jit import compiled
-from dmrhbe.methods.shard import frozen
+from dmrhbe.summation.shard import frozen
 
 # Columns. Totals count in units of 2**SCALE, and the other two in its square.
 SCALE, TOTAL, VARIANCE, SQUARES = range(4)

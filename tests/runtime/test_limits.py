@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from dmrhbe.compute.limits import group_limits
+from dmrhbe.runtime.limits import group_limits
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dmrhbe.methods.annuli import annulus_edges, annulus_of
+from dmrhbe.summation.annuli import annulus_edges, annulus_of
 
 
 @settings(derandomize=True, deadline=None)

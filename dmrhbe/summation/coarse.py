@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmrhbe.compute.tiles import BLOCK
-from dmrhbe.methods.kmeans import framed, grow, nearest_of
-from dmrhbe.methods.precision import middle_of
+from dmrhbe.summation.kmeans import framed, grow, nearest_of
+from dmrhbe.summation.precision import middle_of
 
 CELLS = 6  # a shard, at least
 SNAP = 0.08  # of a shard's size: how far a cut may move to avoid splitting a cell
