@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
-from dmrhbe.graph.answers import WAVE_BYTES, WAVE_SHARE, WAVES
 from dmrhbe.graph.exchange import WAYS
 from dmrhbe.graph.loading import SHARD_BYTES
-from dmrhbe.methods.cells import Cells
+from dmrhbe.graph.patterns.home_first import WAVE_BYTES, WAVE_SHARE, WAVES
+from dmrhbe.methods.cells.stages import CellSteps
 
 D = 75
 QUERY = 4 * D + 100  # bytes that travel: the point, its sketch, its sum so far and its labels
@@ -78,7 +78,7 @@ class CostModel(NamedTuple):
     def cost(self, n, shards, workers, threads, memory, idle=0.0):
         """`idle` is the processor time that Dask takes meanwhile, with no job."""
         visits = self.visits_of(shards) * (self.apart if shards > workers else 1)
-        digest = n / Cells().sample_step((n / shards,) * shards, 4 * D, n) * SAMPLED
+        digest = n / CellSteps().sample_step((n / shards,) * shards, 4 * D, n) * SAMPLED
         each, groups = 0.0, 1.0
         for ways in steps_of(workers):
             # A query goes once to a group of workers, however many of their shards it visits. Its visits are geometric.

@@ -15,7 +15,7 @@ from distributed import Client, get_worker
 from harness import LOOPBACK, WARMING, warm_up
 
 import dmrhbe
-from dmrhbe.methods.cells import Cells
+from dmrhbe.methods.cells.stages import CellSteps
 from dmrhbe.runtime.clients import runner_for
 
 IDLE = 4  # seconds, over which the client and the scheduler are watched with no job
@@ -90,11 +90,11 @@ def _counters(client):
 
 def _count_visits(dask_worker):
     """Sum over the queries that leave their home shards: 1, their visits, and the bytes of the digest."""
-    dask_worker.tally, routed = np.zeros(3), Cells.later_visits
+    dask_worker.tally, routed = np.zeros(3), CellSteps.plan_visits
 
-    def counting(family, digest, batch, *args):
-        visits, sums = routed(family, digest, batch, *args)
+    def counting(steps, digest, batch, *args):
+        visits, sums = routed(steps, digest, batch, *args)
         get_worker().tally += len(batch), sum(len(visit.which) for visit in visits), len(batch) * sizeof(digest)
         return visits, sums
 
-    Cells.later_visits = counting
+    CellSteps.plan_visits = counting

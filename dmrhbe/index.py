@@ -110,7 +110,7 @@ def load(path: PathLike, client: Client | None = None, *, replicate: bool | None
     >>> dmrhbe.load("index.zarr").kernel
     Gaussian(bandwidth=0.5)
     """
-    from dmrhbe.graph.saving import load_index
+    from dmrhbe.saving import load_index
 
     return Index(*load_index(path, runner_for(client), replicate))
 
@@ -329,7 +329,7 @@ class Index:
         >>> dmrhbe.load("saved.zarr").shape
         (3, 1)
         """
-        from dmrhbe.graph.saving import save_index
+        from dmrhbe.saving import save_index
 
         save_index(path, self._shards, self.kernel, self.columns, overwrite)
 
@@ -349,7 +349,7 @@ class Index:
         """
         shards = self._shards
         runner, names = shards.runner, shards.runner.names()
-        tables = {name: shards.ask(_size, t.handles) for name, t in shards.built.items() if name != "exact"}
+        tables = {name: shards.ask(_size, t.handles) for name, t in shards.built.items() if t.handles}
         annuli = [1] * len(shards.facts) if shards.radial else shards.annuli()
         return {
             "kernel": repr(self.kernel),

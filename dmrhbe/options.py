@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from dmrhbe.errors import InputError
-from dmrhbe.families import FAMILIES
 from dmrhbe.kernels.base import finite_number
+from dmrhbe.methods.choice import METHODS
 from dmrhbe.stores.location import PathLike
 
 GUARANTEES = ("audited", "worst_case")
@@ -49,7 +49,7 @@ class Options:
             raise InputError(f"confidence must lie between 0 and 1, not {self.confidence:g}; for certainty use rtol=0")
         if self.floor < 0:
             raise InputError(f"floor must not be negative, not {self.floor:g}")
-        for name, choices in (("method", ("auto", *FAMILIES, "grid")), ("guarantee", GUARANTEES)):
+        for name, choices in (("method", ("auto", *METHODS)), ("guarantee", GUARANTEES)):
             if not isinstance(getattr(self, name), str) or getattr(self, name) not in choices:
                 raise InputError(f"{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}")
 

@@ -14,19 +14,18 @@ from functools import partial
 
 import numpy as np
 
-from dmrhbe.accuracy.plan import Plan, certain
 from dmrhbe.accuracy.promise import lowest
 from dmrhbe.accuracy.readout import LN2, Readout
 from dmrhbe.estimate import Outliers
-from dmrhbe.graph.answers import answer
 from dmrhbe.graph.blocks import Block
 from dmrhbe.graph.candidates import Candidates
 from dmrhbe.graph.output import Rows
 from dmrhbe.graph.queries import Chosen, Own, Queries
 from dmrhbe.graph.shards import ShardSet
-from dmrhbe.graph.tables import Tables
 from dmrhbe.kernels.summand import Summand
-from dmrhbe.methods.exact import Exact
+from dmrhbe.methods.cells.plan import certain_plan
+from dmrhbe.methods.exact.plan import EXACT
+from dmrhbe.methods.protocol import Plan
 from dmrhbe.runtime.progress import progress
 from dmrhbe.summation.request import Request
 from dmrhbe.summation.sums import Sums
@@ -72,7 +71,7 @@ class _Search:
     ) -> dict[int, Rows]:
         """Return each block's lowest bounds, which come from a row's neighbours in the tree."""
         return self._lowest(
-            Own(self.shards, True), certain(self.n, ROUGH / 2), ROUGH, -math.inf, count, skipped, advance
+            Own(self.shards, True), certain_plan(self.n, ROUGH / 2), ROUGH, -math.inf, count, skipped, advance
         )
 
     def finish(self, bounds: Rows) -> None:
@@ -128,7 +127,7 @@ class _Search:
         n, count = self.n, len(places)
         # A few sums are finished sooner by the dense tile than by a tree whose boxes may bound little.
         few = log_ceiling == math.inf and count < n / 256 and count * n * self.shards.d < 1e10
-        plan, before = certain(n, error / 2) if self.tree_saves and not few else Plan(Exact()), self.work
+        plan, before = certain_plan(n, error / 2) if self.tree_saves and not few else Plan(EXACT, exact=True), self.work
         queries, logs = Chosen(self.shards, True, self.candidates.rows[places]), np.full(count, np.inf)
         for found in self._lowest(queries, plan, error, log_ceiling, count).values():
             logs[found.rows] = _logs(found)
@@ -152,7 +151,7 @@ class _Search:
         """Return each block's lowest sums that are under the limit. A sum over the ceiling may be left unfinished."""
         ceiling = (log_ceiling + self.shards.mass.log_total) / LN2
         request = replace(plan.applied(Request(self.summand, error, -math.inf, error / 2, 0.0, 0)), log_ceiling=ceiling)
-        tables, found = Tables.of(self.shards, plan.family), dict[int, Rows]()
+        found = dict[int, Rows]()
 
         def done(result: tuple[int, int, int, Rows]) -> None:
             number, size, work, found[number] = result
@@ -160,7 +159,7 @@ class _Search:
             advance(size)
 
         finish = partial(_lowest, count, max(self.limit, log_ceiling))
-        answer(tables, partial(queries.recipes, tables), request, finish, done, skipped)
+        plan.method.stages(plan, queries, request, 0).answer(request, finish, done, skipped)
         return found
 
 

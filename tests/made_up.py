@@ -1,4 +1,4 @@
-"""A testbed whose errors and costs follow a formula, so that planning can be tested without any points."""
+"""Trials whose errors and costs follow a formula, so that planning can be tested without any points."""
 
 import numpy as np
 
@@ -17,6 +17,7 @@ class MadeUp:
 
     def __init__(self, deviation, work, spread=1e-2):
         self.deviation, self.work, self.rng, self.tried = deviation, work, np.random.default_rng(0), []
+        self.evaluations = 0
         self.truth = self.survey = truth_of(np.zeros(256), spread=spread)
 
     def trial(self, plan, which):
@@ -26,6 +27,3 @@ class MadeUp:
 
     def group_trials(self, groups, trials):
         return [self.trial(plan, np.arange(round(16 * groups * share))) for plan, share in trials]
-
-    def fits(self, family):
-        return True

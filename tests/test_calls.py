@@ -6,7 +6,7 @@ import pytest
 
 import dmrhbe
 from dmrhbe import kernels
-from dmrhbe.accuracy import calibration, plan
+from dmrhbe.methods.cells import plan
 
 
 def clusters(n, d=6, seed=0):
@@ -229,9 +229,9 @@ def test_the_mean_over_seeds_is_the_truth(method):
 
 def test_a_failed_audit_spends_more(index, monkeypatch):
     # Stands for probes that were unluckily easy.
-    monkeypatch.setattr(calibration, "overshoot", lambda errors, truth, rates: 0.0)
-    monkeypatch.setattr(calibration, "FIRST_EFFORT", 0.2)
-    monkeypatch.setattr(plan, "GUARDS", (0.01, 0.03))
+    monkeypatch.setattr(plan, "overshoot", lambda errors, truth, rates: 0.0)
+    monkeypatch.setattr(plan, "FIRST_EFFORT", 0.2)
+    monkeypatch.setattr(plan, "_guards", lambda job: (0.01, 0.03))
     estimate = index.query(clusters(3000, seed=1), method="cells")
     assert estimate.report["plan"]["attempts"] > 1
     assert estimate.report["audit"]["within_tolerance"] >= 0.95

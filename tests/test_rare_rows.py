@@ -9,7 +9,7 @@ from near_copies import unit
 
 import dmrhbe
 from dmrhbe import kernels
-from dmrhbe.methods.uniform import Extent
+from dmrhbe.methods.uniform.stages import Extent
 
 RARE = np.arange(16)
 METHODS = ["auto", "cells", "caps", "uniform"]

@@ -1,6 +1,5 @@
-"""Error control: numbers in, numbers out. It knows nothing of Dask, and asks for sums through `plan.Testbed`.
+"""Error control. Numbers go in and numbers come out, and nothing here knows a method or Dask.
 
-Read `readout` (from sums to errors), `promise` (what is owed, and the audit) and `plan`. Then `calibration` finds one
-method's effort, `caps` designs that method's tables, and `choice` picks the method. `worst_case` and its
-`median_of_means` need no calibration.
+`readout` turns sums into estimates and errors. `promise` says what is owed, what a plan aims for, and how the audit
+judges.
 """

@@ -11,10 +11,13 @@ from scipy.special import bdtr, ndtri
 
 from dmrhbe.accuracy.readout import Fields, Truth
 
-RISK = 0.005  # that chance alone breaks the promise in a call whose queries miss at the rate aimed for
-MARGIN = 0.42  # of the allowed share of misses that a plan aims for, since probes are a sample
-TENTH_MARGIN = 0.55  # the same, within each tenth by density
-LOWEST = 32  # of a call's estimates, that the audit sums exactly too
+DEFAULT_RTOL, DEFAULT_MISSES = 0.1, 0.05  # The sizes and guards below are stated for this promise.
+AUDIT_SIZES = (256, 16384)  # An audit sums so many random queries exactly: by default, and at most.
+LOWEST = 32  # It also sums so many of the lowest estimates.
+RISK = 0.005  # Luck alone may break the promise with this chance, in a call whose queries miss as often as aimed for.
+MARGINS = (0.42, 0.55)  # A plan aims for these shares of the allowed misses, overall and in a tenth, as trials err.
+TRIAL_TENTH_MARGIN = 0.6  # A trial aims this much lower again in a tenth, as a few queries hardly show the sparsest.
+MAX_TRIAL_SCALE = 8  # A high confidence makes the trials at most so many times larger.
 ROUNDING = 1 / 20  # This share of rtol is left to floating-point error.
 
 
@@ -29,8 +32,35 @@ def miss_rates(queries: int, confidence: float) -> tuple[float, float]:
         safe = rates[bdtr(min(count, math.floor(share * count + 1e-9)), count, rates) >= 1 - risk]
         return float(safe[0]) if len(safe) else float(rates[-1])
 
-    in_tenth = min(2 * allowed * TENTH_MARGIN, highest(min(tenth, 10**6), 2 * allowed, RISK / 10), 0.5)
-    return min(allowed * MARGIN, highest(min(queries, 10**7), allowed, RISK), in_tenth), in_tenth
+    in_tenth = min(2 * allowed * MARGINS[1], highest(min(tenth, 10**6), 2 * allowed, RISK / 10), 0.5)
+    return min(allowed * MARGINS[0], highest(min(queries, 10**7), allowed, RISK), in_tenth), in_tenth
+
+
+def audit_size(confidence: float) -> int:
+    """Return enough queries to see a dozen misses at the allowed rate."""
+    return round(np.clip(AUDIT_SIZES[0] * DEFAULT_MISSES / (1 - confidence), *AUDIT_SIZES))
+
+
+def trial_scale(confidence: float) -> float:
+    """Return how many times larger than at the default confidence a trial is."""
+    return min(max(DEFAULT_MISSES / (1 - confidence), 1), MAX_TRIAL_SCALE)
+
+
+def trial_aims(queries: int, confidence: float) -> tuple[float, float]:
+    """Return the `miss_rates` that a trial's errors are held to."""
+    overall, in_tenth = miss_rates(queries, confidence)
+    # At a high confidence a trial sees fewer of the misses that it aims for, so it leaves a wider margin.
+    margin = min(math.sqrt(trial_scale(confidence) * (1 - confidence) / DEFAULT_MISSES), 1)
+    return margin * overall, margin * TRIAL_TENTH_MARGIN * in_tenth
+
+
+def least_guard(rtol: float, confidence: float) -> float:
+    """Return the least K that a plan may have. A term of up to 1 / K of a sum is left to chance.
+
+    By default it is 1, so a term as large as the rest of its sum is certain to be drawn. For a stricter promise it
+    follows 1 / rtol, and the logarithm that confidence has in Freedman's inequality.
+    """
+    return max(1.0, DEFAULT_RTOL / rtol * math.log(2 / (1 - confidence)) / math.log(2 / DEFAULT_MISSES))
 
 
 def overshoot(errors: np.ndarray, truth: Truth, rates: tuple[float, float]) -> float:

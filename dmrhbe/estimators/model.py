@@ -17,9 +17,9 @@ from dmrhbe.errors import InputError
 from dmrhbe.estimate import Estimate
 from dmrhbe.estimators.smoothing import Smoothing
 from dmrhbe.formats.sources import Source, open_source
-from dmrhbe.graph.direct import DirectSum
 from dmrhbe.graph.survey import Survey, in_original_order
 from dmrhbe.index import Index, build
+from dmrhbe.methods.scaled.stages import DirectSum
 from dmrhbe.options import Options
 
 if TYPE_CHECKING:

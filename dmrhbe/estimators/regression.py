@@ -13,7 +13,7 @@ from dmrhbe.estimators.base import KernelEstimator, open_numbers, rows_in_fixed_
 from dmrhbe.estimators.model import Density
 from dmrhbe.formats.sources import Source, open_source, open_vector
 from dmrhbe.graph.survey import Survey
-from dmrhbe.methods import grid
+from dmrhbe.methods.grid import plan as grid
 
 TARGETS = "the targets y"
 

@@ -16,7 +16,7 @@ from dmrhbe.formats.sources import open_source
 from dmrhbe.index import build
 from dmrhbe.kernels import Gaussian
 from dmrhbe.kernels.summand import Summand, summand_of
-from dmrhbe.methods import grid
+from dmrhbe.methods.grid import plan as grid
 from dmrhbe.options import Options
 from dmrhbe.summation.evaluate import sum_all
 from dmrhbe.summation.precision import middle_of

@@ -11,7 +11,7 @@ import numpy as np
 from dmrhbe.graph.sizes import sized
 from dmrhbe.summation.chance import derive
 from dmrhbe.summation.request import Request
-from dmrhbe.summation.shard import Batch
+from dmrhbe.summation.shard import Batch, Shard
 from dmrhbe.summation.sums import Sums
 
 T = TypeVar("T")
@@ -45,6 +45,25 @@ class Block:
             return blocks[0]
         columns = (np.concatenate([getattr(block, name) for block in blocks]) for name in ("rows", "log_weight"))
         return cls(Batch.join([block.batch for block in blocks]), *columns)
+
+
+class Held(NamedTuple):
+    """A shard with one method's tables for it."""
+
+    number: int
+    shard: Shard
+    tables: Any
+
+
+class BlockTask(NamedTuple):
+    """A recipe as a task receives it. A block with a home is made from that shard and its tables."""
+
+    make: Callable[..., Block]
+    args: list[Any]
+    home: Held | None = None
+
+    def block(self) -> Block:
+        return self.make(*self.args) if self.home is None else self.make(self.home.shard, self.home.tables, *self.args)
 
 
 class Recipe(NamedTuple):

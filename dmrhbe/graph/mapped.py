@@ -12,7 +12,7 @@ import threading
 import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import dask
 import numpy as np
@@ -20,10 +20,9 @@ from dask.sizeof import sizeof
 
 from dmrhbe.compute.memory import LINE
 from dmrhbe.graph.sizes import sized
-from dmrhbe.methods.cells.tree import CellTables
 from dmrhbe.runtime.budget import resident_bytes
 from dmrhbe.runtime.mapping import Mapping, is_mapped
-from dmrhbe.runtime.runner import Runner, T, this_worker
+from dmrhbe.runtime.runner import Runner, this_worker
 from dmrhbe.stores.location import Location
 from dmrhbe.summation.shard import Shard
 
@@ -78,11 +77,11 @@ class MappedShard(Shard):
     def vectors(self) -> np.ndarray | None:  # type: ignore[override]
         return self._arrays[1] if len(self._arrays) > 1 else None
 
-    def beside(self, tables: CellTables) -> CellTables:
-        """The same tables, from a file. Their pages leave memory along with the points'."""
-        mapping, arrays = _mapped(tables)
+    def beside(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Return the same arrays, from a file. Their pages leave memory along with the points'."""
+        mapping, mapped = _mapped(arrays)
         self._mappings.add(mapping)
-        return CellTables(*arrays)
+        return mapped
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -96,16 +95,17 @@ def _resident_bytes(shard: MappedShard) -> int:
     return sizeof(shard.rows) + 2 * sizeof(shard.weights)
 
 
-@sizeof.register(CellTables)
-def _resident_table_bytes(tables: CellTables) -> int:
+def resident_table_bytes(tables: Sequence[np.ndarray]) -> int:
+    """A method whose tables may be mapped registers this as their `sizeof`."""
     return sum(array.nbytes for array in tables if not is_mapped(array))
 
 
-def kept_as(shard: Shard, tables: T) -> T:
-    """A task that visits a worker's shards needs all their tables at once, so Dask could not spill those."""
-    if isinstance(shard, MappedShard) and isinstance(tables, CellTables):
-        return cast(T, shard.beside(tables))
-    return tables
+def kept_as(shard: Shard, tables: Any) -> Any:
+    """Map a named tuple of arrays if its shard is mapped.
+
+    A task that visits a worker's shards needs all their tables at once, so Dask could not spill those.
+    """
+    return tables._make(shard.beside(tables)) if isinstance(shard, MappedShard) else tables
 
 
 def _mapped(arrays: Sequence[np.ndarray]) -> tuple[Mapping, list[np.ndarray]]:

@@ -16,12 +16,11 @@ import numpy as np
 
 from dmrhbe.accuracy.promise import lowest
 from dmrhbe.accuracy.readout import Fields, Readout, joined
-from dmrhbe.graph.answers import answer, submit_blocks
-from dmrhbe.graph.blocks import Block, Recipe
+from dmrhbe.graph.blocks import Block
 from dmrhbe.graph.exchange import exchange
+from dmrhbe.graph.patterns.base import Pattern
 from dmrhbe.graph.queries import Given, Queries
 from dmrhbe.graph.sizes import sized
-from dmrhbe.graph.tables import Tables
 from dmrhbe.stores.results import ResultStore
 from dmrhbe.summation.request import Request
 from dmrhbe.summation.sums import Sums
@@ -73,37 +72,48 @@ class Outcome(NamedTuple):
         return cls(sum(count), sum(work), any(sampled), Rows.join(list(watched)))
 
 
-Done = Callable[[Outcome], None]
-
-
 class Output(ABC):
-    def __init__(self, queries: Queries, readout: Readout) -> None:
-        self.queries, self.runner, self.readout = queries, queries.shards.runner, readout
+    def __init__(self, queries: Queries) -> None:
+        self.queries, self.runner = queries, queries.shards.runner
+
+    def fill(
+        self,
+        attempt: str,
+        pattern: Pattern,
+        request: Request,
+        readout: Readout,
+        audited: np.ndarray,
+        advance: Callable[[int], object],
+    ) -> Outcome:
+        """Answer every block, and tell `advance` of each one's size. A later attempt replaces an earlier one."""
+        self.readout, self._outcomes, self._advance = readout, list[Outcome](), advance
+        self._fill(attempt, pattern, request, audited)
+        return Outcome.join(self._outcomes)
 
     @abstractmethod
-    def fill(self, attempt: str, tables: Tables, request: Request, audited: np.ndarray, done: Done) -> None:
-        """Answer every block. A later attempt replaces an earlier one."""
+    def _fill(self, attempt: str, pattern: Pattern, request: Request, audited: np.ndarray) -> None: ...
 
     @abstractmethod
     def fields(self, like: Fields, report: dict[str, Any]) -> dict[str, Any]:
         """The finished arrays, typed and shaped as `like`."""
 
-    def _recipes(self, tables: Tables) -> list[Recipe]:
-        return tables.narrowed(self.queries.recipes(tables))
+    def _note(self, outcome: Outcome) -> None:
+        self._outcomes.append(outcome)
+        self._advance(outcome.count)
 
 
 class InMemory(Output):
-    def fill(self, attempt: str, tables: Tables, request: Request, audited: np.ndarray, done: Done) -> None:
+    def _fill(self, attempt: str, pattern: Pattern, request: Request, audited: np.ndarray) -> None:
         self.arrays: Fields = {}
+        pattern.answer(request, partial(_both, self.readout, audited), self._receive)
 
-        def receive(result: tuple[Rows, Outcome]) -> None:
-            for name, field in result[0].fields.items():
-                if name not in self.arrays:
-                    self.arrays[name] = np.empty((self.queries.count, *field.shape[1:]), field.dtype)
-                self.arrays[name][result[0].rows] = field
-            done(result[1])
-
-        answer(tables, partial(self._recipes, tables), request, partial(_both, self.readout, audited), receive)
+    def _receive(self, result: tuple[Rows, Outcome]) -> None:
+        found, outcome = result
+        for name, field in found.fields.items():
+            if name not in self.arrays:
+                self.arrays[name] = np.empty((self.queries.count, *field.shape[1:]), field.dtype)
+            self.arrays[name][found.rows] = field
+        self._note(outcome)
 
     def fields(self, like: Fields, report: dict[str, Any]) -> dict[str, Any]:
         return self.arrays
@@ -114,13 +124,13 @@ class OnWorkers(Output):
 
     queries: Given
 
-    def fill(self, attempt: str, tables: Tables, request: Request, audited: np.ndarray, done: Done) -> None:
-        submit, bounds, recipes = self.runner.submit, np.array(self.queries.bounds), self._recipes(tables)
-        results = submit_blocks(tables, dict(enumerate(recipes)), request, partial(_rows, self.readout), pinned=False)
+    def _fill(self, attempt: str, pattern: Pattern, request: Request, audited: np.ndarray) -> None:
+        submit, bounds, recipes = self.runner.submit, np.array(self.queries.bounds), pattern.recipes()
+        results = pattern.submit(dict(enumerate(recipes)), request, partial(_rows, self.readout), pinned=False)
         self.parcels = [(submit(_parcel, handle, bounds, home=worker), worker) for handle, worker in results]
         del recipes, results
         outcomes = [submit(Outcome.of, handle, audited, home=worker) for handle, worker in self.parcels]
-        self.runner.run(lambda: outcomes, lambda _, outcome: done(outcome), pinned=False)
+        self.runner.run(lambda: outcomes, lambda _, outcome: self._note(outcome), pinned=False)
 
     def fields(self, like: Fields, report: dict[str, Any]) -> dict[str, Any]:
         runner, spans = self.runner, list(itertools.pairwise(self.queries.bounds))
@@ -140,23 +150,22 @@ class OnWorkers(Output):
 
 
 class InStore(Output):
-    def __init__(self, queries: Queries, readout: Readout, store: ResultStore) -> None:
-        super().__init__(queries, readout)
+    def __init__(self, queries: Queries, store: ResultStore) -> None:
+        super().__init__(queries)
         self.store = store
 
-    def fill(self, attempt: str, tables: Tables, request: Request, audited: np.ndarray, done: Done) -> None:
+    def _fill(self, attempt: str, pattern: Pattern, request: Request, audited: np.ndarray) -> None:
         runner, store = self.runner, self.store
         self.names = sorted(name for name in store.finished_parts() if name.rpartition("-")[0] == attempt)
         finished = {int(name.rpartition("-")[2]) for name in self.names}
         for outcome in runner.gather([runner.submit(_recall, store, name, audited) for name in self.names]):
-            done(outcome)
+            self._note(outcome)
+        pattern.answer(request, partial(_write, self.readout, audited, store, attempt), self._receive, finished)
 
-        def receive(result: tuple[str, Outcome]) -> None:
-            self.names.append(result[0])
-            done(result[1])
-
-        write = partial(_write, self.readout, audited, store, attempt)
-        answer(tables, partial(self._recipes, tables), request, write, receive, finished)
+    def _receive(self, result: tuple[str, Outcome]) -> None:
+        name, outcome = result
+        self.names.append(name)
+        self._note(outcome)
 
     def fields(self, like: Fields, report: dict[str, Any]) -> dict[str, Any]:
         runner, store, names = self.runner, self.store, tuple(self.names)

@@ -12,15 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmrhbe.formats.sources import Source, checked_rows
-from dmrhbe.graph.blocks import Block, Recipe, Sample, Select, Share
+from dmrhbe.graph.blocks import Block, BlockTask, Recipe, Sample, Select, Share
 from dmrhbe.graph.exchange import places_by_key
 from dmrhbe.graph.homing import bring_home, in_walking_order
 from dmrhbe.graph.loading import deferred, realised, row_numbers
 from dmrhbe.graph.mapped import callers_weights
 from dmrhbe.graph.shards import Mass, ShardSet
+from dmrhbe.graph.steps import Steps
 from dmrhbe.graph.tables import Tables
-from dmrhbe.methods.exact import Exact
-from dmrhbe.methods.family import Family
 from dmrhbe.runtime.runner import Handle
 from dmrhbe.stores.arrays import digest
 from dmrhbe.summation.shard import Batch, Shard, norms_of
@@ -34,7 +33,7 @@ STRIPE_BYTES = 32 << 20  # for each shard, and for at least four: separate queri
 
 
 class Home(NamedTuple):
-    """Queries of one shard, in the family's order: make(shard, tables, *args, select) gives a block of some."""
+    """Queries of one shard, in the method's order: make(shard, tables, *args, select) gives a block of some."""
 
     shard: int
     rows: int  # about
@@ -50,25 +49,27 @@ class Queries(ABC):
     dtype: np.dtype
     lazy = False
 
-    def recipes(self, tables: Tables) -> list[Recipe]:
-        rows, recipes = self._block_rows(tables.family), []
+    def recipes(self, tables: Tables, by_home: bool) -> list[Recipe]:
+        """Cut the queries into blocks. With `by_home`, many separate queries are first sorted by home shard."""
+        rows, recipes = self._block_rows(tables.steps), []
         for home in self._homes(tables, sample=False):
             runs = -(-home.rows // rows)
             for number in range(runs):
-                args = [*home.args, Share(number, runs, tables.family.group)]
+                args = [*home.args, Share(number, runs, tables.steps.group)]
                 recipes.append(Recipe(home.make, partial(_same, args), home.shard, home.rows // runs))
         return recipes
 
     def some_groups(self, tables: Tables, count: int, seed: int) -> Handle[Block]:
         """About so many of the groups that `recipes` makes, as a fair sample."""
-        homes, group = {home.shard: home for home in self._homes(tables, sample=True)}, tables.family.group
+        homes, group = {home.shard: home for home in self._homes(tables, sample=True)}, tables.steps.group
         chance, parts = min(1.0, count * group / sum(home.rows for home in homes.values())), []
         starts = np.random.default_rng(seed).random(len(self.shards.handles))
         for worker, numbers in self.shards.bundles(homes):
-            work = [
-                [i, homes[i].make, *tables.beside(i), *homes[i].args, Sample(chance, starts[i], group)] for i in numbers
+            tasks = [
+                BlockTask(homes[i].make, [*homes[i].args, Sample(chance, starts[i], group)], tables.held(i))
+                for i in numbers
             ]
-            parts.append(self.shards.runner.submit(_made, work, home=worker))
+            parts.append(self.shards.runner.submit(_made, numbers, tasks, home=worker))
         return self.shards.runner.submit(_joined, parts, None)
 
     @abstractmethod
@@ -90,20 +91,20 @@ class Queries(ABC):
     def _homes(self, tables: Tables, sample: bool) -> list[Home]:
         """For a `sample`, a fair part of the queries will do, with at most one entry a shard."""
 
-    def _block_rows(self, family: type[Family] | Family = Family) -> int:
+    def _block_rows(self, steps: type[Steps] | Steps = Steps) -> int:
         shards = self.shards
         # Blocks grow with the shards, or a billion queries would swamp the scheduler with tasks.
         room = max(BLOCK_BYTES, max(facts.nbytes for facts in shards.facts) // 16)
-        most = room // (shards.d * self.dtype.itemsize + 8 * len(shards.handles) // family.group + 100)
-        least = max(Family.fewest, min(family.fewest, self.count // 4))
+        most = room // (shards.d * self.dtype.itemsize + 8 * len(shards.handles) // steps.group + 100)
+        least = max(Steps.min_block_rows, min(steps.min_block_rows, self.count // 4))
         even = -(-self.count // BLOCKS)
         # Past AMPLE, rows gain little, and the last block keeps the other threads waiting.
         return max(1, min(most, max(least, min(even, math.isqrt(even * AMPLE)))))
 
-    def _run_rows(self, family: Family) -> int:
+    def _run_rows(self, steps: Steps) -> int:
         """Of a block with no one home. Even a small call keeps two threads busy; an exact sum does so by shard."""
-        rows = self._block_rows(family)
-        return rows if isinstance(family, Exact) else min(rows, max(32, -(-self.count // 2)))
+        rows = self._block_rows(steps)
+        return rows if steps.splits_by_shard else min(rows, max(32, -(-self.count // 2)))
 
 
 class Given(Queries):
@@ -113,10 +114,10 @@ class Given(Queries):
         self.bounds = source.bounds(self._block_rows())
         self._first_stripe: list[Handle[Block]] = []
 
-    def recipes(self, tables: Tables) -> list[Recipe]:
-        if tables.family.group > 1 and self.count >= FEW:
-            return super().recipes(tables)
-        spans = itertools.pairwise(self.source.bounds(self._run_rows(tables.family)))
+    def recipes(self, tables: Tables, by_home: bool) -> list[Recipe]:
+        if by_home and self.count >= FEW:
+            return super().recipes(tables, by_home)
+        spans = itertools.pairwise(self.source.bounds(self._run_rows(tables.steps)))
         return [Recipe(_given_block, partial(self._arguments, *span)) for span in spans]
 
     def pick(self, numbers: np.ndarray) -> Handle[Block]:
@@ -192,7 +193,7 @@ class Own(Queries):
         return "the points, each left out" if self.leave_one_out else "the points"
 
     def _homes(self, tables: Tables, sample: bool) -> list[Home]:
-        common = [tables.family, self.shards.mass, self.leave_one_out]
+        common = [tables.steps, self.shards.mass, self.leave_one_out]
         return [Home(number, size, _ordered_block, [number, *common]) for number, size in enumerate(self.shards.sizes)]
 
     def _by_shard(self, numbers: np.ndarray) -> tuple[np.ndarray, dict[int, np.ndarray]]:
@@ -203,12 +204,13 @@ class Own(Queries):
     def _picked(self, numbers: np.ndarray, rows: np.ndarray | None) -> Handle[Block]:
         shards, mass, (shard, which), parts = self.shards, self.shards.mass, self._by_shard(numbers), []
         for worker, held in shards.bundles(which):
-            work = [
-                [i, _own_block, shards.handles[i], i, numbers[which[i]] - self._edges[i], mass, self.leave_one_out]
-                + [None if rows is None else rows[which[i]]]
-                for i in held
-            ]
-            parts.append(shards.runner.submit(_made, work, home=worker))
+            tasks = []
+            for i in held:
+                positions, results = numbers[which[i]] - self._edges[i], None if rows is None else rows[which[i]]
+                tasks.append(
+                    BlockTask(_own_block, [shards.handles[i], i, positions, mass, self.leave_one_out, results])
+                )
+            parts.append(shards.runner.submit(_made, held, tasks, home=worker))
         return shards.runner.submit(_joined, parts, shard)
 
 
@@ -219,10 +221,10 @@ class Chosen(Own):
         super().__init__(shards, leave_one_out)
         self.count, self.rows, self._numbers = len(rows), rows, super().numbers_of(rows)
 
-    def recipes(self, tables: Tables) -> list[Recipe]:
+    def recipes(self, tables: Tables, by_home: bool) -> list[Recipe]:
         if self.count >= FEW:
-            return super().recipes(tables)
-        runs = np.array_split(np.argsort(self._numbers, kind="stable"), -(-self.count // self._run_rows(tables.family)))
+            return super().recipes(tables, by_home)
+        runs = np.array_split(np.argsort(self._numbers, kind="stable"), -(-self.count // self._run_rows(tables.steps)))
         return [Recipe(Block.join, partial(_same, [[self.pick(run)]])) for run in runs]
 
     def pick(self, numbers: np.ndarray) -> Handle[Block]:
@@ -241,7 +243,7 @@ class Chosen(Own):
                 i,
                 len(which),
                 _chosen_block,
-                [tables.family, [i, self._numbers[which] - self._edges[i], *common, which]],
+                [tables.steps, [i, self._numbers[which] - self._edges[i], *common, which]],
             )
             for i, which in self._by_shard(self._numbers)[1].items()
         ]
@@ -251,8 +253,8 @@ def _same(args: list[Any], worker: int) -> list[Any]:
     return args
 
 
-def _made(work: list[list[Any]]) -> dict[int, Block]:
-    return {number: make(*args) for number, make, *args in work}
+def _made(numbers: list[int], tasks: list[BlockTask]) -> dict[int, Block]:
+    return {number: task.block() for number, task in zip(numbers, tasks, strict=True)}
 
 
 def _joined(parts: list[dict[int, Block]], keys: np.ndarray | None) -> Block:
@@ -300,14 +302,14 @@ def _selected(shard: Shard, tables: Any, block: Block, select: Select) -> Block:
     return block[select(len(block))]
 
 
-def _chosen_block(shard: Shard, tables: Any, family: Family, args: list[Any], select: Select) -> Block:
-    return _selected(shard, tables, in_walking_order(family, tables, _own_block(shard, *args)), select)
+def _chosen_block(shard: Shard, tables: Any, steps: Steps, args: list[Any], select: Select) -> Block:
+    return _selected(shard, tables, in_walking_order(steps, tables, _own_block(shard, *args)), select)
 
 
 def _ordered_block(
-    shard: Shard, tables: Any, number: int, family: Family, mass: Mass, leave_one_out: bool, select: Select
+    shard: Shard, tables: Any, number: int, steps: Steps, mass: Mass, leave_one_out: bool, select: Select
 ) -> Block:
-    order, places = family.query_order(tables), select(len(shard)).astype(np.int32)
+    order, places = steps.query_order(tables), select(len(shard)).astype(np.int32)
     return _own_block(shard, number, places if order is None else order[places], mass, leave_one_out, None, places)
 
 

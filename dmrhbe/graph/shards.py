@@ -14,7 +14,7 @@ import numpy as np
 
 from dmrhbe.errors import InputError
 from dmrhbe.graph.mapped import keeper, resident
-from dmrhbe.methods.family import Family
+from dmrhbe.graph.steps import Steps
 from dmrhbe.runtime.budget import resident_bytes, too_large, usable_bytes
 from dmrhbe.runtime.runner import Handle, Runner, T
 from dmrhbe.stores.arrays import digest
@@ -59,9 +59,9 @@ class Mass(NamedTuple):
 
 @dataclass(eq=False)
 class Built:
-    """One family's tables."""
+    """One method's tables."""
 
-    family: Family
+    steps: Steps
     handles: list[Handle[Any]]  # one a shard
     digest: Handle[Any] | None = None  # without a sample, so that it serves any call
     replicas: dict[str, Handle[Any]] = field(default_factory=dict)  # by worker
@@ -81,7 +81,7 @@ class ShardSet:
     vector_bytes: int = 0  # that each row has beside its point, in a vector sum
     in_callers_order: bool = True  # False if the points had no fixed order, so that nothing can be paired with them
     placed: tuple[list[str], list[int]] = ([], [])  # the workers, and the one of each shard
-    built: dict[str, Built] = field(default_factory=dict)  # the latest of each family
+    built: dict[str, Built] = field(default_factory=dict)  # the latest of each method
     copies: dict[str, Handle[list[Shard]]] = field(default_factory=dict)  # of all shards, by worker
     known: dict[str, Any] = field(default_factory=dict)  # answers that took a pass over the shards
 
@@ -143,7 +143,7 @@ class ShardSet:
         self, function: Callable[..., T], *columns: list[Any], pinned: bool = False
     ) -> list[Handle[dict[int, T]]]:
         """As `each`, for little work: one task a thread, whose result goes by shard."""
-        rows = [list(row) for row in zip(range(len(self.handles)), self.handles, *columns, strict=True)]
+        rows = [_Arguments(number, list(row)) for number, row in enumerate(zip(self.handles, *columns, strict=True))]
         return [
             self.runner.submit(_for_each, function, [rows[number] for number in numbers], home=home, pinned=pinned)
             for home, numbers in self.bundles()
@@ -164,17 +164,13 @@ class ShardSet:
     def annuli(self) -> list[int]:
         return self._remembered(_annuli)
 
-    def fits(self, family: Family) -> bool:
-        """Whether the workers have room for the family's tables."""
-        need = self.table_bytes(family)
-        return need == 0 or need <= self.room()
-
-    def table_bytes(self, family: Family) -> float:
-        return self._on_a_worker([family.table_bytes(size, self.d) for size in self.sizes])
-
     def room(self) -> float:
         """On a worker, beside its shards. Those beyond the resident share are mapped from disk."""
-        return usable_bytes(self.runner) - min(resident_bytes(self.runner), self._on_a_worker(self._bytes()))
+        return usable_bytes(self.runner) - min(resident_bytes(self.runner), self.on_a_worker(self._bytes()))
+
+    def on_a_worker(self, sizes: list[int]) -> float:
+        """Of one size a shard, the most that any worker holds."""
+        return float(sum(sizes) if self.replicated else np.bincount(self.homes, sizes).max())
 
     def is_small(self) -> bool:
         """Whether every worker may keep all shards."""
@@ -209,18 +205,19 @@ class ShardSet:
     def _bytes(self) -> list[int]:
         return [each.nbytes + each.size * self.vector_bytes for each in self.facts]
 
-    def _on_a_worker(self, sizes: list[int]) -> float:
-        """Of one size a shard, the most that any worker holds."""
-        return float(sum(sizes) if self.replicated else np.bincount(self.homes, sizes).max())
-
     def _remembered(self, function: Callable[[Shard], Any]) -> list[Any]:
         if function.__name__ not in self.known:
             self.known[function.__name__] = self.ask(function)
         return self.known[function.__name__]
 
 
-def _for_each(function: Callable[..., T], rows: list[list[Any]]) -> dict[int, T]:
-    return {number: function(*args) for number, *args in rows}
+class _Arguments(NamedTuple):
+    shard: int
+    values: list[Any]
+
+
+def _for_each(function: Callable[..., T], rows: list[_Arguments]) -> dict[int, T]:
+    return {row.shard: function(*row.values) for row in rows}
 
 
 def _run_of(shard: Shard, start: int, stop: int) -> Shard:

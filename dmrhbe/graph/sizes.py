@@ -6,8 +6,7 @@ from typing import TypeVar
 
 from dask.sizeof import sizeof
 
-from dmrhbe.methods.cells.digest import Digest
-from dmrhbe.methods.family import Visit
+from dmrhbe.graph.steps import Visit
 from dmrhbe.summation.shard import Batch, Shard
 from dmrhbe.summation.sums import Sums
 
@@ -20,10 +19,10 @@ def sized(kind: Kind) -> Kind:
     return kind
 
 
-for _kind in (Batch, Digest, Shard, Sums):
+for _kind in (Batch, Shard, Sums):
     sized(_kind)
 
 
 @sizeof.register(Visit)
 def _visit_bytes(visit: Visit) -> int:
-    return visit.which.nbytes + (0 if visit.shared else visit.budget.nbytes)
+    return visit.which.nbytes + (0 if visit.shared else visit.notes.nbytes)

@@ -1,6 +1,6 @@
-"""One file or folder for each value of `method=`. Arrays in, arrays out: nothing here knows Dask or a store.
+"""The ways to compute a kernel sum, one folder each, and the choice between them.
 
-Read `shard` and `sums` (what goes in and comes out), `family` (what a method must offer) and `exact` (the shortest).
-Then take any of `uniform`, `cells`, `caps` and `grid`. The other files are what they share, such as `evaluate` for
-blocks of points, `precision` for the choice of arithmetic, `chance` for random numbers and `coarse` for the shards.
+Read `protocol` (what a method offers), `exact` (the shortest) and `choice`. In a method's folder, `plan.py` says what
+it costs and how hard it must work, `stages.py` has its tasks, and the other files are its numerics. Only `stages.py`
+may know the graph.
 """

@@ -2,5 +2,5 @@
 
 Read `shard`, `request` and `sums`, which are what goes in and comes out. `evaluate` sums blocks of points, through
 `draws` and `sweeps`, in the arithmetic that `precision` chooses. `chance` gives random numbers. `coarse` deals points
-out to shards by `kmeans`, and `annuli` splits them by norm.
+out to shards by `kmeans`, `annuli` splits them by norm, and `directions` measures how many dimensions they fill.
 """

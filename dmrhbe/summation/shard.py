@@ -1,9 +1,10 @@
-"""The arrays that hash families work on: a shard of points, and a batch of queries."""
+"""The arrays that methods work on: a shard of points, and a batch of queries."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -69,7 +70,7 @@ class Batch:
     points: np.ndarray  # (m, d) C-contiguous float32 or float64, in the caller's units
     shard: np.ndarray  # (m,) int32
     position: np.ndarray  # (m,) int32
-    place: np.ndarray | None = None  # (m,) int32: in `Family.query_order` of `shard`
+    place: np.ndarray | None = None  # (m,) int32: in `Steps.query_order` of `shard`
 
     @classmethod
     def of(cls, points: np.ndarray) -> Batch:
@@ -91,3 +92,12 @@ class Batch:
     def own(self, shard: int) -> np.ndarray:
         """Each query's position to leave out of this shard, or -1."""
         return np.where(self.shard == shard, self.position, np.int32(-1))
+
+
+class Askers(NamedTuple):
+    """Hashed queries, as some points see them."""
+
+    vectors: np.ndarray
+    keys: Any
+    own: np.ndarray  # the position among the points of each query that is one of them; else out of their range
+    with_own: bool = False  # whether that point counts. It must then have the query's keys.

@@ -1,5 +1,5 @@
-"""The distance-sensitive spherical caps of Charikar and Siminelakis, as a hash family."""
+"""`method="caps"`: hash by the spherical caps of Charikar and Siminelakis, and sum the pairs that collide.
 
-from dmrhbe.methods.caps.family import Caps
-
-__all__ = ["Caps"]
+`plan` takes the `spectrum` of some probes, and has `search` find a `design` that also serves `planted` neighbours and
+`escapes`. `stages` then makes the `keys` of a `hashing`, runs the `sweep` of each table, and redoes `rare` queries.
+"""

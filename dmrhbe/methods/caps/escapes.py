@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from dmrhbe.compute.jit import compiled
-from dmrhbe.methods.caps.family import Caps
+from dmrhbe.methods.caps.hashing import Hashing
 from dmrhbe.methods.caps.keys import keys_of
 from dmrhbe.summation.chance import derive, uniform
 
@@ -19,14 +19,14 @@ WALKS = 64  # for each query
 
 
 def escape_chances(
-    family: Caps, scale: np.ndarray, queries: np.ndarray, points: np.ndarray, slots: np.ndarray, limits: np.ndarray
+    hashing: Hashing, scale: np.ndarray, queries: np.ndarray, points: np.ndarray, slots: np.ndarray, limits: np.ndarray
 ) -> np.ndarray:
     """The mean chance that over `limits` of a query's slots escape 1, 2, ... tables, as (limits, tables).
 
     `slots` is (queries, at most 64): rows of `points`, or −1. `limits` is (limits, queries).
     """
-    design = family.design.with_tables(TABLES / family.design.cap_tables)
-    apart = replace(family, seed=derive(family.seed, 8), design=design)
+    design = hashing.design.with_tables(TABLES / hashing.design.cap_tables)
+    apart = replace(hashing, seed=derive(hashing.seed, 8), design=design)
     asked = keys_of(apart, scale, queries, np.arange(len(queries))).asked[:, design.annuli : design.tables]
     held = keys_of(apart, scale, points, np.arange(len(points))).held[:, design.annuli : design.tables]
     bits = (slots >= 0).astype(np.uint64) << np.arange(slots.shape[1], dtype=np.uint64)

@@ -10,7 +10,7 @@ from dmrhbe.compute.collisions import cap_keys
 from dmrhbe.compute.jit import address, compiled, invoke
 from dmrhbe.compute.memory import aligned
 from dmrhbe.compute.tiles import BLOCK, padded
-from dmrhbe.methods.caps.family import Caps
+from dmrhbe.methods.caps.hashing import Hashing
 from dmrhbe.methods.caps.panels import Source, in_turn, pack, panels, radii_of, reach_of
 from dmrhbe.summation.annuli import annulus_of
 from dmrhbe.summation.chance import derive, seeds_from
@@ -39,18 +39,18 @@ class Keys:
         return cls(np.concatenate([part.held for part in parts]), opposed, reach)
 
 
-def keys_of(family: Caps, scale: np.ndarray, vectors: np.ndarray, names: np.ndarray) -> Keys:
+def keys_of(hashing: Hashing, scale: np.ndarray, vectors: np.ndarray, names: np.ndarray) -> Keys:
     """Vectors of different int64 `names` fall into a uniform table's buckets independently."""
-    (n, d), design, narrow = vectors.shape, family.design, np.dtype(np.float32)
+    (n, d), design, narrow = vectors.shape, hashing.design, np.dtype(np.float32)
     keys = aligned((1 + design.two_sided, n, padded(design.tables)), design.key_type)
-    centre, vectors, first = np.array(family.centre), np.ascontiguousarray(vectors), design.annuli
+    centre, vectors, first = np.array(hashing.centre), np.ascontiguousarray(vectors), design.annuli
     radii = radii_of(vectors, centre, scale)
     for annulus, buckets in enumerate(design.buckets):
-        keys[:, :, annulus] = 1 + seeds_from(derive(family.seed, 5, annulus), names) % np.uint64(buckets)
+        keys[:, :, annulus] = 1 + seeds_from(derive(hashing.seed, 5, annulus), names) % np.uint64(buckets)
         keys[0, annulus_of(radii, np.array(design.edges)) != annulus, annulus] = 0
     source, room = Source.of(vectors, centre, scale, narrow), panels(max(1, CACHED // (4 * BLOCK * d)), d, narrow)
     for number, each in enumerate(design.resolutions):
-        rng = np.random.default_rng(derive(family.seed, 6, number))
+        rng = np.random.default_rng(derive(hashing.seed, 6, number))
         normals = rng.standard_normal((each.tables, each.depth, each.caps, d), np.float32)
         threshold = np.array([each.threshold], np.float32)
         _hash(cap_keys(), source, in_turn(n), room, normals, threshold, int(each.sign < 0), first, keys)

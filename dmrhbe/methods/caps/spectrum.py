@@ -24,8 +24,6 @@ SLOTS = 64  # of a sum: one point is picked for each such part of it, and a word
 LIGHT = 2.0**-12  # of a sum. Lighter terms are so many that a sample shows their spread.
 SAMPLED = 8192  # points of a shard in that sample, at least
 THINNEST = 8  # it takes one panel in so many, at least
-COMPARED = 192  # vectors whose cosines are taken with each other
-SITE = 0.9  # the cosine from which two queries share most of their keys
 
 
 class Spectrum(NamedTuple):
@@ -161,20 +159,3 @@ def _count(
                     slots[query] += times * term * SLOTS
                     for slot in range(filled, min(int(slots[query]), SLOTS)):
                         picks[query, slot, 0], picks[query, slot, 1] = point, at
-
-
-class Directions(NamedTuple):
-    """How some vectors spread about their mean."""
-
-    dimension: float  # that they fill: the inverse of the mean squared cosine of two
-    sites: int  # the inverse of the chance that two lie close together
-
-    @classmethod
-    def of(cls, vectors: np.ndarray, scale: np.ndarray) -> Directions:
-        with np.errstate(all="ignore"):
-            framed = (vectors[:COMPARED] - vectors.mean(axis=0, dtype=np.float64)) * scale
-            units = np.nan_to_num(framed / np.linalg.norm(framed, axis=1, keepdims=True))
-        # BLAS may round otherwise on another worker.
-        cosines = np.einsum("ik,jk->ij", units, units)[np.triu_indices(len(units), 1)]
-        pairs = max(len(cosines), 1)
-        return cls(pairs / max(np.square(cosines).sum(), 1e-9), int(pairs / max((cosines > SITE).sum(), 1e-6)))

@@ -10,26 +10,17 @@ from dmrhbe.compute.collisions import AHEAD, FACTORS, NOISE, PEAK, PLANES, RUNNI
 from dmrhbe.compute.jit import address, compiled, invoke, prefetch
 from dmrhbe.compute.memory import LINE, aligned
 from dmrhbe.compute.tiles import BLOCK, padded
-from dmrhbe.methods.caps.family import Caps
+from dmrhbe.methods.caps.hashing import Hashing
 from dmrhbe.methods.caps.keys import Keys
 from dmrhbe.methods.caps.panels import Arithmetic, Source, pack, panels, precisions
 from dmrhbe.summation.evaluate import sum_all
 from dmrhbe.summation.precision import lost
 from dmrhbe.summation.request import Request
-from dmrhbe.summation.shard import Shard, frozen
+from dmrhbe.summation.shard import Askers, Shard, frozen
 from dmrhbe.summation.sums import EMPTY, SCALE, SQUARES, TOTAL, VARIANCE, Sums, rescale
 
 PACKED = 4 << 20  # bytes of panels that are kept for the next queries of their bucket
 MET = SQUARES  # the column that counts evaluations during a sweep, in the cache line of the sum
-
-
-class Askers(NamedTuple):
-    """Queries, as some points see them."""
-
-    vectors: np.ndarray
-    keys: Keys
-    own: np.ndarray  # the position among the points of each query that is one of them; else out of their range
-    with_own: bool = False  # whether that point counts. It must then have the query's keys.
 
 
 class _Table(NamedTuple):
@@ -57,14 +48,14 @@ class _Work(NamedTuple):
 
 
 def sweep_tables(
-    family: Caps, request: Request, askers: Askers, shard: Shard, keys: Keys, part: int = 0, parts: int = 1
+    hashing: Hashing, request: Request, askers: Askers, shard: Shard, keys: Keys, part: int = 0, parts: int = 1
 ) -> Sums:
     """One of some `parts`, which add up to an unbiased estimate of the shard's sum for each query."""
-    summand, design, (m, d), k = request.summand, family.design, askers.vectors.shape, request.width
+    summand, design, (m, d), k = request.summand, hashing.design, askers.vectors.shape, request.width
     if design.exact:
         return sum_exactly(request, askers, shard, part, parts)
     mutual = askers.keys is keys and not (design.two_sided or k)
-    centre, factors = np.array(family.centre), design.factors()
+    centre, factors = np.array(hashing.centre), design.factors()
     queries, points = np.ascontiguousarray(askers.vectors), shard.points
     directions = shard.points if shard.vectors is None or summand.from_query else shard.vectors
     origin, stretch = (centre, summand.scale) if summand.from_query else (0.0, 1.0)

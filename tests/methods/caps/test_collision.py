@@ -5,10 +5,10 @@ import pytest
 from numpy.polynomial.polynomial import polyval
 
 from dmrhbe.compute.caps import BITS, DEEPEST, FARTHEST
-from dmrhbe.methods.caps.bounded import resolutions
-from dmrhbe.methods.caps.bounded.geometry import Annulus, Geometry
-from dmrhbe.methods.caps.bounded.tables import build_tables, normals, query_keys
 from dmrhbe.methods.caps.collision import CapHash, Scheme, caps_to_cover, distance_sensitive, squared_weights
+from dmrhbe.methods.median_of_means import resolutions
+from dmrhbe.methods.median_of_means.geometry import Annulus, Geometry
+from dmrhbe.methods.median_of_means.tables import build_tables, normals, query_keys
 from dmrhbe.summation.shard import Shard
 
 COSINES = np.array([-1, -0.9, -0.45, 0, 0.45, 0.9, 1])

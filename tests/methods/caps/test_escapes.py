@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from near_copies import unit
 
-from dmrhbe.methods.caps import Caps
 from dmrhbe.methods.caps.collision import collision_probability
 from dmrhbe.methods.caps.design import Design, Resolution
 from dmrhbe.methods.caps.escapes import escape_chances
+from dmrhbe.methods.caps.hashing import Hashing
 
 D, QUERIES, COSINE = 64, 32, 0.9
-FAMILY = Caps(0, Design((8,), (Resolution(1.0, 15, 2, 1, 10),)), (0.0,) * D)
+FAMILY = Hashing(0, Design((8,), (Resolution(1.0, 15, 2, 1, 10),)), (0.0,) * D)
 ESCAPING = 1 - collision_probability(COSINE, 1.0, 15) ** 2
 
 

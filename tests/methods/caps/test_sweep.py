@@ -7,12 +7,12 @@ from near_copies import KERNELS, copies, scattered, unit
 
 from dmrhbe import kernels
 from dmrhbe.kernels.summand import column_scale, summand_of
-from dmrhbe.methods.caps import Caps
 from dmrhbe.methods.caps.design import Design, Resolution
+from dmrhbe.methods.caps.hashing import Hashing
 from dmrhbe.methods.caps.keys import keys_of
-from dmrhbe.methods.caps.sweep import Askers, sweep_tables
+from dmrhbe.methods.caps.sweep import sweep_tables
 from dmrhbe.summation.request import Request
-from dmrhbe.summation.shard import Shard
+from dmrhbe.summation.shard import Askers, Shard
 from dmrhbe.summation.sums import Sums
 
 TOWARD = Design((24,), (Resolution(1.0, 15, 2, 1, 6), Resolution(0.25, 5, 2, 1, 1)), 8.0)
@@ -26,7 +26,7 @@ def request_for(kernel, points, tolerance=1e-2, width=0, **vector):
 
 
 def family_for(points, design, seed):
-    return Caps(seed, design, (0.0,) * points.shape[1])
+    return Hashing(seed, design, (0.0,) * points.shape[1])
 
 
 def shards_of(points, weights=None, cuts=()):
@@ -34,19 +34,19 @@ def shards_of(points, weights=None, cuts=()):
     return [Shard(points[rows], rows, None if weights is None else weights[rows]) for rows in runs]
 
 
-def query(family, request, shards, queries, parts=1):
+def query(hashing, request, shards, queries, parts=1):
     scale, total = request.summand.scale, Sums.zeros(len(queries), request.width)
-    askers = Askers(queries, keys_of(family, scale, queries, -1 - np.arange(len(queries))), np.full(len(queries), -1))
+    askers = Askers(queries, keys_of(hashing, scale, queries, -1 - np.arange(len(queries))), np.full(len(queries), -1))
     for shard in shards:
-        keys = keys_of(family, scale, shard.points, shard.rows)
+        keys = keys_of(hashing, scale, shard.points, shard.rows)
         for part in range(parts):
-            total.add(np.arange(len(queries)), sweep_tables(family, request, askers, shard, keys, part, parts))
+            total.add(np.arange(len(queries)), sweep_tables(hashing, request, askers, shard, keys, part, parts))
     return total
 
 
-def all_pairs(family, request, shard, with_own=False):
-    keys = keys_of(family, request.summand.scale, shard.points, shard.rows)
-    return sweep_tables(family, request, Askers(shard.points, keys, shard.rows, with_own), shard, keys)
+def all_pairs(hashing, request, shard, with_own=False):
+    keys = keys_of(hashing, request.summand.scale, shard.points, shard.rows)
+    return sweep_tables(hashing, request, Askers(shard.points, keys, shard.rows, with_own), shard, keys)
 
 
 def assert_unbiased(ratios, precision):
@@ -91,13 +91,16 @@ def test_a_pair_that_collides_in_many_tables_counts_once(parts):
     """Each query has one term that matters, and meets it about twenty times. Twice would double the sum."""
     points = unit(np.random.default_rng(0).standard_normal((300, 64)))
     queries, kernel = unit(points + 0.1 * points[::-1]), kernels.Gaussian(0.1)
-    family, request = family_for(points, Design((4,), (Resolution(1.0, 15, 2, 1, 32),)), 0), request_for(kernel, points)
-    held, asked = (keys_of(family, request.summand.scale, x, np.arange(300)).held[:, 1:] for x in (points, queries))
+    hashing, request = (
+        family_for(points, Design((4,), (Resolution(1.0, 15, 2, 1, 32),)), 0),
+        request_for(kernel, points),
+    )
+    held, asked = (keys_of(hashing, request.summand.scale, x, np.arange(300)).held[:, 1:] for x in (points, queries))
     assert ((held == asked) & (held > 0)).sum(axis=1).min() > 5
-    sums = query(family, request, shards_of(points), queries, parts)
+    sums = query(hashing, request, shards_of(points), queries, parts)
     assert np.exp2(sums.log2()) / 300 == pytest.approx(oracle.density(kernel, points, queries), rel=2e-3)
     both = np.r_[points, queries]
-    sums = all_pairs(family, request, *shards_of(both))
+    sums = all_pairs(hashing, request, *shards_of(both))
     assert np.exp2(sums.log2()) / 599 == pytest.approx(oracle.density(kernel, both, both, own=range(600)), rel=2e-3)
 
 

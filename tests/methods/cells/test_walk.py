@@ -5,22 +5,23 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dmrhbe import kernels
+from dmrhbe.graph.blocks import Held
+from dmrhbe.graph.patterns.local import answer
+from dmrhbe.graph.steps import Site
 from dmrhbe.kernels.summand import column_scale, summand_of
-from dmrhbe.methods.cells import Cells
+from dmrhbe.methods.cells.stages import CellSteps
 from dmrhbe.methods.cells.tree import CHILD, CHILDREN, SIZE, START
-from dmrhbe.methods.family import Site
-from dmrhbe.methods.local import answer
 from dmrhbe.summation.coarse import Coarse, sample_size
 from dmrhbe.summation.request import Request
 from dmrhbe.summation.shard import Batch, Shard
 
-FAMILY = Cells()
+STEPS = CellSteps()
 
 
 def built(shards, radial, scale):
     sites = [Site(i, tuple(map(len, shards)), radial, scale, i) for i in range(len(shards))]
-    axes = FAMILY.fit(list(map(FAMILY.sample, shards, sites)), sites[0])
-    return [FAMILY.build(shard, site, axes) for shard, site in zip(shards, sites, strict=True)]
+    axes = STEPS.fit(list(map(STEPS.sample, shards, sites)), sites[0])
+    return [STEPS.build(shard, site, axes) for shard, site in zip(shards, sites, strict=True)]
 
 
 def estimator(points, kernel, weights=None, cuts=(), every=0, gradient=False):
@@ -31,11 +32,11 @@ def estimator(points, kernel, weights=None, cuts=(), every=0, gradient=False):
     summand = summand_of(kernel, scale, 1e3, gradient=gradient)
 
     def run(queries, effort, seed=0, guard=0.1, tolerance=5e-3):
-        digest = FAMILY.join(
-            [FAMILY.digest(s, t, every, 99 * seed + len(s)) for s, t in zip(shards, tables, strict=True)]
+        digest = STEPS.join(
+            [STEPS.digest(s, t, every, 99 * seed + len(s)) for s, t in zip(shards, tables, strict=True)]
         )
         request = Request(summand, 0.1, -np.inf, tolerance, effort, seed, width=gradient * len(scale), guard=guard)
-        return answer(FAMILY, shards, tables, digest, Batch.of(queries), request)
+        return answer(STEPS, list(map(Held, range(len(shards)), shards, tables)), digest, Batch.of(queries), request)
 
     return run
 

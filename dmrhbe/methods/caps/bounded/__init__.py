@@ -1,1 +1,0 @@
-"""The paper's estimator as it stands, with annuli and every collision weighed, whose variance has a proof."""

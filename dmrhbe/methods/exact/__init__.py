@@ -1,0 +1,1 @@
+"""`method="exact"`: every query meets every point."""

@@ -1,0 +1,136 @@
+"""Some of a call's queries: summed exactly for the audit, and estimated on trial for the plan."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from dmrhbe.accuracy.readout import Readout, Truth
+from dmrhbe.graph.blocks import Block, Recipe, Sample
+from dmrhbe.graph.patterns.base import Pattern
+from dmrhbe.graph.queries import Queries
+from dmrhbe.methods.exact.plan import EXACT
+from dmrhbe.methods.protocol import Plan, Trial
+from dmrhbe.runtime.runner import Handle
+from dmrhbe.summation.chance import derive
+from dmrhbe.summation.directions import Directions
+from dmrhbe.summation.request import Request
+from dmrhbe.summation.sums import Sums
+
+
+class Checked(NamedTuple):
+    rows: np.ndarray
+    truth: Truth
+
+
+class _Work(NamedTuple):
+    pattern: Pattern
+    recipe: Recipe
+    request: Request
+
+
+class CallTrials:
+    """The `Trials` of one call. One sample of its queries audits the plan, and another, the probes, may choose it."""
+
+    def __init__(self, queries: Queries, count: int, request: Request, readout: Readout) -> None:
+        self.queries, self.request, self.readout, self.evaluations = queries, request, readout, 0
+        rng = np.random.default_rng(derive(request.seed, 0))
+        numbers = rng.choice(queries.count, min(queries.count, 2 * count), replace=False)
+        self._auditors, self._chosen = numbers[:count], numbers[-count:]
+        self._trials, self._stages = 0, dict[tuple[object, ...], Pattern]()
+        self._groups: dict[int, Handle[Block]] = {}
+
+    def shorten_audit(self, count: int) -> None:
+        self._auditors = self._auditors[:count]
+
+    @cached_property
+    def audited(self) -> Checked:
+        return self.exactly(self._auditors)
+
+    @property
+    def survey(self) -> Truth:
+        return self.audited.truth
+
+    @cached_property
+    def probes(self) -> Handle[Block]:
+        return self.queries.pick(self._chosen)
+
+    @cached_property
+    def truth(self) -> Truth:
+        return self._exact(self.probes).truth
+
+    @property
+    def log_units(self) -> np.ndarray:
+        return np.maximum(self.truth.log_norms, self.truth.log_floor) - self.readout.log_stretch
+
+    @cached_property
+    def directions(self) -> Directions:
+        runner = self.queries.shards.runner
+        return runner.gather([runner.submit(_directions, self.probes, self.request.summand.scale)])[0]
+
+    def stages(self, plan: Plan, attempt: int = 1) -> Pattern:
+        """Return a plan's pattern of tasks. The latest is kept, so the first attempt uses the tables of its trials."""
+        if (key := (plan.method, plan.layout, attempt)) not in self._stages:
+            self._stages.clear()  # The workers free the former tables before they make new ones.
+            self._stages[key] = plan.method.stages(
+                plan, self.queries, self.request, derive(self.request.seed, 3, attempt)
+            )
+        return self._stages[key]
+
+    def exactly(self, numbers: np.ndarray) -> Checked:
+        return self._exact(self.queries.pick(numbers))
+
+    def trial(self, plan: Plan, which: np.ndarray) -> Truth:
+        blocks = np.array_split(which, min(len(which), self.stages(plan).trial_blocks))
+        return Truth.join(self._estimates([(plan, _recipe(self.probes, each)) for each in blocks]))
+
+    def group_trials(self, groups: int, trials: Sequence[Trial]) -> list[Truth]:
+        tables = self.stages(trials[0].plan).tables
+        if groups not in self._groups:
+            self._groups[groups] = self.queries.some_groups(tables, groups, derive(self.request.seed, 4))
+        block, group = self._groups[groups], tables.steps.group
+        return self._estimates([(plan, _recipe(block, Sample(share, 0.0, group))) for plan, share in trials])
+
+    def _exact(self, block: Handle[Block]) -> Checked:
+        pattern = EXACT.stages(None, self.queries, self.request, 0)
+        (checked,) = self._run([_Work(pattern, Recipe(Block.join, lambda worker: [[block]]), self.request)])
+        return checked
+
+    def _estimates(self, trials: list[tuple[Plan, Recipe]]) -> list[Truth]:
+        self._trials += 1
+        request = replace(self.request, seed=derive(self.request.seed, 1, self._trials))
+        work = [_Work(self.stages(plan), recipe, plan.applied(request)) for plan, recipe in trials]
+        return [each.truth for each in self._run(work)]
+
+    def _run(self, work: list[_Work]) -> list[Checked]:
+        finish = partial(_checked, self.readout)
+
+        def stage() -> list[Handle[list[Checked]]]:
+            return [
+                each.pattern.submit_trial(i, len(work), each.recipe, each.request, finish)
+                for i, each in enumerate(work)
+            ]
+
+        results = [checked for (checked,) in self.queries.shards.runner.collect(stage)]
+        self.evaluations += sum(int(each.truth.fields["evaluations"].sum()) for each in results)
+        return results
+
+
+def _directions(block: Block, scale: np.ndarray) -> Directions:
+    return Directions.of(block.batch.points, scale)
+
+
+def _recipe(block: Handle[Block], which: np.ndarray | Sample) -> Recipe:
+    return Recipe(_part, lambda worker: [block, which])
+
+
+def _part(block: Block, which: np.ndarray | Sample) -> Block:
+    return block[which(len(block)) if callable(which) else which]
+
+
+def _checked(readout: Readout, number: int, block: Block, sums: Sums) -> Checked:
+    return Checked(block.rows, readout.truth(sums, block.log_weight))
