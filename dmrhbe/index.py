@@ -60,7 +60,7 @@ def build(
     replicate : bool, optional
         Whether every worker keeps every shard, which saves traffic. By default only for a small index.
     missing : number, text or list of them, optional
-        Markers of missing values, such as -99.99 or "***". A cell that holds one is refused with its row, in the
+        Markers of missing values, such as -99.99 or "MM". A cell that holds one is refused with its row, in the
         points and the weights, and in this index's queries and values.
 
     Returns

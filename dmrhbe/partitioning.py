@@ -70,7 +70,7 @@ def partition(
     overwrite : bool
         Replace a partitioned data set at `out`. It stays whole until the new one is.
     missing : number, text or list of them, optional
-        Markers of missing values, such as -99.99 or "***". A cell that holds one is refused with its row.
+        Markers of missing values, such as -99.99 or "MM". A cell that holds one is refused with its row.
 
     Examples
     --------

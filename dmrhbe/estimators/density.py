@@ -44,7 +44,7 @@ class KernelDensity(KernelEstimator):
     bounds : sequence of (low, high), optional
         One pair a column, with None for an open side. Mass is reflected at the bounds, and outside them is none.
     missing : number, text or list of them, optional
-        Markers of missing values, such as -99.99 or "***". A cell that holds one is refused with its row.
+        Markers of missing values, such as -99.99 or "MM". A cell that holds one is refused with its row.
     metric_params, algorithm, breadth_first, leaf_size
         Accepted for scikit-learn's sake. They change nothing.
 
