@@ -19,14 +19,31 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 intrinsic: Callable[..., Any] = extending.intrinsic  # whose own annotation counts the typer among a call's arguments
 
 
-def compiled(function: Function) -> Function:
+# Sums may be reordered to vectorise, but infinities carry meaning here.
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "no_cfunc_wrapper": True,
+}
+
+
+def compiled(function: Function, **options: Any) -> Function:
     """Compile with the GIL released, and cache on disk where some folder is writable."""
-    # Sums may be reordered to vectorise, but infinities carry meaning here.
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
-    options["no_cfunc_wrapper"] = True  # one entry point fewer to compile
-    dispatcher = njit(**options)(function)
+    dispatcher = njit(**_OPTIONS, **options)(function)
     dispatcher._cache = FunctionCache(function)
     return cast(Function, dispatcher)
+
+
+def borrowing(function: Function) -> Function:
+    """As `compiled`, for a function that makes no array. It counts no references, so passing arrays on is free."""
+    return compiled(function, _nrt=False)
+
+
+def inlined(function: Function) -> Function:
+    """Compile a step of a `borrowing` function into its caller."""
+    options = _OPTIONS | {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True}
+    return cast(Function, njit(**options)(function))
 
 
 @intrinsic

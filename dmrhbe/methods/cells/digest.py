@@ -11,6 +11,7 @@ import numpy as np
 
 from dmrhbe.compute.jit import address, compiled, invoke
 from dmrhbe.methods.cells.bounds import NOTHING, STATE
+from dmrhbe.methods.cells.traversal import Bounder, Groups
 from dmrhbe.methods.cells.tree import (
     CHILD,
     CHILDREN,
@@ -27,7 +28,6 @@ from dmrhbe.methods.cells.tree import (
     WAYS,
     CellTables,
 )
-from dmrhbe.methods.cells.walk import Bounder, Groups
 from dmrhbe.summation.shard import Shard, frozen
 
 TOP = 64  # a digest without a sample opens the cells that hold over 1 / TOP of their shard

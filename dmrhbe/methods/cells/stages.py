@@ -18,8 +18,9 @@ from dmrhbe.graph.tables import Tables
 from dmrhbe.methods.cells.bounds import OWN, PLACE
 from dmrhbe.methods.cells.digest import Digest, places_of
 from dmrhbe.methods.cells.sketch import SAMPLE, Axes
+from dmrhbe.methods.cells.traversal import Bounder, Groups
 from dmrhbe.methods.cells.tree import GROUP, START, CellTables, build_tables
-from dmrhbe.methods.cells.walk import Bounder, Groups, Thinning, in_lanes, states_of, walk
+from dmrhbe.methods.cells.walk import Thinning, in_lanes, states_of, walk
 from dmrhbe.methods.protocol import Plan
 from dmrhbe.summation.chance import derive, seeds_from
 from dmrhbe.summation.request import Request
