@@ -70,7 +70,8 @@ class Call:
             checked = origin == "calibrated" and not plan.exact
             outcome = self._answer(plan, attempts, output, checked)
             audited = self._audit(outcome.watched, checked)
-            if not any(short := shortfall(audited, job.m, job.rtol, job.confidence)):
+            lost = outcome.lost if 0 < plan.guard < 1 else 0  # At a higher K, no such neighbour is left to chance.
+            if not any(short := shortfall(audited, job.m, job.rtol, job.confidence, lost)):
                 break
             plan = choice.after_failed_audit(job, plan, short, attempts, self.trials)
         if origin == "calibrated" and plan.reusable(job):

@@ -9,6 +9,7 @@ def truth_of(log_values, log_floor=-np.inf, evaluations=0.0, spread=0.0):
     log_values = np.asarray(log_values, float)
     work, spreads = np.full(len(log_values), evaluations), np.full(len(log_values), spread)
     fields = {"value": np.exp(log_values), "log_value": log_values, "evaluations": work}
+    fields |= {"relative_stderr": np.zeros(len(work)), "below_floor": log_values < log_floor}
     return Truth(fields, log_values, log_floor, spreads)
 
 

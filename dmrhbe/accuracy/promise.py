@@ -18,6 +18,10 @@ RISK = 0.005  # Luck alone may break the promise with this chance, in a call who
 MARGINS = (0.42, 0.55)  # A plan aims for these shares of the allowed misses, overall and in a tenth, as trials err.
 TRIAL_TENTH_MARGIN = 0.6  # A trial aims this much lower again in a tenth, as a few queries hardly show the sparsest.
 MAX_TRIAL_SCALE = 8  # A high confidence makes the trials at most so many times larger.
+LOW_GUARD = 1 / 8  # At this K, a neighbour that is nine times the rest of its sum is still certain to be drawn.
+WHOLE_RATE = 0.7  # A cell with a higher rate than this is summed whole, so only a lower one can lose a neighbour.
+MAX_LOST_SHARE = 1.5e-4  # This share of the rows may lose half their sums, which is 0.3 in 2,000.
+MIN_ROWS_TO_COUNT_LOSSES = 50_000  # With fewer rows, a kind that is one in 1,000 might leave no trace.
 ROUNDING = 1 / 20  # This share of rtol is left to floating-point error.
 
 
@@ -94,17 +98,30 @@ def large_factor(rtol: float) -> float:
     return max(min(1 + 10 * rtol, 2), 1 / max(1 - 1.5 * rtol, 0.1))
 
 
+def lost_neighbours(fields: Fields) -> float:
+    """Estimate how many of these rows lost a neighbour as large as the rest of their sums, from those that drew one.
+
+    Such a neighbour, drawn at the rate p, leaves an error bar of at least √(1 − p) / (1 + p). Its row then stands for
+    (1 − p) / p others that did not draw theirs.
+    """
+    bars = fields["relative_stderr"]
+    squares = bars[(bars > math.sqrt(1 - WHOLE_RATE) / (1 + WHOLE_RATE)) & ~fields["below_floor"]] ** 2
+    rates = np.maximum((np.sqrt(1 + 8 * squares) - 1) / (2 * squares) - 1, LOW_GUARD)
+    return float(((1 - rates) / rates).sum())
+
+
 class Shortfall(NamedTuple):
     ratio: float  # 0 if enough queries are within the tolerance; else about how many times too large the errors are
     large: bool  # whether a miss is not small
 
 
-def shortfall(audited: dict[str, Any], queries: int, rtol: float, confidence: float) -> Shortfall:
+def shortfall(audited: dict[str, Any], queries: int, rtol: float, confidence: float, lost: float = 0) -> Shortfall:
+    """Judge an audit. `lost` is `lost_neighbours` of all the queries, if their plan can lose any."""
     if not audited["queries"]:
         return Shortfall(0.0, False)
     errors = np.array(audited["errors"])[np.argsort(audited["log_truth"], kind="stable")]
     ratios, factor = audited["ratios"] + audited["lowest"]["ratios"], large_factor(rtol)
-    large = not all(1 / factor <= ratio <= factor for ratio in ratios)
+    large = lost > MAX_LOST_SHARE * queries or not all(1 / factor <= ratio <= factor for ratio in ratios)
     if audited["within_tolerance"] < confidence:
         return Shortfall(max(1.0, float(np.quantile(errors, confidence)) / rtol), large)
     # A tenth of the audit is too few to hold to its share, so it fails only with misses that the plan cannot explain.

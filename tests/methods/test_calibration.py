@@ -15,8 +15,8 @@ def calibrate(job, method, trials, limit=np.inf):
     return method.plan(job, trials, limit)
 
 
-def job_of(rtol=0.1, confidence=0.95):
-    return Job(10**6, 10**8, 8, rtol, confidence)
+def job_of(rtol=0.1, confidence=0.95, queries=40_000):
+    return Job(queries, 10**8, 8, rtol, confidence)
 
 
 @pytest.mark.parametrize("method", [CELLS, UNIFORM], ids=["cells", "uniform"])
@@ -39,6 +39,14 @@ def test_k_follows_the_promise_and_is_ten_times_its_least_only_where_that_is_che
     )
     assert free == pytest.approx(10 * least, rel=0.03)
     assert 0.99 * least <= dear <= (1.5 if least < 3 else 7) * least
+
+
+def test_only_a_large_call_lowers_a_dear_k_under_its_least():
+    small, large = (
+        calibrate(job_of(queries=queries), CELLS, MadeUp(lambda plan: 0.005, lambda plan: 1e5 * plan.guard)).guard
+        for queries in (40_000, 60_000)
+    )
+    assert 1 / 8 <= large < 0.5 < 1 <= small
 
 
 def test_a_plan_over_the_limit_is_none():

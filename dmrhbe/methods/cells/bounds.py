@@ -121,7 +121,8 @@ def measure(shape: Shape) -> Module:
         )
         claims.store(cell * GROUP, claim.like(EVERYTHING).minimum(claim))  # a bound that is NaN claims all
         if lower is not None:  # Jensen's inequality, unless the cell may hold the point that is left out
-            lower = (term(lower) + facts.load(LOG_MASS)).unless(home, -math.inf)
+            # The bound may be one heavy point that is not drawn yet. Under K = 1 it would lower that point's own rate.
+            lower = (term(lower) + facts.load(LOG_MASS) + row(state, LOG_GUARD).minimum(0)).unless(home, -math.inf)
             state.store(LOG_SUM * GROUP, row(state, LOG_SUM).maximum(lower))
     needs.store(0, found := _needs([claims.load(i * GROUP, GROUP) for i in range(WAYS)], state).split(WAYS)[0])
     needs.of(I32, WAYS).store(0, _ranks(found, count.convert("trunc", I32)))

@@ -8,7 +8,19 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from dmrhbe.accuracy.promise import ROUNDING, Shortfall, freedman_guard, least_guard, overshoot, trial_aims, trial_scale
+from dmrhbe.accuracy.promise import (
+    LOW_GUARD,
+    MAX_LOST_SHARE,
+    MIN_ROWS_TO_COUNT_LOSSES,
+    ROUNDING,
+    Shortfall,
+    freedman_guard,
+    least_guard,
+    lost_neighbours,
+    overshoot,
+    trial_aims,
+    trial_scale,
+)
 from dmrhbe.accuracy.readout import Truth
 from dmrhbe.methods.cells.stages import stages
 from dmrhbe.methods.cells.tree import GROUP
@@ -17,6 +29,7 @@ from dmrhbe.methods.protocol import MAX_COST_SHARE, Job, Method, Plan, Quote, Tr
 
 FULL_GUARD = 10  # At this multiple of the least K, a term as large as the tolerance is certain to be drawn.
 CHEAP_GUARD = (0.05, 12_000)  # A higher K is taken if it adds at most this share, plus so many multiply-adds, a query.
+DEAR_GUARD = 90_000  # A large call takes a K under the least if that saves more than so many multiply-adds a query.
 FIRST_EFFORT = 0.5  # This is E × rtol² in the first trial.
 LEAST_EFFORT = 0.1  # Under this effort, boxes cost more than draws.
 LEAST_REUSED_EFFORT = 1.2  # A reused plan is not audited, so it takes twice its effort, and at least this.
@@ -136,14 +149,16 @@ def _calibrated(job: Job, trials: Trials, limit: float) -> CellsPlan:
     """K leaves no large term to chance, so two estimates of a query differ as they err, and no exact sum is needed."""
     groups = round(trial_scale(job.confidence) * np.clip(TRIAL_SHARE * job.m / GROUP, *TRIAL_GROUPS))
     aims, (least, full) = trial_aims(job.m, job.confidence), _guards(job)
-    plan, needed = CellsPlan(CELLS, FIRST_EFFORT, least).capped(job), least
+    # The audit of a large call can count the rows that a lower K loses, so it may have one.
+    needed = least * LOW_GUARD if job.m >= MIN_ROWS_TO_COUNT_LOSSES else least
+    plan, priced = CellsPlan(CELLS, FIRST_EFFORT, least).capped(job), sorted({needed, full} - {least})
     for number in range(MAX_ROUNDS):
-        # The first round also prices the full K.
-        plans = [plan, plan] if number else [plan, plan, replace(plan, guard=full)]
+        # The first round also prices the other values of K.
+        plans = [plan, plan] if number else [plan, plan, *(replace(plan, guard=guard) for guard in priced)]
         share = 1.0 if number else FIRST_GROUPS / groups
         one, other, *guarded = trials.group_trials(groups, [Trial(each, share) for each in plans])
         if guarded:
-            prices = _Prices.of(job, one, guarded[0])
+            prices = _Prices.of(job, {least: one} | dict(zip(priced, guarded, strict=True)))
         cost = cost_of(one, unit_cost(job.d))
         if plan.guarantee == "worst_case":
             return replace(plan, cost=cost)
@@ -152,8 +167,9 @@ def _calibrated(job: Job, trials: Trials, limit: float) -> CellsPlan:
         # Errors fall faster than 1 / √effort, as cells fill up. The hardest queries gain more from K than from E.
         factor = float(np.clip(ratio**1.4, max(0.3, LEAST_EFFORT / plan.effort), 8))
         needed = max(needed, min(plan.guard * factor, max(full, plan.guard))) if factor > 1 else needed
-        guard = max(needed, prices.cheap_guard(plan.effort * min(factor, 1)))
-        guard = max(float(f"{guard:.2g}"), least)
+        if plan.guard < 1 and lost_neighbours(one.fields) > max(MAX_LOST_SHARE * len(one), 1 / LOW_GUARD):
+            needed = max(needed, 1)
+        guard = max(needed, float(f"{prices.cheap_guard(plan.effort * min(factor, 1)):.2g}"))
         effort = plan.effort * min(factor, max(1.0, factor * (plan.guard / guard) ** 0.75))
         cost *= prices.at(guard, effort) / prices.at(plan.guard, plan.effort)
         near = SETTLED_RATIOS[0] <= ratio <= SETTLED_RATIOS[1]
@@ -165,27 +181,32 @@ def _calibrated(job: Job, trials: Trials, limit: float) -> CellsPlan:
 
 
 class _Prices(NamedTuple):
-    """A query's cost as a power of K, through its costs at the least and the full K and the first effort."""
+    """A query's cost at any rates, from its costs at a few values of K and the first effort."""
 
-    guards: tuple[float, float]
-    least: float
-    full: float
+    least: float  # This is the least K that needs no count of the losses.
+    guards: np.ndarray
+    costs: np.ndarray
 
     @classmethod
-    def of(cls, job: Job, *trials: Truth) -> _Prices:
-        costs = np.maximum.accumulate([max(cost_of(trial, unit_cost(job.d)), 1) for trial in trials])
+    def of(cls, job: Job, trials: dict[float, Truth]) -> _Prices:
+        guards = sorted(trials)
+        costs = np.maximum.accumulate([max(cost_of(trials[guard], unit_cost(job.d)), 1) for guard in guards])
         # Cost levels off at the exact sum, so divide by 1 − cost / exact before extrapolating.
-        return cls(_guards(job), *costs / (1 - np.minimum(costs / (job.n * unit_cost(job.d)), 0.9)))
+        return cls(_guards(job)[0], np.array(guards), costs / (1 - np.minimum(costs / (job.n * unit_cost(job.d)), 0.9)))
 
     def at(self, guard: float, effort: float) -> float:
-        """Scaling K and E together scales every rate."""
-        scale = effort / FIRST_EFFORT
-        position = max(math.log(guard / scale / self.guards[0]), 0) / math.log(FULL_GUARD)
-        return float(self.least * (self.full / self.least) ** position * scale**COST_POWER)
+        """Cost is a power of K between those values and beyond them. Scaling K and E together scales every rate."""
+        scale, guards, costs = effort / FIRST_EFFORT, np.log(self.guards), np.log(self.costs)
+        beyond = max(math.log(guard / scale) - guards[-1], 0) * (costs[-1] - costs[-2]) / (guards[-1] - guards[-2])
+        return float(np.exp(np.interp(math.log(guard / scale), guards, costs) + beyond) * scale**COST_POWER)
 
     def cheap_guard(self, effort: float) -> float:
-        """Return the highest K, up to the full one, that adds little to the cost at this effort."""
-        guards = np.geomspace(*self.guards, 11)
-        costs = np.array([self.at(guard, effort) for guard in guards])
-        # A stricter promise, whose least K is higher, may spend more on it.
-        return float(guards[costs - costs[0] <= (CHEAP_GUARD[0] * costs[0] + CHEAP_GUARD[1]) * self.guards[0]].max())
+        """Return the highest K that adds little to the cost at this effort. A stricter promise may spend more on it."""
+
+        def highest(low: float, high: float, share: float, more: float) -> float:
+            guards = np.geomspace(low, high, 11)
+            costs = np.array([self.at(guard, effort) for guard in guards])
+            return float(guards[costs - costs[0] <= (share * costs[0] + more) * self.least].max())
+
+        lowered = highest(self.guards[0], self.least, 0, DEAR_GUARD)
+        return lowered if lowered < 0.99 * self.least else highest(self.least, self.guards[-1], *CHEAP_GUARD)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dmrhbe.accuracy.promise import WHOLE_RATE
 from dmrhbe.compute.jit import address, borrowing, inlined, invoke, prefetch
 from dmrhbe.compute.memory import aligned
 from dmrhbe.compute.tiles import padded
@@ -23,7 +24,6 @@ from dmrhbe.methods.cells.tree import CHILD, CHILDREN, GROUP, LONGEST, SIZE, STA
 from dmrhbe.summation.request import Request
 
 MAX_DRAWS = 16  # A cell that is owed more draws than this is opened, as its children are then worth their boxes.
-WHOLE_RATE = 0.7  # A cell with a higher rate than this is summed whole.
 BATCH = 48  # So many draws are summed together, and the running sum lags by as many.
 TERMS_BEFORE_CEILING = 256  # A group sums so many terms before a ceiling stops any member, so that its bound is of use.
 MAX_DEPTH = 512  # No tree is deeper.
