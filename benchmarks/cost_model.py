@@ -39,7 +39,7 @@ def waves_of(n, threads, memory):
 
 def graph_tasks(n, shards, workers, threads, memory):
     shares = workers * sum(ways - 1 for ways in steps_of(workers))
-    return 2 * shards + PROBING * threads + waves_of(n, threads, memory) * (3 * threads + 2 * shares)
+    return 4 * shards + PROBING * threads + waves_of(n, threads, memory) * (3 * threads + 2 * shares)
 
 
 def least_squares(rows, values):

@@ -1,9 +1,10 @@
 """Kernel sums over Zarr shards on Dask, to a stated error.
 
 Start at `index`, whose `build` and `Index` are the interface. Then read `calls`, which runs and audits one call.
-Below them, `graph` runs the tasks, `accuracy` judges errors, `methods` draw points, `kernels` say what is summed, and
-`compute` writes the vector code. `formats` reads users' data, and `stores` keeps ours. Above them are `estimators`,
-`plots` and `cli`. Imports point only downward, in the order that pyproject.toml lists.
+Below them, `methods` plan and draw, `graph` lays out their tasks, `runtime` runs those, and `accuracy` judges errors.
+`summation` sums blocks of points, `kernels` say what is summed, and `compute` writes the vector code. `formats` reads
+users' data, and `stores` keeps ours. Above them are `estimators`, `plots` and `cli`.
+Imports point only downward, in the order that pyproject.toml lists.
 """
 
 from __future__ import annotations

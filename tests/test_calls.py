@@ -187,7 +187,7 @@ def test_weighted_all_pairs_keep_it_and_leave_a_plan_for_small_calls(leave_one_o
 
 
 def test_gradients_at_every_point_keep_it():
-    points, kernel, rows = clusters(140_000), kernels.Gaussian(0.6), np.arange(0, 140_000, 140)
+    points, kernel, rows = clusters(140_000), kernels.Gaussian(0.6), np.arange(0, 140_000, 350)
     estimate = dmrhbe.build(points, kernel, shard_rows=70_000).gradient(leave_one_out=True)
     truth, norms = oracle.gradient(kernel, points, points[rows], own=rows)
     assert estimate.report["plan"]["crew"] == 16

@@ -38,7 +38,7 @@ class Toy(Method):
         return "serves only densities" if job.vector else None
 
     def plan(self, job, trials, limit):
-        return Plan(self, effort=0.5)  # It is not calibrated. Each failed audit raises the effort.
+        return Plan(self, effort=0.4)  # It is not calibrated. Each failed audit raises the effort.
 
     def stages(self, plan, queries, request, seed):
         return Broadcast(queries, Tables.of(queries.shards, ToySteps()))

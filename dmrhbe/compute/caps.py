@@ -1,4 +1,4 @@
-"""The tiles of the caps family: hash a panel of points, and sum a drawn block under its p² weights."""
+"""The tiles of the median of means: hash a panel of points, and sum a drawn block under its p² weights."""
 
 from __future__ import annotations
 

@@ -7,6 +7,6 @@ Start at `sources`, through which all input passes. `paths` and `tables` choose 
   `excel` (with `formulas`) follows them. `frames`, `json_lines` and `parquet` (with `logged`) turn typed columns into
   numbers through `cells` (with `extensions`).
 - `markers` are the missing values that a user declares, and `suspects` are numbers that seem to be no measurements.
-- All readers keep to `limits`, and run their tasks through `lazy`.
+- All readers keep to `limits`, and run their tasks through `runtime.clients.computed`.
 - Results leave through `outputs`.
 """

@@ -1,6 +1,6 @@
-"""Evaluate the kernel between queries and blocks of a shard's points, for every family alike.
+"""Evaluate the kernel between queries and blocks of a shard's points, for every method alike.
 
-A family says which blocks each query draws, and with what weight. Each block is read and packed once for all
+A method says which blocks each query draws, and with what weight. Each block is read and packed once for all
 its queries.
 """
 

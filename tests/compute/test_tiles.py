@@ -43,7 +43,7 @@ def test_the_running_products_stay_in_registers(target, dense, form, monkeypatch
         monkeypatch.setattr(module, "host", lambda: TARGETS[target][1])
     width, term = tiles.wide(4) if dense else tiles.BLOCK, summand_of(kernels.Gaussian(1), np.ones(1), 0).term.steps
     together = tiles.queries_per_tile(4, width)
-    text = assembly(target, tally.sweep, 4, 4, width, together, dense, form, term, None)
+    text = assembly(target, tally.sweep, 4, 4, width, together, dense, form, term, None, False)
     (loop,) = (block for block in re.split(r"\n\.LBB\w+:", text) if re.search("prefetch|prfm", block))
     loop = re.split(r"\n\s+(?:j\w+|b\.\w+)\s", loop)[0]
     assert len(re.findall(TARGETS[target][2], loop)) == together * width * 4 // TARGETS[target][1].vector_bytes
@@ -61,7 +61,7 @@ def test_sums_are_right_in_narrower_vectors(target, tmp_path):
         f"import sys, pytest; from dmrhbe.compute.jit import host; assert host().vector_bytes == {host.vector_bytes};"
         f"sys.exit(pytest.main(['-q', '-p', 'no:cacheprovider', *sys.argv[1:], '-k', {chosen!r}]))"
     )
-    tests = [Path(__file__).parents[1] / "methods" / name for name in ("test_evaluate.py", "cells/test_walk.py")]
+    tests = [Path(__file__).parents[1] / name for name in ("summation/test_evaluate.py", "methods/cells/test_walk.py")]
     done = subprocess.run(
         [sys.executable, "-c", program, *tests], env=os.environ | settings, capture_output=True, text=True
     )

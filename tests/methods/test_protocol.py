@@ -12,7 +12,7 @@ from distributed import Client, WorkerPlugin
 import dmrhbe
 from dmrhbe.methods.choice import METHODS
 
-POINTS, KERNEL = np.random.default_rng(0).normal(size=(6000, 3)), dmrhbe.kernels.Gaussian(1.5)
+POINTS, KERNEL = np.random.default_rng(0).normal(size=(6000, 3)), dmrhbe.kernels.Gaussian(1.2)
 
 
 @pytest.fixture(autouse=True)

@@ -53,6 +53,14 @@ def test_pickles_answer_as_they_did():
     np.testing.assert_allclose(outliers.value, np.sort(TRUTH)[:3], rtol=1e-3)
 
 
+def test_the_private_names_that_its_notebooks_import_are_still_there():
+    from dmrhbe.methods.caps.bounded import resolutions
+    from dmrhbe.methods.caps.collision import distance_sensitive, squared_weights
+
+    chances = np.array([resolutions.BASE.probability(0.5), distance_sensitive(1, 0, miss=0.05).probability(0.5)])
+    assert squared_weights(chances).sum() == pytest.approx(1)
+
+
 def changed_since(programs):
     """The tests of the documentation run those programs that it still has."""
     page = pages.ROOT / ("README.md" if programs.stem == "README" else f"docs/{programs.stem}.md")

@@ -5,7 +5,8 @@ from near_copies import copies
 
 from dmrhbe import kernels
 from dmrhbe.kernels.summand import column_scale, summand_of
-from dmrhbe.methods.caps.spectrum import BINS, SLOTS, Directions, Layout, spectrum_of
+from dmrhbe.methods.caps.spectrum import BINS, SLOTS, Layout, spectrum_of
+from dmrhbe.summation.directions import Directions
 from dmrhbe.summation.request import Request
 from dmrhbe.summation.shard import Shard
 
