@@ -101,9 +101,9 @@ class Cells(Method):
         if few_in_many_columns(job, trials) and trials.directions.dimension >= MANY_DIMENSIONS:
             # Boxes may bound nothing here, and a full trial would then cost the exact sums of its queries.
             if job.n / carrying_terms(trials) > MAX_CLUSTERS:
-                return Quote(job.n / 4 * unit_cost(job.d), tables_cost(job))
+                return Quote(job.n / 3 * unit_cost(job.d), tables_cost(job))
             first = CellsPlan(self, FIRST_EFFORT, _guards(job)[0])
-            return Quote(_priced(job, first, trials, GLANCE_GROUPS).cost / 2, 0.0)
+            return Quote(_priced(job, first, trials, GLANCE_GROUPS).cost, 0.0)
         return Quote(evaluations * unit_cost(job.d), tables_cost(job))
 
     def plan(self, job: Job, trials: Trials, limit: float) -> CellsPlan | None:
