@@ -42,7 +42,7 @@ def borrowing(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """Compile a step of a `borrowing` function into its caller."""
-    options = _OPTIONS | {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True}
+    options: dict[str, Any] = _OPTIONS | {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True}
     return cast(Function, njit(**options)(function))
 
 
