@@ -51,7 +51,7 @@ def find_outliers(shards: ShardSet, summand: Summand, k: int, show: bool | None)
             search.finish(Rows.join(list(search.bounds(n, whole).values())))
     found = search.settled()
     report = {
-        "method": "cells",
+        "method": "exact" if n < MIN_BOUNDED_ROWS else "cells",
         "work": {"queries": k, "points": n, "finished": search.finished, "evaluations": search.work},
         "seconds": {"total": time.perf_counter() - began},
     }

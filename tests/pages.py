@@ -13,6 +13,8 @@ import subprocess
 import textwrap
 from pathlib import Path
 
+from matplotlib import pyplot
+
 from dmrhbe import cli
 
 ROOT = Path(__file__).parents[1]
@@ -43,6 +45,16 @@ def run(page, names=None):
                 _check_recipe(code)
         printed = output.buffer.getvalue().decode()
     return names
+
+
+def run_in(folder, page, request):
+    """As a test does: in an empty folder, with no window, and on a cluster if the page is about one."""
+    if page.stem == "cluster":
+        request.getfixturevalue("cluster_of_the_guide")
+    request.getfixturevalue("monkeypatch").chdir(folder)
+    pyplot.switch_backend("agg")
+    run(page)
+    pyplot.close("all")
 
 
 def _commands(code):

@@ -3,7 +3,6 @@ from pathlib import Path
 
 import pages
 import pytest
-from matplotlib import pyplot
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -24,10 +23,5 @@ def test_links_lead_somewhere(page):
 
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("page", [page for page in PAGES if pages.blocks(page)], ids=lambda page: page.name)
-def test_every_block_runs_in_an_empty_folder(page, tmp_path, monkeypatch, request):
-    if page.name == "cluster.md":
-        request.getfixturevalue("cluster_of_the_guide")
-    monkeypatch.chdir(tmp_path)
-    pyplot.switch_backend("agg")
-    pages.run(page)
-    pyplot.close("all")
+def test_every_block_runs_in_an_empty_folder(page, tmp_path, request):
+    pages.run_in(tmp_path, page, request)

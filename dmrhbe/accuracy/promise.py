@@ -59,7 +59,7 @@ def trial_aims(queries: int, confidence: float) -> tuple[float, float]:
 
 
 def least_guard(rtol: float, confidence: float) -> float:
-    """Return the least K that a plan may have. A term of up to 1 / K of a sum is left to chance.
+    """Return the least K that needs no count of lost rows. A term of up to 1 / K of a sum is left to chance.
 
     By default it is 1, so a term as large as the rest of its sum is certain to be drawn. For a stricter promise it
     follows 1 / rtol, and the logarithm that confidence has in Freedman's inequality.

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from dmrhbe.accuracy.readout import LN2
+from dmrhbe.graph.exchange import places_of
 from dmrhbe.graph.shards import ShardSet
 from dmrhbe.kernels.summand import Summand
 from dmrhbe.summation.chance import fingerprints
@@ -74,8 +75,7 @@ def _keys_and_weights(shards: ShardSet, rows: np.ndarray, by_weight: bool) -> tu
     """
     parts = shards.ask(partial(_in_shard, rows, by_weight))
     found, keys, weights = map(np.concatenate, zip(*parts, strict=True))
-    order = np.argsort(found)
-    places = order[np.searchsorted(found, rows, sorter=order)]
+    places = places_of(rows, found)
     return keys[places], weights[places]
 
 

@@ -60,6 +60,12 @@ def places_by_key(keys: np.ndarray) -> dict[int, np.ndarray]:
     return {int(key): order[stops[key] - counts[key] : stops[key]] for key in np.flatnonzero(counts)}
 
 
+def places_of(wanted: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """Return where each wanted row number stands among some others, which must hold them all."""
+    order = np.argsort(among)
+    return order[np.searchsorted(among, wanted, sorter=order)]
+
+
 def _share(parcels: list[P], wanted: np.ndarray) -> P:
     shares = [parcel.only(wanted) for parcel in parcels]
     return shares[0] if len(shares) == 1 else shares[0].join(shares)

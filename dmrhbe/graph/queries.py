@@ -13,7 +13,7 @@ import numpy as np
 
 from dmrhbe.formats.sources import Source, checked_rows
 from dmrhbe.graph.blocks import Block, BlockTask, Recipe, Sample, Select, Share
-from dmrhbe.graph.exchange import places_by_key
+from dmrhbe.graph.exchange import places_by_key, places_of
 from dmrhbe.graph.homing import bring_home, in_walking_order
 from dmrhbe.graph.loading import deferred, realised, row_numbers
 from dmrhbe.graph.mapped import callers_weights
@@ -276,8 +276,7 @@ def _found_in_shard(wanted: np.ndarray, shard: Shard, first: int) -> tuple[np.nd
 
 def _in_order_of(rows: np.ndarray, found: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
     held, numbers = map(np.concatenate, zip(*found, strict=True))
-    order = np.argsort(held)
-    return numbers[order[np.searchsorted(held, rows, sorter=order)]]
+    return numbers[places_of(rows, held)]
 
 
 def _given_block(points: Any, rows: Any, start: int, name: str, dtype: np.dtype, log_weight: float) -> Block:

@@ -7,7 +7,6 @@ import numpy as np
 import oracle
 import pages
 import pytest
-from matplotlib import pyplot
 from release.write_v0_2 import FOLDER, KERNEL, POINTS, TABLE, WEIGHTS, answers
 from sklearn.base import clone
 
@@ -68,10 +67,5 @@ def changed_since(programs):
 
 
 @pytest.mark.parametrize("programs", sorted(filter(changed_since, FOLDER.glob("*.txt"))), ids=lambda path: path.stem)
-def test_programs_run(programs, tmp_path, monkeypatch, request):
-    if programs.stem == "cluster":
-        request.getfixturevalue("cluster_of_the_guide")
-    monkeypatch.chdir(tmp_path)
-    pyplot.switch_backend("agg")
-    pages.run(programs)
-    pyplot.close("all")
+def test_programs_run(programs, tmp_path, request):
+    pages.run_in(tmp_path, programs, request)
