@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import operator
+from collections.abc import Callable
 
 import numpy as np
 
@@ -23,7 +24,7 @@ SHARD_BYTES = 256 << 20
 SMALLEST = 4096  # rows worth a shard of their own
 WAYS = 16  # that one step of the regrouping splits a piece
 
-Piece = tuple[Shard, PieceChecksums]
+Remember = Callable[[PieceChecksums], PieceChecksums] | None
 
 
 def shard_count(runner: Runner, source: Source, shard_rows: int | None) -> int:
@@ -51,7 +52,7 @@ def load_shards(
     count = shard_count(runner, source, shard_rows)
     check_room(runner, [math.ceil(n / count)] * count, point_bytes, "lower shard_rows")
     if count == 1:
-        return [runner.submit(_own_copy, *_pieces(runner, source, weights, [0, n]), home=0)]
+        return _pieces(runner, source, weights, [0, n], _own_copy)
     bounds = source.bounds(math.ceil(n / count))
     # A cluster spills the pieces that are under way, and threads do not.
     meanwhile = resident if runner.client else keep
@@ -70,20 +71,14 @@ def load_shards(
 
 
 def _pieces(
-    runner: Runner, source: Source, weights: Source | None, bounds: list[int], keep: Keep = resident
+    runner: Runner, source: Source, weights: Source | None, bounds: list[int], keep: Keep
 ) -> list[Handle[Shard]]:
-    """Dask reads a lost piece again from the input as it is then, so each is checked against its first read."""
-    pieces, spans, homes = [], list(itertools.pairwise(bounds)), runner.spread(len(bounds) - 1)
-    for (start, stop), home in zip(spans, homes, strict=True):
+    # Dask reads a lost piece again from the input as it is then. Our own stores check their chunks themselves.
+    pieces, remember = [], runner.first_value if source.shard_bounds is None else None
+    for (start, stop), home in zip(itertools.pairwise(bounds), runner.spread(len(bounds) - 1), strict=True):
         parts = [s and deferred(runner, s, start, stop, home) for s in (source, source.row_numbers, weights)]
-        pieces.append(runner.submit(_piece, *parts, start, source.name, source.dtype, keep, home=home))
-    firsts: list[PieceChecksums] = [{}] * len(pieces)
-    if runner.client:  # On threads no task runs twice.
-        firsts = runner.gather([runner.submit(_checksums, p, home=home) for p, home in zip(pieces, homes, strict=True)])
-    return [
-        runner.submit(_as_first_read, piece, first, *span, home=home)
-        for piece, first, span, home in zip(pieces, firsts, spans, homes, strict=True)
-    ]
+        pieces.append(runner.submit(_piece, *parts, start, source.name, source.dtype, keep, remember, home=home))
+    return pieces
 
 
 def deferred(runner: Runner, source: Source, start: int, stop: int, home: int | None) -> object:
@@ -98,27 +93,33 @@ def realised(part: object) -> np.ndarray:
     except (StoreError, FileNotFoundError, PermissionError) as error:
         if (worker := this_worker()) is None:
             raise
-        raise StoreError(f"the worker {worker.address} cannot read its rows, as every worker must: {error}") from error
+        raise StoreError(
+            f"the worker {worker.address} cannot read its rows, as every worker must: {error}. "
+            "If the input has been replaced, build again"
+        ) from error
 
 
 def row_numbers(part: object, start: int, count: int) -> np.ndarray:
     return np.arange(start, start + count) if part is None else realised(part)[:, 0].astype(np.int64)
 
 
-def _piece(points: object, rows: object, weights: object, start: int, name: str, dtype: np.dtype, keep: Keep) -> Piece:
+def _piece(
+    points: object,
+    rows: object,
+    weights: object,
+    start: int,
+    name: str,
+    dtype: np.dtype,
+    keep: Keep,
+    remember: Remember,
+) -> Shard:
     block = checked_rows(realised(points), start, name, dtype)
     numbers = row_numbers(rows, start, len(block))
     shard = Shard(block, numbers, None if weights is None else checked_weights(realised(weights), start, numbers))
-    return keep(shard), piece_checksums({name: shard.points, "weights": shard.weights})
-
-
-def _checksums(piece: Piece) -> PieceChecksums:
-    return piece[1]
-
-
-def _as_first_read(piece: Piece, first: PieceChecksums, start: int, stop: int) -> Shard:
-    check_piece(piece[1], first, start, stop)
-    return piece[0]
+    if remember:
+        found = piece_checksums({name: shard.points, "weights": shard.weights})
+        check_piece(found, remember(found), start, start + len(block))
+    return keep(shard)
 
 
 def _own_copy(shard: Shard) -> Shard:

@@ -20,7 +20,7 @@ from distributed.scheduler import NoValidWorkerError, NoWorkerError
 
 from dmrhbe.errors import ClusterError, InputError, StoreError
 from dmrhbe.runtime.runner import Handle, Part, Runner, T, current_client, refuse_inherited, this_worker
-from dmrhbe.runtime.workers import check_workers, failed_on, holding_up, own_memory, working_threads
+from dmrhbe.runtime.workers import check_workers, failed_on, first_value, holding_up, own_memory, working_threads
 
 ROLL_CALL = 1.0  # seconds between looks at the workers
 GROWTH = 1.25  # of the threads, that is worth dealing out the work again
@@ -39,6 +39,7 @@ LOST = "the index is lost, as the Dask cluster was restarted or closed, or it wa
 
 class ClusterRunner(Runner):
     client: Client
+    first_value = staticmethod(first_value)
 
     def __init__(self, client: Client) -> None:
         if client.asynchronous:

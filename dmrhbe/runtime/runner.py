@@ -42,6 +42,8 @@ class Runner(ABC):
     slots: list[int]  # the worker of each thread
     memory: int  # bytes a thread, on the tightest worker
     own_memory = OWN_BYTES  # of a worker's process, apart from its data
+    # Where a task may run twice, it can pass this a small value, and gets back the one that its first run passed.
+    first_value: Callable[[Any], Any] | None = None
 
     @property
     def workers(self) -> int:

@@ -14,7 +14,8 @@ from typing import Any
 
 import dask
 from dask.utils import parse_timedelta
-from distributed import Client, Future, SchedulerPlugin
+from distributed import Client, Future, SchedulerPlugin, get_worker
+from distributed.utils import sync
 
 from dmrhbe import errors
 from dmrhbe.errors import ClusterError, InputError
@@ -105,8 +106,29 @@ class FreeStrandedTasks(SchedulerPlugin):
             self._scheduler.set_restrictions({key: []})
 
 
+class KeepFirstValues(SchedulerPlugin):
+    """Serve `first_value`. A value lies with its task on the scheduler, so it outlives workers and goes with the task."""
+
+    name, idempotent = "dmrhbe-keep-first-values", True
+
+    def start(self, scheduler: Any) -> None:  # type: ignore[override]
+        def first(key: str, value: Any) -> Any:
+            if (task := scheduler.tasks.get(key)) is None:  # The task was cancelled.
+                return value
+            task.metadata = {self.name: value} | (task.metadata or {})
+            return task.metadata[self.name]
+
+        scheduler.handlers["dmrhbe_first_value"] = first
+
+
+def first_value(value: Any) -> Any:
+    """Inside a task, return the value that its first run passed here. It must be of JSON's types."""
+    worker = get_worker()
+    return sync(worker.loop, worker.scheduler.dmrhbe_first_value, key=worker.get_current_task(), value=value)
+
+
 def check_workers(client: Client, addresses: list[str]) -> None:
-    """Asks each worker once."""
+    """Check the version of each worker that is new, and prepare it and the scheduler for our tasks."""
 
     def version() -> str | Exception:  # nested, so that it travels by value to a process without this package
         try:
@@ -127,12 +149,12 @@ def check_workers(client: Client, addresses: list[str]) -> None:
             raise InputError(f"{who} cannot import dmrhbe ({answer}): install dmrhbe {ours} in its environment")
         if answer != ours:
             raise InputError(f"{who} has dmrhbe {answer}, but this process has {ours}: install the same on both")
-        if name == SCHEDULER:
-            client.register_plugin(FreeStrandedTasks())
-        checked.add(name)
-    if new:
+    if new:  # They may belong to a new scheduler, to which the client has reconnected.
+        client.register_plugin(FreeStrandedTasks())
+        client.register_plugin(KeepFirstValues())
         with contextlib.suppress(KeyError):
             client.run(_mute_our_errors, workers=new, on_error="ignore")
+    checked.update(answers)
 
 
 def _mute_our_errors() -> None:

@@ -124,11 +124,15 @@ def test_inputs_that_change_under_a_worker_that_dies(client, tmp_path):
     arrays = {name: zarr.create_array(tmp_path / f"{name}.zarr", data=rows) for name in ("points", "values")}
     np.save(tmp_path / "weights.npy", rows[:, 0])
     options = {"client": client, "shard_rows": 500, "replicate": False}
-    indexes = {
-        "points": dmrhbe.build(arrays["points"], KERNEL, **options),
-        "weights": dmrhbe.build(rows, KERNEL, tmp_path / "weights.npy", **options),
-    }
-    before = {name: index.query(rows[:9], rtol=0).value for name, index in indexes.items()}
+    indexes = [
+        ("points", dmrhbe.build(arrays["points"], KERNEL, **options)),
+        ("points", dmrhbe.build(arrays["points"], KERNEL, client=client)),
+        ("weights", dmrhbe.build(rows, KERNEL, tmp_path / "weights.npy", **options)),
+    ]
+    before = [index.query(rows[:9], rtol=0).value for _, index in indexes]
+    dmrhbe.partition(rows, cells := tmp_path / "cells.zarr", shard_rows=500)
+    partitioned = dmrhbe.build(cells, KERNEL, **options)
+    dmrhbe.partition(rows[::-1], cells, shard_rows=500, overwrite=True)
     # The results of Dask queries stay on the workers, and are made again from the values if they are lost.
     with Client(client.scheduler.address):
         lazy = dmrhbe.build(rows, KERNEL).query(da.from_array(rows[:9]), values=arrays["values"], rtol=0).value
@@ -139,15 +143,17 @@ def test_inputs_that_change_under_a_worker_that_dies(client, tmp_path):
         for process in former.values():
             os.kill(process, signal.SIGKILL)
         eventually(lambda: not former.keys() & client.nthreads().keys())
-        for name, index in indexes.items():
+        for name, index in indexes:
             with pytest.raises(dmrhbe.StoreError, match=f"{name} have changed.*build again"):
                 index.query(rows[:9], rtol=0)
+        with pytest.raises(dmrhbe.StoreError, match="replaced, build again"):
+            partitioned.query(rows[:9], rtol=0)
         with pytest.raises(dmrhbe.StoreError, match="values have changed"):
             lazy.compute()
     arrays["points"][:] = rows
     np.save(tmp_path / "weights.npy", rows[:, 0])
-    for name, index in indexes.items():
-        np.testing.assert_array_equal(index.query(rows[:9], rtol=0).value, before[name])
+    for (_, index), values in zip(indexes, before, strict=True):
+        np.testing.assert_array_equal(index.query(rows[:9], rtol=0).value, values)
 
 
 def test_a_worker_is_added(cluster, client, points, calm):
