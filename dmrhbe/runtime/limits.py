@@ -15,12 +15,17 @@ LIMIT_FILES = {"": ("", ["memory.max", "memory.high"]), "memory": ("memory", ["m
 
 def memory_limit() -> int:
     """In bytes: the least of the machine's memory, the control group's limit, and `ulimit -m`."""
-    limits = [psutil.virtual_memory().total, *group_limits(Path("/"))]
+    limits = [_machine_bytes(), *group_limits(Path("/"))]
     if sys.platform != "win32":
         import resource
 
         limits += resource.getrlimit(resource.RLIMIT_RSS)
     return int(min(limit for limit in limits if limit > 0))
+
+
+@functools.cache
+def _machine_bytes() -> int:
+    return psutil.virtual_memory().total
 
 
 @functools.cache

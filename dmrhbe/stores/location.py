@@ -128,6 +128,10 @@ class Location:
         content = self._fetch(start, stop)
         return content if stop is None else cut_to_range(content, start or 0, stop)
 
+    def read_small(self) -> bytes:
+        """A small file that is not empty, in one request. Unless it is given a range, s3fs asks for the size first."""
+        return self.read(0 if self.url.startswith("s3") else None)
+
     def open(self) -> BinaryIO:
         """For reading anywhere in the file."""
         if self.is_local:

@@ -58,7 +58,7 @@ def peek_record(location: Location) -> Record | None:
     """The record as it lies, unchecked; None where there is no store of ours."""
     file = location / "zarr.json"
     try:
-        record = json.loads(file.read()).get("attributes", {}).get("dmrhbe")
+        record = json.loads(file.read_small()).get("attributes", {}).get("dmrhbe")
     except StoreError as error:
         if isinstance(error.__cause__, FileNotFoundError) or not file.exists():
             return None
