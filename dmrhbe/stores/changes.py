@@ -12,6 +12,7 @@ import os
 import re
 import shutil
 import uuid
+import zlib
 from collections.abc import Callable
 from typing import Any
 
@@ -22,13 +23,18 @@ NAME_CHARACTERS = 50  # of a file's name that its temporary repeats, which keeps
 S3_CONFLICTS = ("PreconditionFailed", "ConditionalRequestConflict", "NoSuchKey")
 
 
+def _stem(name: str) -> str:
+    """A long name ends in a checksum, so that files whose names begin alike do not discard each other's temporaries."""
+    return name if len(name) <= NAME_CHARACTERS else f"{name[:NAME_CHARACTERS]}{zlib.crc32(os.fsencode(name)):08x}"
+
+
 def temporary_name(name: str, token: str | None = None) -> str:
-    return f".{name[:NAME_CHARACTERS]}.{token or uuid.uuid4().hex}.partial"
+    return f".{_stem(name)}.{token or uuid.uuid4().hex}.partial"
 
 
 def is_temporary(name: str, of: str | None = None) -> bool:
     """Whether this is a change under way, or what a killed one left. With `of`, only a change of that file counts."""
-    stem = ".+" if of is None else re.escape(of[:NAME_CHARACTERS])
+    stem = ".+" if of is None else re.escape(_stem(of))
     return name.endswith(".partial") and re.fullmatch(rf"\.{stem}\.[0-9a-f]{{32}}\.partial", name) is not None
 
 

@@ -277,6 +277,17 @@ def test_a_service_that_refuses_conditions_is_written_without_them(s3, monkeypat
     assert_whole(f"{s3}/out.zarr", Result(), [1])
 
 
+def test_outputs_whose_long_names_begin_alike_are_written_side_by_side(tmp_path):
+    first, second = (str(tmp_path / f"{'density_' * 9}{job}.csv") for job in (1, 2))
+
+    def tables():
+        File().write(second, 2, False)
+        yield pa.table({"value": numbers(1)})
+
+    Output.at(first, False).write(tables(), len(ROWS), {})
+    assert [File().read(path)[0] for path in (first, second)] == [1, 2]
+
+
 POINTS = np.random.default_rng(0).normal(size=(300, 3))
 
 
