@@ -212,11 +212,9 @@ class ClusterRunner(Runner):
 @contextlib.contextmanager
 def _thread_given_back() -> Iterator[None]:
     """Under `processes=False` an index reaches a task unpickled. It must not wait on a thread that it needs."""
-    if this_worker() is None:
+    with contextlib.ExitStack() as stack:
+        if this_worker() is not None:
+            with contextlib.suppress(KeyError):  # The thread has left the pool already, as under `worker_client`.
+                secede()
+                stack.callback(rejoin)
         yield
-        return
-    secede()
-    try:
-        yield
-    finally:
-        rejoin()

@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import zarr
-from distributed import Client, Event, LocalCluster, Scheduler, WorkerPlugin
+from distributed import Client, Event, LocalCluster, Scheduler, WorkerPlugin, worker_client
 from distributed.core import Status
 from sklearn.model_selection import GridSearchCV
 
@@ -275,6 +275,18 @@ def test_a_model_inside_tasks_that_share_its_process(scaled):
         parts = dd.from_pandas(table, npartitions=6)
         found = parts.map_partitions(lambda part: pd.Series(model.score_samples(part), part.index), meta=(None, float))
         np.testing.assert_allclose(found.compute(), model.score_samples(table))
+
+
+def test_a_model_inside_a_task_that_has_left_its_pool():
+    with Client(n_workers=1, **IN_PROCESS | {"protocol": "inproc://", "host": None}):
+        model = dmrhbe.KernelDensity(rtol=0).fit(POINTS[:600])
+
+        def score(rows):
+            with worker_client():
+                return model.score_samples(rows)
+
+        found = da.from_array(POINTS[:9]).map_blocks(score, drop_axis=1, meta=np.empty(0))
+        np.testing.assert_allclose(found.compute(), model.score_samples(POINTS[:9]))
 
 
 def test_a_scratch_folder_that_is_gone_for_a_while(calm, tmp_path, monkeypatch):
