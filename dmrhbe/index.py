@@ -13,6 +13,7 @@ from dmrhbe.accuracy.readout import Readout
 from dmrhbe.calls import Call, Experience
 from dmrhbe.errors import InputError
 from dmrhbe.estimate import Estimate, Outliers
+from dmrhbe.formats.markers import Markers
 from dmrhbe.formats.ordering import disorder, in_fixed_order, unpaired
 from dmrhbe.formats.sources import Source, open_source, open_vector, open_weights
 from dmrhbe.graph.loading import load_shards
@@ -136,7 +137,7 @@ class Index:
 
     def __init__(self, shards: ShardSet, kernel: Kernel, columns: tuple[str, ...] | None, missing: Any = None) -> None:
         self.kernel, self.columns, self.shape = kernel, columns, (sum(shards.sizes), shards.d)
-        self._missing = missing
+        self._missing = Markers.of(missing)
         self._open_shards: ShardSet | None = shards
         self._gradient_shards: ShardSet | None = None
         self._experience: defaultdict[Any, Experience] = defaultdict(Experience)
@@ -331,7 +332,7 @@ class Index:
         """
         from dmrhbe.saving import save_index
 
-        save_index(path, self._shards, self.kernel, self.columns, overwrite)
+        save_index(path, self._shards, self.kernel, self.columns, self._missing, overwrite)
 
     def describe(self) -> dict[str, Any]:
         """The kernel, and each shard's points, annuli, memory and worker.

@@ -9,6 +9,7 @@ import numpy as np
 
 from dmrhbe import kernels
 from dmrhbe.errors import StoreError
+from dmrhbe.formats.markers import Markers
 from dmrhbe.graph.mapped import Keep, keeper, kept_as
 from dmrhbe.graph.shards import Built, ShardSet
 from dmrhbe.graph.tables import built
@@ -23,10 +24,14 @@ from dmrhbe.summation.shard import Shard
 Columns = tuple[str, ...] | None
 
 
-def save_index(path: PathLike, shards: ShardSet, kernel: kernels.Kernel, columns: Columns, overwrite: bool) -> None:
+def save_index(
+    path: PathLike, shards: ShardSet, kernel: kernels.Kernel, columns: Columns, missing: Markers, overwrite: bool
+) -> None:
     contents = {
         "kernel": kernel.to_json(),
         "columns": columns,
+        "missing": sorted(missing.words),
+        "in_callers_order": shards.in_callers_order,
         "radial": shards.radial,
         "scale": shards.scale,
         "seed": shards.seed,
@@ -41,7 +46,9 @@ def save_index(path: PathLike, shards: ShardSet, kernel: kernels.Kernel, columns
         writer.commit([entry for entry in entries if isinstance(entry, dict)], **contents)
 
 
-def load_index(path: PathLike, runner: Runner, replicate: bool | None) -> tuple[ShardSet, kernels.Kernel, Columns]:
+def load_index(
+    path: PathLike, runner: Runner, replicate: bool | None
+) -> tuple[ShardSet, kernels.Kernel, Columns, Markers]:
     """Every chunk is read and checked before this returns."""
     record, stored = open_shards(path, "index")
     try:
@@ -58,12 +65,14 @@ def load_index(path: PathLike, runner: Runner, replicate: bool | None) -> tuple[
     ]
     geometry = {"radial": record["radial"], "scale": np.array(record["scale"]), "seed": record["seed"]}
     shards = ShardSet.of(runner, handles, d=d, dtype=dtype, replicate=replicate, **geometry)
+    shards.in_callers_order = record.get("in_callers_order", True)
     # Tables of another layout are left unread, and are built again from the points when they are needed.
     if record["cell_layout"] == LAYOUT:
         tables = shards.each(_tables, stored)
         runner.gather([runner.submit(len, each, home=home) for each, home in zip(tables, homes, strict=True)])
         shards.built[CellSteps.name] = Built(CellSteps(), tables)
-    return shards, kernel, None if record["columns"] is None else tuple(record["columns"])
+    columns = None if record["columns"] is None else tuple(record["columns"])
+    return shards, kernel, columns, Markers.of(record.get("missing"))
 
 
 def _write(writer: ShardWriter, shard: Shard, tables: CellTables, number: int) -> dict[str, Any] | StoreError:

@@ -2,6 +2,7 @@ import signal
 import subprocess
 import sys
 
+import dask.dataframe as dd
 import numpy as np
 import oracle
 import pandas as pd
@@ -37,6 +38,17 @@ def test_a_loaded_index_gives_the_same_bits_without_building(tmp_path, monkeypat
     loaded = dmrhbe.load(tmp_path / "index.zarr")
     assert (loaded.columns, loaded.shape) == (("x", "y", "z"), POINTS.shape)
     np.testing.assert_array_equal(answer(loaded), answer(index))
+
+
+def test_a_loaded_index_refuses_what_the_saved_one_did(tmp_path):
+    shuffled = dd.from_pandas(pd.DataFrame(POINTS, columns=list("xyz")), npartitions=3).shuffle("x")
+    with pytest.warns(UserWarning, match="no fixed order"):
+        dmrhbe.build(shuffled, kernels.Gaussian(0.5), missing=-99.99).save(tmp_path / "index.zarr")
+    loaded = dmrhbe.load(tmp_path / "index.zarr")
+    with pytest.raises(InputError, match="cannot be paired with the values"):
+        loaded.query(QUERIES, values=WEIGHTS)
+    with pytest.raises(InputError, match="-99.99, which is declared a missing value"):
+        loaded.query([[0, -99.99, 0]])
 
 
 def test_an_index_with_another_bandwidth_keeps_it(tmp_path):
