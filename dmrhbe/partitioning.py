@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 PIECE_BYTES = 16 << 20  # of input a task, at least
 PIECES = 1024  # beyond so many they grow, as memory allows, since every shard reads from each
 PIECE_COPIES = 16  # that a thread's memory must have room for: a task makes about four
-WAVE = 8  # pieces a thread that are sent at once from the client's memory, as the scheduler keeps a copy of them
+WAVE = 8  # The client sends only this many pieces a thread at once from its memory, as the scheduler keeps a copy.
 
 Sources = tuple[Source, Source | None, Source | None]  # points, row numbers and weights
 Sampled = tuple[np.ndarray, PieceChecksums]
@@ -168,6 +168,7 @@ def _coarse_cells(samples: list[Sampled], shards: int, seed: int) -> Coarse:
 
 
 def _first_checksums(samples: list[Sampled], after: Coarse) -> list[PieceChecksums]:
+    """It waits for the coarse cells too, so that an error in fitting them comes before any row is written."""
     return [checksums for _, checksums in samples]
 
 

@@ -34,7 +34,7 @@ CHECKSUM_BYTES = hashlib.sha256().digest_size
 PACKAGE = Path(__file__).absolute().parents[1]
 
 
-class Source:
+class PackageFiles:
     """The package's files as they were when it was imported."""
 
     def __init__(self) -> None:
@@ -59,7 +59,7 @@ class Source:
         return [(status.st_mtime_ns, status.st_size) for status in map(os.stat, self._files)]
 
 
-SOURCE = Source()
+PACKAGE_FILES = PackageFiles()
 
 
 class FunctionCache(NullCache):
@@ -79,7 +79,7 @@ class FunctionCache(NullCache):
             with contextlib.suppress(Exception):
                 content = (folder / self._file_name(signature, context.codegen())).read_bytes()
                 checksum, body = content[:CHECKSUM_BYTES], content[CHECKSUM_BYTES:]
-                if checksum == hashlib.sha256(body).digest() and SOURCE.is_current():
+                if checksum == hashlib.sha256(body).digest() and PACKAGE_FILES.is_current():
                     saved, code = pickle.loads(body)
                     if saved == signature:  # two types may have one name
                         return CompileResult._rebuild(context, *code)
@@ -89,7 +89,7 @@ class FunctionCache(NullCache):
         with contextlib.suppress(Exception):
             folder = _folders()[1]
             # Code that holds an address is of no use to another process.
-            if folder and SOURCE.is_current() and not result.library.has_dynamic_globals:
+            if folder and PACKAGE_FILES.is_current() and not result.library.has_dynamic_globals:
                 _remove_old_versions(folder)
                 body = dumps((signature, result._reduce()))
                 _write(folder / self._file_name(signature, result.codegen), hashlib.sha256(body).digest() + body)
@@ -102,12 +102,12 @@ class FunctionCache(NullCache):
 
 @functools.cache
 def _folders() -> tuple[list[Path], Path | None]:
-    """The folders that are read, and the one that is written: the first that can be. None after it is read."""
+    """Return the folders to read and the one to write. Code is read from each up to the first that is writable."""
     read: list[Path] = []
     configured = getattr(numba.config, "CACHE_DIR", "")  # NUMBA_CACHE_DIR
     for parent in filter(None, [configured, PACKAGE / "__pycache__", user_cache_dir("numba", False)]):
         with contextlib.suppress(OSError):
-            read.append(folder := Path(parent).absolute() / f"dmrhbe-{SOURCE.digest}")
+            read.append(folder := Path(parent).absolute() / f"dmrhbe-{PACKAGE_FILES.digest}")
             folder.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
             with contextlib.suppress(OSError):

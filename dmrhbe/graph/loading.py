@@ -21,8 +21,8 @@ from dmrhbe.summation.coarse import Coarse, sample_by_piece
 from dmrhbe.summation.shard import Shard
 
 SHARD_BYTES = 256 << 20
-SMALLEST = 4096  # rows worth a shard of their own
-WAYS = 16  # that one step of the regrouping splits a piece
+MIN_SHARD_ROWS = 4096  # Fewer rows are not worth a shard of their own.
+WAYS = 16  # One step of the regrouping splits a piece into at most this many.
 
 Remember = Callable[[PieceChecksums], PieceChecksums] | None
 
@@ -32,11 +32,11 @@ def shard_count(runner: Runner, source: Source, shard_rows: int | None) -> int:
     n, d = source.shape
     if shard_rows is not None:
         return math.ceil(n / shard_rows)
-    if n < 2 * SMALLEST and n * d < SHARD_BYTES // 8:
+    if n < 2 * MIN_SHARD_ROWS and n * d < SHARD_BYTES // 8:
         return 1
     nbytes = n * (d * source.dtype.itemsize + ROW_BYTES)
     needed = math.ceil(nbytes / min(SHARD_BYTES, runner.memory / 14, thread_bytes(runner) / (2 * SHARD_COPIES)))
-    return min(n, max(needed, min(n // SMALLEST, math.ceil(needed / runner.threads) * runner.threads)))
+    return min(n, max(needed, min(n // MIN_SHARD_ROWS, math.ceil(needed / runner.threads) * runner.threads)))
 
 
 def load_shards(

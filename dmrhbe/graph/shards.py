@@ -78,7 +78,7 @@ class ShardSet:
     seed: int
     facts: list[Facts] = field(default_factory=list)
     replicated: bool = False
-    vector_bytes: int = 0  # that each row has beside its point, in a vector sum
+    vector_bytes: int = 0  # In a vector sum, each row has this much beside its point.
     in_callers_order: bool = True  # False if the points had no fixed order, so that nothing can be paired with them
     placed: tuple[list[str], list[int]] = ([], [])  # the workers, and the one of each shard
     built: dict[str, Built] = field(default_factory=dict)  # the latest of each method
@@ -165,11 +165,11 @@ class ShardSet:
         return self._remembered(_annuli)
 
     def room(self) -> float:
-        """On a worker, beside its shards. Those beyond the resident share are mapped from disk."""
+        """The bytes that a worker has beside its shards. Those beyond the resident share are mapped from disk."""
         return usable_bytes(self.runner) - min(resident_bytes(self.runner), self.on_a_worker(self._bytes()))
 
     def on_a_worker(self, sizes: list[int]) -> float:
-        """Of one size a shard, the most that any worker holds."""
+        """Given a size for each shard, return the largest total on one worker."""
         return float(sum(sizes) if self.replicated else np.bincount(self.homes, sizes).max())
 
     def is_small(self) -> bool:

@@ -21,10 +21,10 @@ from dmrhbe.runtime.clients import reading_on
 from dmrhbe.runtime.runner import Handle
 from dmrhbe.summation.shard import Shard
 
-PIECE_BYTES = 32 << 20  # of `values`
-SHARD_SHARE = 1 / 8  # of a thread's usable memory, for one shard's values. Making the shard takes twice that.
-ROUND_SHARE = 1 / 4  # of a worker's usable memory, for the values that are on their way to it
-ADDRESS_BYTES = 16  # that a row of a parcel has beside its values
+PIECE_BYTES = 32 << 20  # One task reads this much of `values`.
+SHARD_SHARE = 1 / 8  # One shard's values may take this much of a thread's usable memory. Making it takes twice that.
+ROUND_SHARE = 1 / 4  # The values on their way to a worker may take this much of its usable memory.
+ADDRESS_BYTES = 16  # A row of a parcel carries its address, shard and number beside its values.
 
 
 @sized
@@ -65,7 +65,7 @@ def times_values(shards: ShardSet, values: Source) -> ShardSet:
     readers, homes = runner.spread(len(bounds) - 1), shards.homes
     pieces = [deferred(runner, values, *span, home) for span, home in zip(pairwise(bounds), readers, strict=True)]
     made: dict[int, Handle[Shard]] = {}
-    latest: dict[int, Handle[Shard]] = {}  # by worker. Its next round waits for that shard.
+    latest: dict[int, Handle[Shard]] = {}  # A worker's next round waits for the last shard made on it.
     for numbers in _rounds(shards, vector_bytes):
         asking = [
             (

@@ -8,27 +8,29 @@ from collections.abc import Sequence
 from dmrhbe.errors import InputError
 from dmrhbe.runtime.runner import Runner
 
-PAUSE_SHARE = 0.8  # of its limit, at which Dask pauses a worker
-USABLE_SHARE = 0.7  # of its limit, that our data may take at most. From there on Dask spills.
-LEAST_SHARE = 0.05  # of its limit, that even a full worker is taken to have, so that a tiny job is never refused
-RESIDENT_SHARE = 0.35  # of its limit, up to which shards stay in memory
-SHARD_COPIES = 2  # that a thread holds while it reads a shard or builds its tables, as measured in 3 and 100 columns
-ROW_BYTES = 16  # of a row's number and weight, which stay in memory even where its point is mapped
+# These are shares of a worker's memory limit.
+PAUSE_SHARE = 0.8  # Dask pauses a worker here.
+USABLE_SHARE = 0.7  # Our data may take this much, since Dask spills beyond it.
+LEAST_SHARE = 0.05  # Even a full worker is taken to have this much room, so that a tiny job is never refused.
+RESIDENT_SHARE = 0.35  # Shards stay in memory up to this much.
+
+SHARD_COPIES = 2  # A thread holds this many while it reads a shard or builds its tables, measured in 3 and 100 columns.
+ROW_BYTES = 16  # A row's number and weight stay in memory, even where its point is mapped.
 
 
 def usable_bytes(runner: Runner) -> float:
-    """For our data on one worker, beside what its process takes for itself."""
+    """The room for our data on one worker, beside what its process takes for itself."""
     limit = _limit(runner)
     return max(LEAST_SHARE * limit, min(USABLE_SHARE * limit, PAUSE_SHARE * limit - runner.own_memory))
 
 
 def thread_bytes(runner: Runner) -> float:
-    """One thread's share of that."""
+    """One thread's share of `usable_bytes`."""
     return usable_bytes(runner) * runner.workers / runner.threads
 
 
 def resident_bytes(runner: Runner) -> float:
-    """Of the shards that one worker keeps in memory. If there are more, all are mapped from disk."""
+    """The room for shards in one worker's memory. If they need more, all are mapped from disk."""
     return min(RESIDENT_SHARE * _limit(runner), usable_bytes(runner) / 2)
 
 

@@ -22,11 +22,11 @@ from dmrhbe.errors import ClusterError, InputError, StoreError
 from dmrhbe.runtime.runner import Handle, Part, Runner, T, current_client, refuse_inherited, this_worker
 from dmrhbe.runtime.workers import check_workers, failed_on, first_value, holding_up, own_memory, working_threads
 
-ROLL_CALL = 1.0  # seconds between looks at the workers
-GROWTH = 1.25  # of the threads, that is worth dealing out the work again
-DEATHS = 6  # in a row with no task finished, after which a stage is given up
-STANDSTILL_SECONDS = 30.0  # in which only paused workers have work, after which a call is given up
-NO_LIMIT = 1 << 50  # bytes, for a worker that has no memory limit
+POLL_SECONDS = 1.0  # A call that waits looks at the workers this often.
+REDEAL_GROWTH = 1.25  # Once the threads have grown by this factor, it pays to deal the work out again.
+MAX_FRUITLESS_ROUNDS = 6  # A stage is given up after it has lost workers this often in a row with no task finished.
+STANDSTILL_SECONDS = 30.0  # A call is given up once only paused workers have had work for this long.
+UNLIMITED_BYTES = 1 << 50  # This stands in for the memory limit of a worker that has none.
 DYING = (
     "workers die whenever they take up this work, most likely for want of memory: give them more, or lower shard_rows"
 )
@@ -58,8 +58,8 @@ class ClusterRunner(Runner):
                 check_workers(self.client, list(threads))
                 self.addresses, workers = sorted(threads), self.client.scheduler_info(n_workers=-1)["workers"]
                 self.slots = [number for number, address in enumerate(self.addresses) for _ in range(threads[address])]
-                shares = [(w["memory_limit"] or NO_LIMIT) // w["nthreads"] for w in workers.values()]
-                self.memory, self.own_memory = min(shares, default=NO_LIMIT), own_memory(self.client, workers)
+                shares = [(w["memory_limit"] or UNLIMITED_BYTES) // w["nthreads"] for w in workers.values()]
+                self.memory, self.own_memory = min(shares, default=UNLIMITED_BYTES), own_memory(self.client, workers)
 
     def submit(
         self, function: Callable[..., T], *args: Any, home: int | None = None, pinned: bool = False, rank: int = 0
@@ -102,7 +102,7 @@ class ClusterRunner(Runner):
                 return
             self.refresh()
             fruitless = fruitless + (self.threads <= threads) if len(waiting) == count else 0
-            if fruitless == DEATHS:
+            if fruitless == MAX_FRUITLESS_ROUNDS:
                 raise ClusterError(DYING)
 
     def compute(self, tasks: list[Delayed]) -> Sequence[Any]:
@@ -155,11 +155,11 @@ class ClusterRunner(Runner):
         ready: queue.SimpleQueue[int] = queue.SimpleQueue()
         for number in waiting:
             waiting[number].add_done_callback(lambda _, number=number: ready.put(number))
-        looked, seen, patience = time.monotonic(), set(self.addresses), 5 * ROLL_CALL
+        looked, seen, patience = time.monotonic(), set(self.addresses), 5 * POLL_SECONDS
         moved = looked  # when the work was last seen to go on
         while waiting:
             with self._in_our_words():
-                if time.monotonic() > looked + ROLL_CALL:
+                if time.monotonic() > looked + POLL_SECONDS:
                     looked, threads = time.monotonic(), working_threads(self.client, look_for_pauses=True)
                     if not (paused := holding_up(self.client)):
                         moved = time.monotonic()
@@ -169,11 +169,11 @@ class ClusterRunner(Runner):
                         check_workers(self.client, list(threads))
                         seen |= threads.keys()
                     if pinned and (
-                        set(self.addresses) - threads.keys() or sum(threads.values()) >= GROWTH * self.threads
+                        set(self.addresses) - threads.keys() or sum(threads.values()) >= REDEAL_GROWTH * self.threads
                     ):
                         return
                 try:
-                    number = ready.get(timeout=ROLL_CALL)
+                    number = ready.get(timeout=POLL_SECONDS)
                     value = waiting[number].result(timeout=patience)
                 except queue.Empty:
                     continue

@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 
 import psutil
 
-# For the controller that /proc/self/cgroup names, in versions 2 and 1 of Linux's control groups: its folder and limits.
+# /proc/self/cgroup names a controller, which is "" in version 2 of control groups. Each has a folder and limit files.
 LIMIT_FILES = {"": ("", ["memory.max", "memory.high"]), "memory": ("memory", ["memory.limit_in_bytes"])}
 
 
@@ -30,7 +30,7 @@ def _machine_bytes() -> int:
 
 @functools.cache
 def group_limits(root: Path) -> tuple[int, ...]:
-    """Of this process's control group and those above it. Dask reads only the topmost, which misses a SLURM job's."""
+    """The limits of our control group and those above it. Dask reads only the topmost, and so misses a SLURM job's."""
     try:
         lines = (root / "proc/self/cgroup").read_text().splitlines()
     except OSError:  # This is not Linux.

@@ -23,8 +23,8 @@ T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
 Part = np.ndarray | Callable[[], np.ndarray] | Delayed  # Some rows, or a way to get them on a worker.
 
-RUNS = 4  # of neighbouring shards that a worker holds: fewer would leave the dense ones to one worker
-OWN_BYTES = 300_000_000  # that a worker's process takes with no data, once it has loaded our compiled code
+RUNS_PER_WORKER = 4  # With fewer runs of neighbouring shards, one worker would get all the dense ones.
+OWN_BYTES = 300_000_000  # A worker's process takes this much with no data, once it has loaded our compiled code.
 
 inherited: weakref.WeakSet[Client] = weakref.WeakSet()  # from the parent of a forked process
 
@@ -106,7 +106,7 @@ class Runner(ABC):
 
     def spread(self, count: int) -> list[int]:
         """A worker for each of some shards."""
-        runs = self.workers * max(1, min(RUNS, count // (2 * self.workers)))
+        runs = self.workers * max(1, min(RUNS_PER_WORKER, count // (2 * self.workers)))
         return [number * runs // count % self.workers for number in range(count)]
 
     def homes(self, handles: Sequence[Handle[Any]]) -> list[int]:

@@ -1,4 +1,4 @@
-"""Make sure that a cluster has workers, and that they can run our tasks. One that cannot would hang the job."""
+"""Watch a cluster's workers, and prepare them and the scheduler. A worker that cannot run a task hangs a job."""
 
 from __future__ import annotations
 
@@ -21,10 +21,10 @@ from dmrhbe import errors
 from dmrhbe.errors import ClusterError, InputError
 from dmrhbe.runtime.runner import OWN_BYTES
 
-PATIENCE = 5.0  # seconds without a worker, after which the user is told
-GLANCE = 0.1  # seconds between looks
-STALLED_SECONDS = 3.0  # of a pause, after which a worker gets no more work. One that only spills goes on sooner.
-SCHEDULER = "the scheduler"  # which unpickles our tasks too
+WARNING_SECONDS = 5.0  # The user is warned once a cluster has had no worker for this long.
+POLL_SECONDS = 0.1  # A call that waits for a first worker looks this often.
+STALLED_SECONDS = 3.0  # A worker that is paused for this long gets no more work. One that only spills goes on sooner.
+SCHEDULER = "the scheduler"  # It unpickles our tasks too, so it is checked like a worker.
 
 _checked: weakref.WeakKeyDictionary[Client, set[str]] = weakref.WeakKeyDictionary()
 _own_memory: weakref.WeakKeyDictionary[Client, dict[str, int]] = weakref.WeakKeyDictionary()
@@ -32,7 +32,7 @@ _paused_since: weakref.WeakKeyDictionary[Client, dict[str, float]] = weakref.Wea
 
 
 def working_threads(client: Client, look_for_pauses: bool) -> dict[str, int]:
-    """By worker, without those that have stalled, unless all have. Dask lists them still, and their tasks wait."""
+    """Each worker's threads. Dask still lists a stalled worker, so it is left out here, unless all have stalled."""
     threads = client.nthreads() or wait_for_a_worker(client)
     now, paused = time.monotonic(), _paused_since.get(client, {})
     if paused or look_for_pauses:
@@ -54,7 +54,7 @@ def holding_up(client: Client) -> list[str]:
 
 
 def own_memory(client: Client, workers: dict[str, Any]) -> int:
-    """The most that any of these workers takes apart from its data, as when we first saw it, so that plans repeat."""
+    """The most bytes that a worker takes apart from its data. Each is measured only once, so that plans repeat."""
     known = _own_memory.setdefault(client, {})
     for address in workers.keys() - known.keys():
         metrics, limit = workers[address]["metrics"], workers[address]["memory_limit"] or math.inf
@@ -70,10 +70,10 @@ def wait_for_a_worker(client: Client) -> dict[str, int]:
     task, began, told = client.submit(int, key=f"dmrhbe_wait-{uuid.uuid4().hex}"), time.monotonic(), False
     limit = parse_timedelta(dask.config.get("distributed.scheduler.no-workers-timeout", None))
     while not (threads := client.nthreads()):
-        time.sleep(GLANCE)
+        time.sleep(POLL_SECONDS)
         if limit and time.monotonic() > began + limit:
             raise ClusterError(f"the Dask cluster has had no workers for {limit:g} s: see their logs for the cause")
-        if not told and time.monotonic() > began + PATIENCE:
+        if not told and time.monotonic() > began + WARNING_SECONDS:
             told, address = True, client.scheduler.address
             warnings.warn(f"the Dask cluster at {address} has no workers: waiting for one to start", stacklevel=2)
     del task

@@ -18,8 +18,8 @@ from typing import Any
 
 Guard = Callable[[], object]
 
-MAX_ATTEMPTS = 10  # of one change. An attempt fails only where it meets another writer.
-NAME_CHARACTERS = 50  # of a file's name that its temporary repeats, which keeps that within the usual 255 bytes
+MAX_ATTEMPTS = 10  # A change is tried again only where it meets another writer, so a few attempts are plenty.
+NAME_CHARACTERS = 50  # A temporary repeats only this much of its file's name, to stay within the usual 255 bytes.
 S3_CONFLICTS = ("PreconditionFailed", "ConditionalRequestConflict", "NoSuchKey")
 
 
@@ -41,7 +41,7 @@ def is_temporary(name: str, of: str | None = None) -> bool:
 def temporaries(path: str) -> list[str]:
     """The paths of a local file's temporaries."""
     folder, name = os.path.split(path)
-    with contextlib.suppress(PermissionError):  # a folder may be let to be written and not listed
+    with contextlib.suppress(PermissionError):  # A folder may allow writing and forbid listing.
         return [os.path.join(folder, each) for each in os.listdir(folder) if is_temporary(each, of=name)]
     return []
 

@@ -28,7 +28,7 @@ PathLike = str | os.PathLike[str]
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
-REQUESTS = 16  # in flight at once, where an object store takes one a file
+REQUESTS = 16  # An object store takes a request for each file, so this many are sent at once.
 
 
 @dataclass(frozen=True)
@@ -200,7 +200,7 @@ class Location:
                 files.pipe_file(path, b"")
             except FileNotFoundError as error:
                 raise StoreError(f"cannot write {self}: its bucket or folder does not exist") from error
-            with contextlib.suppress(PermissionError, FileNotFoundError):  # a job may be let to write and not to remove
+            with contextlib.suppress(PermissionError, FileNotFoundError):  # A job may have the right only to write.
                 files.rm_file(path)
 
     def clear(self, is_ours: Callable[[Location], object], guard: Guard | None = None) -> None:

@@ -65,7 +65,7 @@ class Staged:
         owner.record(record)
 
     def _take(self, job: dict[str, Any], arrays: list[str]) -> Owner:
-        """An earlier job may still write the record, though it cannot finish without its folder. So try again."""
+        """Take the group over. An earlier job, though it cannot finish, may change the record, so this tries again."""
         for _ in range(MAX_ATTEMPTS):
             former, owner = check_free(self.location, self.overwrite), Owner(self.location, "result")
             self._check_kept()

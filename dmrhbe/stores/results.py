@@ -49,7 +49,7 @@ class ResultStore:
     owner: Owner
     parts: Location
     count: int
-    spare_rows: int  # that a chunk has beyond its even share; `restart` says why
+    spare_rows: int  # A chunk has this many rows beyond its even share. `restart` says why.
     draft: bool
 
     @classmethod
@@ -219,7 +219,7 @@ def restart(owner: Owner, former: Record | None, job: dict[str, Any], names: Ite
 
 
 def remove_result(location: Location) -> None:
-    """Unless another run takes it over meanwhile."""
+    """Remove the result, unless another run takes it over meanwhile."""
     if (former := peek_record(location)) and former.get("kind") == "result":
         with contextlib.suppress(Superseded):
             restart(owner := Owner(location, "result"), former, {})
@@ -258,7 +258,7 @@ def _resumes(location: Location, former: Record, job: dict[str, Any]) -> bool:
 
 
 def _remove_dead_parts(location: Location) -> None:
-    """Those of earlier jobs, and the half-written ones. Any run may do this, also one that has lost the store."""
+    """Remove the parts of earlier jobs, and half-written ones. Even a run that has lost the store may do this."""
     # A run names its folder in the record before it makes it, so the folders are listed first.
     names = [name for name in location.children("directory") if re.fullmatch(r"parts-[0-9a-f]{16}", name)]
     live = (peek_record(location) or {}).get("parts") if names else None

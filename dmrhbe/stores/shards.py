@@ -89,7 +89,7 @@ class ShardWriter:
             folder = _folder(self.root, self.generation, number)
             if not (folder / "zarr.json").exists():
                 raise StoreError(f"a worker wrote {folder}, but it is not here: use a path that all machines share")
-        with contextlib.suppress(StoreError):  # a job may be let to write and not to remove
+        with contextlib.suppress(StoreError):  # A job may have the right only to write.
             self.parcels.remove()
         write_group(self.root / self.generation)
         self.owner.record({"complete": True, "generation": self.generation, "shards": entries, **contents})
@@ -146,7 +146,7 @@ def _remove_generations(root: Location, names: list[str], keep: str | None) -> N
 
 
 def _remove_generation(folder: Location, own: bool = False) -> None:
-    """In a run's `own` generation the shards need no proof, which a later run may have removed."""
+    """A run removes its `own` shards even without their `zarr.json`, which a later run may have removed first."""
     shards = [folder / name for name in folder.children("directory") if re.fullmatch(r"shard-\d{5,}", name)]
     with ThreadPoolExecutor(REQUESTS) as pool:
         list(pool.map(partial(_remove_shard, own=own), shards))

@@ -227,7 +227,7 @@ def test_an_adaptive_cluster_grows_from_no_workers(calm):
 
 
 def test_a_fixed_cluster_with_no_workers_says_that_it_waits(calm, monkeypatch):
-    monkeypatch.setattr(workers, "PATIENCE", 0.1)
+    monkeypatch.setattr(workers, "WARNING_SECONDS", 0.1)
     with Client(n_workers=0, **IN_PROCESS) as client, ThreadPoolExecutor(1) as pool:
         with pytest.warns(UserWarning, match="has no workers: waiting") as caught:
             call = pool.submit(sums)
