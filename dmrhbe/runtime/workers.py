@@ -107,7 +107,7 @@ class FreeStrandedTasks(SchedulerPlugin):
 
 
 class KeepFirstValues(SchedulerPlugin):
-    """Serve `first_value`. A value lies with its task on the scheduler, so it outlives workers and goes with the task."""
+    """Serve `first_value`. The scheduler keeps a value with its task, so it lasts for as long as the lineage."""
 
     name, idempotent = "dmrhbe-keep-first-values", True
 
