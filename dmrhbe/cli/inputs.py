@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import csv
 import os
+import re
 from argparse import Namespace
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from dask.delayed import Delayed
 
 from dmrhbe.cli.status import note
 from dmrhbe.errors import InputError
@@ -18,7 +21,7 @@ from dmrhbe.formats.columns import Request, Table
 from dmrhbe.formats.incomplete import complete_rows, marker_notes, refusing_gaps
 from dmrhbe.formats.markers import Markers
 from dmrhbe.formats.paths import has_ending
-from dmrhbe.formats.sources import Source, open_source, open_vector, open_with_gaps
+from dmrhbe.formats.sources import Part, Source, open_source, open_vector, open_with_gaps
 from dmrhbe.formats.tables import is_table, read_table
 
 
@@ -74,11 +77,28 @@ def open_queries(options: Namespace, names: tuple[str, ...] | None, width: int) 
 
 def _one_a_point(path: str, name: str, points: Rows, options: Namespace) -> Source:
     """A file that has a row for each point, or for each row of the points' table before some were dropped."""
-    vector: Any = open_source(path, name=name, missing=options.missing)
+    whole = _without_table_advice(name, partial(open_source, path, name=name, missing=options.missing))
+
+    def fetch(start: int, stop: int) -> Part:
+        # A table is checked when it is opened, and an array wherever its parts are read.
+        part = _without_table_advice(name, partial(whole.part, start, stop))
+        return part if isinstance(part, np.ndarray | Delayed) else partial(_without_table_advice, name, part)
+
+    vector: Any = replace(whole, fetch=fetch, picked=None)
     table = points.table
     if table is not None and table.rows is not None and vector.shape[0] == table.count:
         vector = open_vector(vector, name=name, rows=table.count).read()[table.rows]
     return open_vector(vector, name=name, rows=points.source.shape[0])
+
+
+def _without_table_advice(name: str, read: Callable[[], Any]) -> Any:
+    """Read a file of weights or scales. The readers' errors advise table options, which would not help here."""
+    try:
+        return read()
+    except InputError as error:
+        advice = f"; mend the file: one of {name} must be complete, and no table option but --missing applies to it"
+        error.command_text = re.sub(r"; [^;]*--(?!missing)[a-z].*", advice, error.command_text)
+        raise
 
 
 def _names(listed: str | None) -> list[str] | None:

@@ -34,7 +34,7 @@ def by_rule(rule: str, unit: Smoothing, survey: Survey, seed: int) -> Smoothing:
         )
     if survey.points.shape[0] == 1:
         raise InputError(f"1 sample gives the rule {rule!r} no scale to go by: give a numeric bandwidth")
-    d, count, varies = unit.metric.dimensions(unit.d), _sample_size(survey.weights, rule), None
+    d, count, varies = unit.metric.dimensions(unit.d), _sample_size(survey, rule), None
     if isinstance(unit.metric, Cosine):
         spread: Any = _spread_on_sphere(survey.of(unit.metric.embedded(survey.points)), rule, d, count)
     else:
@@ -51,17 +51,19 @@ def by_rule(rule: str, unit: Smoothing, survey: Survey, seed: int) -> Smoothing:
     return cross_validated(smoothing, survey, seed, lattice, varies if rule == "cv_columns" else None)
 
 
-def _sample_size(weights: np.ndarray, rule: str) -> float:
+def _sample_size(survey: Survey, rule: str) -> float:
     """Whole weights count copies of a row. Others have no unit, and give Kish's effective size."""
+    weights = survey.weights
     shares, rows = weights / weights.max(), np.count_nonzero(weights)
     effective = float(shares.sum() ** 2 / (shares @ shares))
-    lopsided = f"the weights leave an effective sample of {effective:.3g} of {rows:,} points"
-    heaviest = f"row {weights.argmax()} (counting from 0) has {1 / shares.sum():.1%} of all weight"
-    if rows > 1 and effective < 1.01:
-        raise InputError(
-            f"{lopsided}, from which the rule {rule!r} learns nothing: {heaviest}; give a numeric bandwidth"
-        )
-    if effective < min(FEW, rows / 2):
+    if (useless := rows > 1 and effective < 1.01) or effective < min(FEW, rows / 2):
+        lopsided = f"the weights leave an effective sample of {effective:.3g} of {rows:,} points"
+        row = survey.points.original_row(int(weights.argmax()))
+        heaviest = f"row {row} (counting from 0) has {1 / shares.sum():.1%} of all weight"
+        if useless:
+            raise InputError(
+                f"{lopsided}, from which the rule {rule!r} learns nothing: {heaviest}; give a numeric bandwidth"
+            )
         warnings.warn(f"{lopsided}, too few for the rule {rule!r}: {heaviest}", stacklevel=2)
     return float(weights.sum()) if _whole(weights) else effective
 

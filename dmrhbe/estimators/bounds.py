@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -52,8 +52,8 @@ class Bounds:
 
     def enforced(self, points: Source) -> Source:
         """The same points, whose reading fails if one lies outside."""
-        labels = tuple(map(points.label, range(points.shape[1])))
-        return replace(transformed(points, partial(self._inside, labels), len(labels)), labels=labels)
+        inside = partial(self._inside, points.all_labels, points.original_row)
+        return replace(transformed(points, inside, points.shape[1]), labels=points.all_labels)
 
     def folded(self, rows: np.ndarray) -> np.ndarray:
         """Where the walls reflect these rows to."""
@@ -113,11 +113,13 @@ class Bounds:
             columns.append(images)
         return columns
 
-    def _inside(self, labels: tuple[str, ...], rows: np.ndarray, start: int, name: str) -> np.ndarray:
+    def _inside(
+        self, labels: tuple[str, ...], original_row: Callable[[int], int], rows: np.ndarray, start: int, name: str
+    ) -> np.ndarray:
         if (outside := self.outside(rows)).any():
             row, column = np.argwhere(outside)[0]
             raise InputError(
-                f"{name} have {rows[row, column]:g} in row {start + row}, {labels[column]} (rows count from 0), "
-                f"which is outside its bounds ({self.low[column]:g}, {self.high[column]:g})"
+                f"{name} have {rows[row, column]:g} in row {original_row(start + row)}, {labels[column]} "
+                f"(rows count from 0), which is outside its bounds ({self.low[column]:g}, {self.high[column]:g})"
             )
         return np.clip(rows, self.low, self.high)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -99,7 +101,8 @@ class Cosine(Metric):
         return d - 1
 
     def embedded(self, source: Source) -> Source:
-        return transformed(source, self._unit_vectors, self.dimensions(source.shape[1]) + 1)
+        unit_vectors = partial(self._unit_vectors, source.original_row)
+        return transformed(source, unit_vectors, self.dimensions(source.shape[1]) + 1)
 
     def log_normaliser(self, kernel: RadialKernel, d: int) -> float:
         return sphere.log_mass(self.index_kernel(kernel), self.dimensions(d) + 1)
@@ -107,13 +110,13 @@ class Cosine(Metric):
     def draws(
         self, kernel: RadialKernel, centres: np.ndarray, scales: np.ndarray | float, rng: np.random.Generator
     ) -> np.ndarray:
-        return sphere.draws_around(self.index_kernel(kernel), self._unit_vectors(centres, 0, "points"), rng)
+        return sphere.draws_around(self.index_kernel(kernel), self._unit_vectors(int, centres, 0, "points"), rng)
 
-    def _unit_vectors(self, rows: np.ndarray, start: int, name: str) -> np.ndarray:
+    def _unit_vectors(self, original_row: Callable[[int], int], rows: np.ndarray, start: int, name: str) -> np.ndarray:
         norms = norms_of(rows)
         if not norms.all():
             raise InputError(
-                f"{name} have a zero vector in row {start + np.argmin(norms)} (counting from 0), "
+                f"{name} have a zero vector in row {original_row(start + int(norms.argmin()))} (counting from 0), "
                 "which has no direction for the cosine metric: drop the row"
             )
         return rows / norms[:, None]
@@ -138,13 +141,14 @@ class Haversine(Cosine):
         x, y, z = super().draws(kernel, centres, scales, rng).T
         return np.column_stack([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)])
 
-    def _unit_vectors(self, rows: np.ndarray, start: int, name: str) -> np.ndarray:
+    def _unit_vectors(self, original_row: Callable[[int], int], rows: np.ndarray, start: int, name: str) -> np.ndarray:
         beyond = np.abs(rows) > np.array([math.pi / 2, 2 * math.pi]) * ROUNDING
         if beyond.any():
             row, column = np.argwhere(beyond)[0]
             raise InputError(
-                f"{name} have the {('latitude', 'longitude')[column]} {rows[row, column]:g} in row {start + row} "
-                "(counting from 0), but the haversine metric takes radians, not degrees, with the latitude first"
+                f"{name} have the {('latitude', 'longitude')[column]} {rows[row, column]:g} "
+                f"in row {original_row(start + row)} (counting from 0), "
+                "but the haversine metric takes radians, not degrees, with the latitude first"
             )
         latitude, longitude = rows.T.astype(np.float64)
         ring = np.cos(latitude)

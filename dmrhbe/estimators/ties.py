@@ -102,8 +102,7 @@ def tidied(survey: Survey, columns: dict[int, Levels], sample: np.ndarray) -> Su
     if heaps := _heaps_to_cut(columns, sample):
         weights = weights * np.concatenate(survey.map(_kept_of_rows, heaps))
     if strays := {k: levels.strays for k, levels in columns.items() if levels.rounded and len(levels.strays[0])}:
-        labels = tuple(map(points.label, range(points.shape[1])))
-        points = replace(transformed(points, partial(_on_levels, strays), len(labels)), labels=labels)
+        points = replace(transformed(points, partial(_on_levels, strays), points.shape[1]), labels=points.all_labels)
     return Survey(points, open_source(weights, name="weights"), survey.client) if heaps or strays else survey
 
 

@@ -31,14 +31,14 @@ def complete_rows(source: Source, where: str, points: Sequence[int], kept: Seque
 
 def refusing_gaps(source: Source) -> Source:
     """The same rows, with an error for NaN that names its column by the source's label."""
-    return source.checked(partial(_refuse_gaps, source.name, list(map(source.label, range(source.shape[1])))))
+    return source.checked(partial(_refuse_gaps, source.name, source.all_labels))
 
 
 def marker_notes(source: Source) -> list[str]:
     """On markers that seem to be undeclared, in the first rows."""
     count, width = source.shape
     head = source.read(0, min(count, max(1, HEAD_VALUES // width)))
-    doubts = marker_doubts(Sketch.of(head), list(map(source.label, range(width))))
+    doubts = marker_doubts(Sketch.of(head), source.all_labels)
     return [f"{doubt.fact}; {doubt.command}" for doubt in doubts]
 
 
@@ -49,7 +49,7 @@ def _piece(part: Part, selection: Selection, where: str, start: int) -> Piece:
     return piece_of(dict(zip(selection.used, map(pa.array, block.T), strict=True)), selection, where, start)
 
 
-def _refuse_gaps(name: str, labels: list[str], rows: np.ndarray, first_row: int) -> np.ndarray:
+def _refuse_gaps(name: str, labels: Sequence[str], rows: np.ndarray, first_row: int) -> np.ndarray:
     if rows.dtype.kind == "f" and not (finite := np.isfinite(rows)).all():
         row, column = np.argwhere(~finite)[0]
         place = f"in row {first_row + row} (counting from 0), {labels[column]}"

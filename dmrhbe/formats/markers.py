@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -60,18 +60,6 @@ class Markers:
     def blanked(self, values: np.ndarray) -> np.ndarray:
         """The numbers with NaN for each marker. The caller's array is left as it is."""
         return np.where(found, np.nan, values) if self.numbers and (found := self.among(values)).any() else values
-
-    def refuse(self, name: str, labels: Sequence[str] | None, rows: np.ndarray, first_row: int) -> np.ndarray:
-        """The matrix itself, unless it holds a marker."""
-        if (found := self.among(np.asarray(rows))).any():
-            row, column = np.argwhere(found)[0]
-            raise InputError(
-                f"{name} have {rows[row, column]:g}, which is declared a missing value, in row {first_row + row} "
-                f"(counting from 0), {labels[column] if labels else f'column {column}'}",
-                python="fill it in or drop the row",
-                command="fill it in, or drop such rows with --skip-incomplete",
-            )
-        return rows
 
     @cached_property
     def _ranges(self) -> list[tuple[float, float]]:

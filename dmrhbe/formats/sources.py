@@ -30,6 +30,14 @@ from dmrhbe.stores.location import Location
 from dmrhbe.stores.records import peek_record
 from dmrhbe.stores.shards import open_shards
 
+MARKED_ROW_ADVICE = {
+    "python": "fill it in or drop the row",
+    "command": "fill it in, or drop such rows with --skip-incomplete",
+}
+PARTITION_ADVICE = dict.fromkeys(
+    MARKED_ROW_ADVICE, "a partitioned store keeps all its rows, so partition the original ones again without it"
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Source:
@@ -48,12 +56,17 @@ class Source:
     weights: Source | None = None  # (n, 1)
     picked: tuple[int, ...] | None = None  # stored columns, in the order wanted
     labels: tuple[str, ...] | None = None  # What messages call the columns, if they were chosen from a file's.
+    original_row: Callable[[int], int] = int  # Messages number a stored row as it was before partitioning.
 
     def label(self, column: int) -> str:
         """A column as a message names it: as the file does, or else by its place from 0."""
         if self.labels:
             return self.labels[column]
         return f"column {self.columns[column]!r}" if self.columns else f"column {column}"
+
+    @property
+    def all_labels(self) -> tuple[str, ...]:
+        return tuple(map(self.label, range(self.shape[1])))
 
     def bounds(self, target_rows: int) -> list[int]:
         """Edges of pieces of about `target_rows`, from 0 to n. No piece crosses a shard's edge."""
@@ -115,11 +128,14 @@ def open_source(data: Any, *, name: str = "points", match: Sequence[str] | None 
     """
     markers = Markers.of(missing)
     place = identify(data) if isinstance(data, str | os.PathLike) else None
-    if place.format in TABLE_FORMATS if place else not isinstance(data, Source) and is_table(data):
+    tabular = place.format in TABLE_FORMATS if place else not isinstance(data, Source) and is_table(data)
+    if tabular:
         return _from_table(data, name, match, markers)
     source = _from_path(place, name).select(match) if place else _from_array(data, name, match)
-    labels = tuple(map(source.label, range(source.shape[1]))) if markers.numbers else None
-    return source.checked(partial(markers.refuse, name, labels)) if labels else source
+    if not markers.numbers:
+        return source
+    advice = MARKED_ROW_ADVICE if source.row_numbers is None else PARTITION_ADVICE
+    return source.checked(partial(_refuse_markers, markers, name, source.all_labels, source.original_row, advice))
 
 
 def open_with_gaps(path: str, name: str) -> Source:
@@ -194,6 +210,22 @@ def checked_weights(block: Any, first_row: int, row_numbers: np.ndarray) -> np.n
             f"weights must not be negative, but row {row_numbers[first]} (counting from 0) is {weights[first]}"
         )
     return weights
+
+
+def _refuse_markers(
+    markers: Markers,
+    name: str,
+    labels: Sequence[str],
+    original_row: Callable[[int], int],
+    advice: dict[str, str],
+    rows: np.ndarray,
+    start: int,
+) -> np.ndarray:
+    if (found := markers.among(np.asarray(rows))).any():
+        row, column = np.argwhere(found)[0]
+        place = f"in row {original_row(start + row)} (counting from 0), {labels[column]}"
+        raise InputError(f"{name} have {rows[row, column]:g}, which is declared a missing value, {place}", **advice)
+    return rows
 
 
 def _from_memory(array: np.ndarray, name: str) -> Source:
@@ -277,8 +309,15 @@ def _from_path(place: Place, name: str, gaps: bool = False) -> Source:
         points,
         columns=None if record["columns"] is None else tuple(record["columns"]),
         row_numbers=replace(rows, dtype=np.dtype(np.int64)),
+        original_row=partial(_original_row, place),
         weights=_from_shards([shard["weights"] for shard in shards], "weights") if "weights" in shards[0] else None,
     )
+
+
+def _original_row(partition: Place, row: int) -> int:
+    """Only a message needs this, so tasks carry the store's address and not its row numbers."""
+    numbers = _from_path(partition, "points").row_numbers
+    return row if numbers is None else int(numbers.read(row, row + 1)[0, 0])
 
 
 def _from_shards(arrays: list[StoredArray], name: str) -> Source:

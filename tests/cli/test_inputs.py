@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import re
 import shlex
 import subprocess
 import sys
@@ -14,8 +15,9 @@ import pandas as pd
 import pytest
 import zarr
 
-from dmrhbe import kernels
+from dmrhbe import kernels, partition
 from dmrhbe.cli import main
+from dmrhbe.formats.sources import open_source
 
 KERNEL = kernels.Gaussian(0.5)
 POINTS = np.random.default_rng(0).normal(size=(60, 2)).round(3)
@@ -93,10 +95,43 @@ def test_with_a_saved_index_markers_are_those_of_the_queries(run):
     assert "--missing cannot change the saved index" in run("i.zarr --missing 9999", 2)[1]
 
 
-def test_a_file_of_weights_has_its_markers_refused(run):
+@pytest.mark.parametrize("name", ["w.csv", "w.jsonl", "w.xlsx", "w.parquet", "w.npy", "w.npz", "w.zarr"])
+@pytest.mark.parametrize("option", ["weights", "scales"])
+def test_a_gap_in_a_file_of_weights_or_scales_cannot_be_skipped(run, name, option):
     save("t.csv", POINTS)
-    np.save("w.npy", np.where(np.arange(60) == 7, 99, 1))
-    assert "missing value, in row 7" in run("t.csv --weights w.npy --missing 99", 2)[1]
+    save(name, np.where(np.arange(60) == 7, 99.0, 1)[:, None])
+    for more in ("", "--skip-incomplete"):
+        error = run(f"t.csv --{option} {name} --bandwidth 0.5 --missing 99 {more}", 2)[1]
+        assert re.search(rf"(row|line) [789]\b.*; mend the file: one of {option} must be complete", error)
+        assert "--skip-incomplete" not in error and "--columns" not in error
+
+
+def test_other_flaws_in_a_file_of_weights_get_no_option_that_would_not_apply(run):
+    save("t.csv", POINTS)
+    zarr.create_array("w.zarr", data=np.arange(60), attributes={"_FillValue": 7})
+    assert re.search("row 7 .*; mend the file", run("t.csv --weights w.zarr", 2)[1])
+    for cell, advice in (("NA", "mend the file"), ("1,234", "mend the file"), ("***", "declare it with --missing")):
+        Path("w.csv").write_text("w\n" + "1\n" * 59 + f'"{cell}"\n')
+        assert re.search(f"line 61.*{advice}", run("t.csv --weights w.csv", 2)[1])
+
+
+@pytest.mark.parametrize(
+    ("row", "options", "message"),
+    [
+        ([0.5, 9], "--missing 9", "missing value, in row 41 .*column 2; .*partition the original ones again"),
+        ([0.5, 9], "--missing 9 --skip-incomplete", "missing value, in row 41 "),
+        ([0.5, 9], "--bounds :,:8", "9 in row 41,"),
+        ([0.5, 9], "--metric haversine", "9 in row 41 "),
+        ([0, 0], "--metric cosine", "zero vector in row 41 "),
+        ([0.5, 0.5], "", "row 41 .* of all weight"),
+    ],
+)
+def test_a_row_of_a_partitioned_store_is_named_as_it_was_given(run, row, options, message):
+    weights = None if options else np.where(np.arange(61) == 41, 1e9, 0.5)
+    partition(np.insert(POINTS / 3, 41, row, axis=0), "cells.zarr", weights=weights, shard_rows=16)
+    assert open_source("cells.zarr").row_numbers.read()[41, 0] != 41
+    error = run(f"cells.zarr {options}", 2)[1]
+    assert re.search(message, error) and "--skip-incomplete" not in error
 
 
 @pytest.mark.parametrize("name", ["t.data", "t.asc", "t.2024", "table", "t.data.gz", "t.gz", "t.zip", "t.pqt", "t.bin"])
