@@ -20,8 +20,9 @@ from dmrhbe.estimators.model import SMALL_JOB, Density
 from dmrhbe.estimators.smoothing import Smoothing
 from dmrhbe.formats.ordering import in_fixed_order
 from dmrhbe.formats.sources import Source, open_source, open_weights, stays_in_place
-from dmrhbe.formats.unchanged import Checksums, as_first_read, changed, first_read
+from dmrhbe.formats.unchanged import Checksums, as_first_read, changed, first_read, unread
 from dmrhbe.index import Index
+from dmrhbe.runtime.clients import runner_for
 from dmrhbe.stores.location import Location
 
 TIMES = np.datetime64 | np.timedelta64 | datetime.date | datetime.time | datetime.timedelta
@@ -38,7 +39,7 @@ class KernelEstimator(BaseEstimator):
     missing: Any = None  # Estimators that were pickled before this parameter existed have none of their own.
     n_features_in_: int
     _points: Any  # a copy of the rows, or what refers to them
-    _first_read: tuple[tuple[int, int], Checksums] | None = None  # of rows that stay in place: their shape and content
+    _first_read: tuple[tuple[int, int], Checksums] | None = None  # Rows that stay in place must keep this shape.
 
     @property
     def index_(self) -> Index:
@@ -68,8 +69,10 @@ class KernelEstimator(BaseEstimator):
         if source.columns is not None:
             self.feature_names_in_ = np.array(source.columns, object)
         if stays_in_place(X):
-            self._points, self._first_read = X, (source.shape, first_read(source))
-            return as_first_read(source, self._first_read[1]), others
+            # Threads record the checksums as the fit reads the rows. A cluster's workers cannot write to this process.
+            checksums = first_read(source) if runner_for(None).client else unread(source)
+            self._points, self._first_read = X, (source.shape, checksums)
+            return as_first_read(source, checksums), others
         self._points = source.read().copy()
         return self._fitted_rows(), others
 
@@ -84,6 +87,8 @@ class KernelEstimator(BaseEstimator):
         self._seed = int(check_random_state(self.random_state).randint(2**31 - 1))
         shape = {"kernel": self.kernel, "power": self.power, "bandwidth": self.bandwidth, **options}
         self._live: Density | None = fit_density(points, self._fitted_weights(), seed=self._seed, **shape)
+        if self._first_read is not None:
+            first_read(points, self._first_read[1])  # This reads only the rows that the fit has not read.
         self._smoothing: Smoothing = self._live.smoothing
         self._scales = self._live.scales
         self.kernel_, self.bandwidth_ = self._smoothing.kernel, self._smoothing.bandwidth

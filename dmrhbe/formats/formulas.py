@@ -3,20 +3,20 @@
 openpyxl gives either values or formulas, and when it streams it gives no tables, so they are read from the XML here.
 """
 
+import io
 import posixpath
 import re
 import zipfile
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass
 from typing import NamedTuple
 from xml.etree import ElementTree
 
 from openpyxl.utils.cell import column_index_from_string, coordinate_to_tuple, range_boundaries
 
-MAX_FORMULA_BYTES = 1 << 16  # Excel allows a formula 8,192 characters, and XML may spell each with several.
-# A formula's text and its saved value, either of which may be empty.
-_FORMULA = re.compile(rb"<(?:\w+:)?f(?:\s[^<>]*)?(?:/>|>([^<]*)</(?:\w+:)?f>)\s*(?:<(?:\w+:)?v>([^<]*))?")
+# The groups are the tags' prefix, the formula's text and its saved value. Any of them may be empty.
+_FORMULA = re.compile(rb"<(\w+:|)f(?:\s[^<>]*)?(?:/>|>([^<]*)</\1f>)\s*(?:<\1v>([^<]*))?")
+_NUMBERED_ROW = re.compile(rb"<[^<>]*\sr=")
 _SUMS = ("SUM", "SUBTOTAL", "AGGREGATE")
 _OTHER_SUMMARIES = ("AVERAGE", "MEDIAN", "MIN", "MAX", "COUNT", "COUNTA", "STDEV", "STDEV.S", "STDEV.P")
 # As in SUM(B2:B9) or ROUND(SUBTOTAL(109,$B$2:$B$9),2).
@@ -36,25 +36,27 @@ class _Cell(NamedTuple):
 class Formulas:
     """Rows and columns count from 1."""
 
-    uncalculated: dict[int, dict[int, str]] = field(default_factory=dict)  # The formulas, by row and then by column.
-    totals: set[int] = field(default_factory=set)  # The rows that sum up others.
+    uncalculated: dict[int, dict[int, str]]  # The formulas' texts are kept by row and then by column.
+    totals: set[int]  # These rows sum up others.
 
 
 def formulas_of(archive: zipfile.ZipFile, title: str) -> Formulas:
-    """Of the sheet that has this name."""
+    """The formulas and totals of the sheet that has this name."""
     book_path = next(path for kind, path in _related(archive, "").values() if kind == "officeDocument")
     book = ElementTree.fromstring(archive.read(book_path))
     sheet = next(each for each in book.iterfind(".//{*}sheet") if each.get("name") == title)
     path = _related(archive, book_path)[next(sheet.attrib[key] for key in sheet.attrib if key.endswith("}id"))][1]
-    found = Formulas()
+    totals: set[int] = set()
     for kind, table_path in _related(archive, path).values():
         if kind == "table":
             table = ElementTree.fromstring(archive.read(table_path))
             last = range_boundaries(table.attrib["ref"])[3]
-            found.totals.update(range(last, max(0, last - int(table.get("totalsRowCount", 0))), -1))
-    if _needs_parsing(archive, path, awaits_calculation := _awaits_calculation(book)):
-        _scan(_rows(archive, path), awaits_calculation, found)
-    return found
+            totals.update(range(last, max(0, last - int(table.get("totalsRowCount", 0))), -1))
+    whole, awaits_calculation = archive.read(path), _awaits_calculation(book)
+    suspects = _suspect_rows(whole, awaits_calculation)
+    found = _scan(_rows(suspects), awaits_calculation, totals)
+    # Only the other rows show whether a formula's 0 is true, and where an array formula lacks its values.
+    return _scan(_rows(whole), awaits_calculation, totals) if found.uncalculated and suspects is not whole else found
 
 
 def _related(archive: zipfile.ZipFile, path: str) -> dict[str, tuple[str, str]]:
@@ -79,17 +81,24 @@ def _awaits_calculation(book: ElementTree.Element) -> bool:
     )
 
 
-def _needs_parsing(archive: zipfile.ZipFile, path: str, awaits_calculation: bool) -> bool:
-    """Whether any formula may be uncalculated or a total. This search spares most sheets a second parse."""
-    with archive.open(path) as file:
-        overlap = b""
-        for data in iter(partial(file.read, 1 << 20), b""):
-            for text, value in _FORMULA.findall(overlap + data):
-                zero = awaits_calculation and not value.strip(b"-0.")
-                if not value or zero or _summary(text.decode(errors="replace")):
-                    return True
-            overlap = data[-MAX_FORMULA_BYTES:]
-    return False
+def _suspect_rows(sheet: bytes, awaits_calculation: bool) -> bytes:
+    """The sheet's XML with only the rows that may be uncalculated or a total, which spares it a whole second parse."""
+    rows, end = [], 0
+    for formula in _FORMULA.finditer(sheet):
+        prefix, text, value = formula.groups(b"")
+        zero = awaits_calculation and not value.strip(b"-0.")
+        if formula.start() >= end and (not value or zero or _summary(text.decode(errors="replace"))):
+            opening, closing = b"<%brow" % prefix, b"</%brow>" % prefix
+            start, end = sheet.rfind(opening, 0, formula.start()), sheet.find(closing, formula.end()) + len(closing)
+            # The formula lies outside the rows, or its row's number follows from those before it.
+            if end < formula.end() or not _NUMBERED_ROW.match(sheet, start):
+                return sheet
+            rows.append(sheet[start:end])
+    if not rows:
+        return b"<worksheet/>"
+    if 2 * sum(map(len, rows)) > len(sheet):
+        return sheet
+    return b"".join([sheet[: sheet.find(opening)], *rows, sheet[sheet.rfind(closing) + len(closing) :]])
 
 
 def _summary(formula: str) -> re.Match[str] | None:
@@ -97,23 +106,23 @@ def _summary(formula: str) -> re.Match[str] | None:
     return _OVER_A_COLUMN.fullmatch(formula.replace(" ", "").upper())
 
 
-def _rows(archive: zipfile.ZipFile, path: str) -> Iterator[tuple[int, list[_Cell]]]:
+def _rows(sheet: bytes) -> Iterator[tuple[int, list[_Cell]]]:
     """A row or a cell that does not state its place follows the one before."""
-    with archive.open(path) as file:
-        row = 0
-        for _, element in ElementTree.iterparse(file):
-            if not element.tag.endswith("}row"):
-                continue
-            row, column, cells, space = int(element.get("r", row + 1)), 0, [], element.tag.removesuffix("row")
-            for cell in element:
-                column = coordinate_to_tuple(place)[1] if (place := cell.get("r")) else column + 1
-                value = cell.findtext(f"{space}v") or ""
-                cells.append(_Cell(column, cell.find(f"{space}f"), value, cell.get("t", "n") == "n"))
-            yield row, cells
-            element.clear()
+    row = 0
+    for _, element in ElementTree.iterparse(io.BytesIO(sheet)):
+        if not element.tag.endswith("}row"):
+            continue
+        row, column, cells, space = int(element.get("r", row + 1)), 0, [], element.tag.removesuffix("row")
+        for cell in element:
+            column = coordinate_to_tuple(place)[1] if (place := cell.get("r")) else column + 1
+            value = cell.findtext(f"{space}v") or ""
+            cells.append(_Cell(column, cell.find(f"{space}f"), value, cell.get("t", "n") == "n"))
+        yield row, cells
+        element.clear()
 
 
-def _scan(rows: Iterator[tuple[int, list[_Cell]]], awaits_calculation: bool, found: Formulas) -> None:
+def _scan(rows: Iterator[tuple[int, list[_Cell]]], awaits_calculation: bool, table_totals: set[int]) -> Formulas:
+    found = Formulas({}, set(table_totals))
     zeros: list[tuple[int, int, str]] = []
     calculated: set[int] = set()  # Columns in which a formula has a value other than 0, so that their zeros are true.
     arrays: list[tuple[tuple[int, ...], str]] = []  # Only the first cell of an array formula holds its text.
@@ -138,6 +147,7 @@ def _scan(rows: Iterator[tuple[int, list[_Cell]]], awaits_calculation: bool, fou
     for row, column, text in zeros:
         if column not in calculated:
             found.uncalculated.setdefault(row, {})[column] = text
+    return found
 
 
 def _sums_up(cells: list[_Cell]) -> bool:

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 import dask
@@ -32,12 +33,17 @@ def read_frame(frame: Any, request: Request, memory_bytes: int) -> Table:
 
 
 def _from_pandas(frame: pd.DataFrame, request: Request) -> Table:
+    series = cache(lambda column: frame.iloc[:, column])
+    whole = cache(lambda column: _as_arrow(series(column)))
+
     def peek(column: int) -> Iterator[Cells]:
-        cells = frame.iloc[:, column]
-        return map(_as_arrow, (cells.iloc[:_HEAD_ROWS], cells))
+        # A column of Python objects is slow to convert, and may not be used.
+        if len(frame) > _HEAD_ROWS:
+            yield _as_arrow(series(column).iloc[:_HEAD_ROWS])
+        yield whole(column)
 
     selection, notes = resolve(list(frame.columns), request, WHERE, peek)
-    piece = _piece(frame.iloc[:, list(selection.used)], selection, 0)
+    piece = piece_of({column: whole(column) for column in selection.used}, selection, WHERE, 0)
     return selection.table(WHERE, piece.points, [piece], notes)
 
 

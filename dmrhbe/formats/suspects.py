@@ -25,6 +25,7 @@ _SIMD_VALUES = 512  # NumPy reduces the rows of a matrix quickly only if they ar
 # Runs of nines, as in -9, 999.9 and -99.99; their neighbours -8888, -7777 and 9998; and the well logs' -999.25.
 _RUNS = re.compile(r"-9|-?9{2,}(\.9+)?|-9\.9+|-?9{2,}[78]|-(6{3,}|7{2,}|8{2,})|7{4,}|8{4,}|-999\.25")
 _INTEGER_LIMITS = (-(2**15), 1 - 2**15, 2**15 - 1, 2**16 - 1, -(2**31), 1 - 2**31, 2**31 - 1, 2**32 - 1)
+_FLOAT32_ROUNDING = 2e-7  # A marker that has passed through float32 is off by less than this share.
 _HUGE = 9.9e19  # Fill values such as 1e20, -1e30 and netCDF's 9.97e36 are larger than this.
 
 
@@ -41,9 +42,9 @@ class Sketch(NamedTuple):
 
     rows: int
     sums: np.ndarray
-    extremes: np.ndarray  # The least and the greatest value of each column, as two rows.
+    extremes: np.ndarray  # Its two rows hold each column's least and greatest value.
     sample: np.ndarray
-    candidates: dict[int, np.ndarray]  # The rows that may be a total, by their places: first, last and largest.
+    candidates: dict[int, np.ndarray]  # The first, last and largest rows may be a total. The key is the row's place.
 
     @classmethod
     def of(cls, matrix: np.ndarray) -> Sketch | None:
@@ -78,10 +79,11 @@ class Sketch(NamedTuple):
     def total(self) -> int | None:
         """The place of a row that is the sum of the others. Subtotals among them count each term twice."""
         terms = np.count_nonzero(self.sample, axis=0).max() - 1
-        for copies in (1, 2):
-            for row, values in self.candidates.items() if terms >= copies * MIN_TERMS else ():
-                if values.any() and np.allclose(self.sums / (1 + copies), values, rtol=TOTAL_RTOL / 2, atol=0):
-                    return row
+        rows = np.array(list(self.candidates.values()))
+        for copies in range(1, 1 + min(2, terms // MIN_TERMS)):
+            close = np.abs(self.sums / (1 + copies) - rows) <= TOTAL_RTOL / 2 * np.abs(rows)
+            if (totals := close.all(axis=1) & rows.any(axis=1)).any():
+                return list(self.candidates)[totals.argmax()]
         return None
 
     def markers(self) -> Iterator[tuple[int, float]]:
@@ -90,7 +92,7 @@ class Sketch(NamedTuple):
             return
         # Most columns have extremes with many digits, and are passed over here at little cost.
         hundredths = np.clip(self.extremes, -_HUGE, _HUGE) * 100
-        short = np.isclose(hundredths, hundredths.round(), rtol=2e-7, atol=0) & (self.extremes != 0)
+        short = np.abs(hundredths - hundredths.round()) < _FLOAT32_ROUNDING * np.abs(hundredths)
         for column, side in np.argwhere(short.T).tolist():
             if _stands_apart(value := float(self.extremes[side, column]), self.sample[:, column]):
                 yield column, value

@@ -1,8 +1,10 @@
 """Files that mean more than their numbers: the meaning is kept, or the file is refused by name."""
 
 import json
+import re
 import subprocess
 import sys
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -111,6 +113,22 @@ def test_subtotals_are_left_out_and_the_other_rows_keep_their_numbers():
     book.save("t.xlsx")
     table = read_table("t.xlsx")
     assert (table.points.tolist(), table.rows.tolist()) == (rows, [*range(6), *range(7, 13)])
+
+
+@pytest.mark.parametrize(
+    "respell",
+    [
+        lambda xml: re.sub(rb' r="[A-Z]*\d+"', b"", xml),
+        lambda xml: re.sub(rb"<(/?)(?=\w)", rb"<\1x:", xml).replace(b"xmlns=", b"xmlns:x="),
+    ],
+    ids=["unnumbered", "prefixed"],
+)
+def test_totals_are_found_however_the_xml_is_spelt(respell):
+    with zipfile.ZipFile(workbook(summed("=SUM({})", SUMS))) as plain, zipfile.ZipFile("other.xlsx", "w") as other:
+        for name in plain.namelist():
+            other.writestr(name, respell(plain.read(name)) if name.endswith("sheet2.xml") else plain.read(name))
+    table = read_table("other.xlsx")
+    assert (table.points.tolist(), table.notes) == (POINTS.tolist(), ("left out the totals in row 14",))
 
 
 def test_a_running_sum_and_an_average_that_fills_a_gap_are_data():

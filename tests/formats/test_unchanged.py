@@ -2,6 +2,7 @@
 
 import pickle
 
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -35,6 +36,22 @@ def test_an_estimator_notices_when_it_reads_its_rows_again(tmp_path, name, rows)
     WRITERS[name](path, POINTS)
     np.testing.assert_array_equal(pickle.loads(stored).predict(POINTS[:5]), before)
     assert len(density.fit(POINTS[:9]).sample(2)) == 2
+
+
+@pytest.mark.parametrize("options", [{}, {"scales": np.ones(500)}], ids=["indexed", "scaled"])
+def test_a_fit_on_threads_reads_its_rows_once_and_still_knows_them(options):
+    rows, reads = POINTS.copy(), []
+
+    def read(first):
+        reads.append(first)
+        return rows[first : first + 250].copy()
+
+    lazy = da.concatenate([da.from_delayed(dask.delayed(read)(first), (250, 2), float) for first in (0, 250)])
+    density = dmrhbe.KernelDensity(bandwidth=0.5).fit(lazy, **options)
+    assert reads.count(250) == 1  # The first part is also tried for a fixed order.
+    rows[499] += 1
+    with pytest.raises(StoreError, match="points have changed"):
+        density.sample(5000)
 
 
 @pytest.mark.parametrize("opened", [lambda array: array, da.from_zarr], ids=["zarr", "dask"])
