@@ -186,7 +186,11 @@ def _cluster_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    _complain("warning", message)
+    def as_flags(found: re.Match[str]) -> str:
+        return "give --missing " + found[1].replace(",", " --missing")
+
+    # A file of weights is opened as it is in Python, so a doubt about it comes as a warning in Python's words.
+    _complain("warning", re.sub(r"pass missing=\[(.*)\]", as_flags, str(message)))
 
 
 def _complain(level: str, message: object) -> None:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 SMALL_VALUES = 20_000_000  # under this many numbers, starting workers costs more than it saves
-RESTART_WAIT = "60s"  # without any worker, after which the command's own are taken to be gone for good
+RESTART_WAIT = "60s"  # After this long without any worker, the command gives its own cluster up.
 
 
 @contextmanager

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -34,7 +34,7 @@ def cross_validated(
     rule, limit = ("cv", OCTAVES) if columns is None else ("cv_columns", 2 * OCTAVES)
     # A bandwidth that is one number stays one number.
     together = np.ones(np.size(start.kernel.bandwidth)) if columns is None else np.isin(range(start.d), columns) * 1.0
-    least = np.zeros(len(together))  # multiples of the start
+    least = np.zeros(len(together))  # No width may fall under these multiples of the start.
     if lattice is not None:
         least = lattice.least_factors(start.deviations, together=columns is None)
         start, least = start.widened(np.maximum(least, 1)), np.minimum(least, 1)
@@ -104,17 +104,14 @@ def _held_out(
                 logs = np.logaddexp(logs, estimate.log_value + math.log(rest.sum()))
             return float(np.average(logs, weights=votes)) - smoothing.log_normaliser
 
-        def on_lattice(smoothing: Smoothing) -> float:
+        def on_lattice(lattice: Lattice, smoothing: Smoothing) -> float:
             """Only the Gaussian has a simple sum over a lattice, so one of the same spread stands in for the kernel."""
-            assert lattice is not None
             if not isinstance(smoothing.kernel, Gaussian) and likelihood(smoothing) == -math.inf:
                 return -math.inf
-            log_masses = lattice.log_masses(held, smoothing.deviations)
-            return likelihood(replace(smoothing, kernel=Gaussian(smoothing.deviations))) - np.average(
-                log_masses, weights=votes
-            )
+            log_mass = np.average(lattice.log_masses(held, smoothing.deviations), weights=votes)
+            return likelihood(replace(smoothing, kernel=Gaussian(smoothing.deviations))) - log_mass
 
-        yield likelihood if lattice is None else on_lattice
+        yield likelihood if lattice is None else partial(on_lattice, lattice)
 
 
 def _climb(height: Callable[[Octaves], float], at: Octaves, directions: list[np.ndarray], limit: float) -> Octaves:

@@ -14,6 +14,7 @@ from dmrhbe.errors import InputError
 from dmrhbe.estimate import Estimate
 from dmrhbe.estimators.base import KernelEstimator
 from dmrhbe.estimators.smoothing import Smoothing
+from dmrhbe.formats.sources import open_source
 from dmrhbe.graph.survey import Survey
 
 
@@ -124,6 +125,7 @@ class KernelDensity(KernelEstimator):
         if (self.metric_params or {}) not in ({}, {"p": 2}):
             raise InputError(f"of Minkowski's, only the Euclidean metric is supported, not {self.metric_params}")
         metric = "euclidean" if self.metric in ("l2", "minkowski", "p") else self.metric
+        scales = None if scales is None else open_source(scales, name="scales", missing=self.missing)
         self._fit(points, sample_weight, metric=metric, bounds=self.bounds, scales=scales)
         return self
 

@@ -19,17 +19,17 @@ TERMS = np.arange(1, 5)  # Either series in `_log_sums` has converged after thes
 
 @dataclass(frozen=True)
 class Lattice:
-    rounded: dict[int, Levels]  # by column
-    complete: bool  # whether no column is continuous, so that rows are equal by rounding alone
+    rounded: dict[int, Levels]  # The key is the column's number.
+    complete: bool  # No column is continuous, so rounding alone can make rows equal.
 
     @classmethod
     def of(cls, columns: dict[int, Levels]) -> Lattice | None:
-        """Of the columns that vary."""
+        """The lattice of the rounded ones among these columns, or None if none is rounded."""
         rounded = {number: levels for number, levels in columns.items() if levels.rounded}
         return cls(rounded, len(rounded) == len(columns)) if rounded else None
 
     def least_factors(self, deviations: np.ndarray, together: bool) -> np.ndarray:
-        """By which each column's kernel may be narrowed. If they go `together`, the finest column sets the limit."""
+        """The least factor allowed for each column's width. If they go `together`, the finest column sets it."""
         least = np.zeros(len(deviations))
         for column, levels in self.rounded.items():
             # Under one step, every width predicts a level from its two neighbours, so the likelihood shows only noise.

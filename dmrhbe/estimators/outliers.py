@@ -93,12 +93,10 @@ class KernelOutlierDetector(OutlierMixin, KernelEstimator):
         self.outliers_, self._lowest = np.asarray(found.rows)[:count], logs[:count]
         self.offset_ = float(np.maximum(logs[-2:], LOWEST).mean())
         self._count = points.shape[0]
-        # Rows with no point in reach have no copies.
-        if (
-            logs[-1] > -np.inf
-            and (tied := logs[-1] - self._lowest < TIED_SPACINGS / count + 1e-12 * abs(logs[-1])).any()
-        ):
-            self._keep_copies_together(np.flatnonzero(tied))
+        if logs[-1] > -np.inf:  # A row with no point in reach has no copies.
+            tied = np.flatnonzero(logs[-1] - self._lowest < TIED_SPACINGS / count + 1e-12 * abs(logs[-1]))
+            if len(tied):
+                self._keep_copies_together(tied)
         return self
 
     def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:

@@ -105,7 +105,10 @@ class KernelRegression(RegressorMixin, KernelEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R², the share of the variance of y that the predictions at X explain."""
-        return super().score(*rows_in_fixed_order(X, "the queries", {TARGETS: y, "the weights": sample_weight}))
+        X, y, weights = rows_in_fixed_order(X, "the queries", {TARGETS: y, "the weights": sample_weight})
+        y = open_numbers(y, TARGETS, missing=self.missing).read()
+        weights = None if weights is None else open_numbers(weights, "weights", missing=self.missing).read().squeeze(1)
+        return super().score(X, y, weights)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -21,7 +21,7 @@ ZOOMS = 12  # each of which narrows the bins by a large factor
 
 
 def sheather_jones(levels: Levels, count: float) -> float | None:
-    """The Gaussian bandwidth for a column whose rows are `count`. None if the chain has no fixed point."""
+    """The Gaussian bandwidth for a column of `count` rows. None if the chain has no fixed point."""
     masses, gaps = levels.masses, levels.gaps
     if not len(gaps):
         return None

@@ -38,7 +38,7 @@ class Smoothing:
         unit, d = replace(self.kernel, bandwidth=1.0), self.metric.dimensions(self.d)
         try:
             spread = math.sqrt(math.exp(unit.log_radial_moment(d + 2) - unit.log_radial_moment(d)) / d)
-        except InputError:  # tails too heavy to have one
+        except InputError:  # The tails are too heavy to have a standard deviation.
             spread = 1.0
         return np.multiply(self.kernel.bandwidth, spread)
 

@@ -22,21 +22,25 @@ STEP_WINDOW = 9  # The lattice's step is the median of this many gaps.
 EVEN_RATIO = 4 / 3  # Two gaps within this ratio are even, as one pair in seven of a continuous sample is.
 SPLIT_OF_VALUE, SPLIT_OF_GAP = 1e-9, 1e-4  # A gap under these shares of its value and of a wide gap is noise.
 MIN_LEVELS_FOR_NOISE = 20  # With fewer levels, the density's own bends would be taken for noise.
-MIN_UNHEAPED_SHARE = 0.1  # Of rows of several columns, this share must be left to show their density.
-NOISE = {4: 2.0, 8: 64.0}  # By a number's bytes, the roundings that arithmetic may leave in it.
+MIN_UNHEAPED_SHARE = 0.1  # With several columns, cutting heaps must leave this share of the rows.
+NOISE = {4: 2.0, 8: 64.0}  # Arithmetic may leave this many epsilons of error in a float of 4 or of 8 bytes.
 
-Lookup = tuple[np.ndarray, np.ndarray]  # some of a column's values in rising order, and a number for each
+Lookup = tuple[np.ndarray, np.ndarray]  # The first array has values in rising order, and the second a number for each.
 
 
 @dataclass(frozen=True)
 class Levels:
-    """The distinct values of one column, in rising order."""
+    """The distinct values of one column, in rising order, and their weights with each heap cut down to its neighbours.
+
+    `heaps` gives the share of its weight that each heaped value keeps, and `kept` is that share of all weight.
+    `strays` gives the level of each value that arithmetic has moved off it.
+    """
 
     values: np.ndarray
-    masses: np.ndarray  # their weights, with each heap cut down to its neighbours
-    heaps: Lookup  # the share of its weight that each heaped value keeps
-    strays: Lookup  # the level of each value that arithmetic has moved off it
-    kept: float  # the share of all weight that the masses have kept
+    masses: np.ndarray
+    heaps: Lookup
+    strays: Lookup
+    kept: float
     tied: bool
 
     @classmethod
@@ -132,7 +136,7 @@ def _kept_shares(copies: np.ndarray) -> np.ndarray:
 
 
 def _heaps_to_cut(columns: dict[int, Levels], sample: np.ndarray) -> dict[int, Lookup]:
-    """By column. Sparse data have nearly every row in some heap, so there the later columns keep theirs."""
+    """The heaps of each column. In sparse data nearly every row is in some heap, so the later columns keep theirs."""
     heaps, kept = {}, np.ones(len(sample))
     for column, levels in columns.items():
         if len(levels.heaps[0]):

@@ -32,7 +32,7 @@ from dmrhbe.formats.extensions import PERIOD, extension_name, periods_as_text, s
 from dmrhbe.formats.markers import Markers
 from dmrhbe.runtime.clients import computed
 
-_NEARBY_ROWS = 100  # If none up to so many rows after a bad cell holds a number, the column is one of text.
+_NEARBY_ROWS = 100  # A column is text if it has no number before a bad cell, nor in this many rows after it.
 
 Cells: TypeAlias = pa.Array | pa.ChunkedArray
 # Runs of one column, for as long as they are asked for. The first may be empty, and show only the type.

@@ -20,7 +20,7 @@ from dmrhbe.formats.text import NoTableError
 
 MAX_COLUMNS = 20_000  # each has a fixed cost, so wider data belong in an array
 # A table whose numbers take more than this is left on disk, and read again piece by piece.
-MEMORY_BYTES = 256 * 2**20  # of a table's numbers, over which workers read their own parts again
+MEMORY_BYTES = 256 * 2**20
 COUNTED_ROWS = 20  # fewer may count up by chance
 SKIP_ADVICE = {
     "python": "fill it in, or pass a data frame without such rows or without the column",
@@ -84,8 +84,8 @@ class Piece(NamedTuple):
     carried: dict[int, pa.ChunkedArray]
     complete: np.ndarray  # one flag for each row read; the other fields hold the complete rows only
     identifiers: frozenset[int] | None  # columns that look like ids; None if the rows are too few to tell
-    sketch: Sketch | None  # Of the complete rows' points, if there are any.
-    empty_rows: int = 0  # Of the rows dropped, those that had no cell at all.
+    sketch: Sketch | None  # It is None if no row is complete.
+    empty_rows: int = 0  # So many of the dropped rows had no cell at all.
 
     @classmethod
     def joined(cls, pieces: Sequence[Piece]) -> Piece:
@@ -182,12 +182,10 @@ class Selection:
         doubts = [*doubts, *marker_doubts(whole.sketch, labels), *total_doubts(whole.sketch, whole.complete)]
         notes = [*notes, *(f"{doubt.fact}; {doubt.command}" for doubt in doubts)]
         if empty:
-            notes = [*notes, f"skipped rows in which every cell is empty: {empty:,}"]
+            notes.append(f"skipped rows in which every cell is empty: {empty:,}")
         if dropped > empty:
-            notes = [
-                *notes,
-                f"dropped {dropped - empty:,} of {count:,} rows for an empty cell{' or a marker' * bool(self.missing)}",
-            ]
+            cause = "an empty cell or a marker" if self.missing else "an empty cell"
+            notes.append(f"dropped {dropped - empty:,} of {count:,} rows for {cause}")
         return Table(
             points=points,
             columns=self._point_names(where),
@@ -254,7 +252,7 @@ def not_a_number(place: str, cell: str, among_numbers: bool) -> InputError:
         return InputError(f"{place}: {quoted(cell)} is a formula that was never calculated; {CALCULATE_ADVICE}")
     if among_numbers:
         advice = MARKER_ADVICE
-    elif re.fullmatch(r"[\W_]*[A-Za-z]{0,2}[\W_]*|(?i:missing|unknown|no ?data|[a-z][./][a-z]\.?)", cell):
+    elif re.fullmatch(r"[\W_]*+[A-Za-z]{0,2}[\W_]*|(?i:missing|unknown|no ?data|[a-z][./][a-z]\.?)", cell):
         advice = {way: f"{COLUMN_ADVICE[way]}; or, {MARKER_ADVICE[way]}" for way in COLUMN_ADVICE}
     else:
         advice = COLUMN_ADVICE

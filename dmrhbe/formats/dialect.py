@@ -187,11 +187,9 @@ def _delimiter(text: str, path: str, missing: Markers) -> str:
         if rows and (width := _usual_width(rows)) > 1:
             even = [cells for _, cells in rows if len(cells) == width]
             filled = [cell for cells in even for cell in cells if cell]
-            numbers = sum(is_number(cell) or truth(cell) is not None or cell in missing.words for cell in filled) / len(
-                filled
-            )
+            numbers = sum(is_number(cell) or truth(cell) is not None or cell in missing.words for cell in filled)
             # Blanks also stand inside cells, so they must do clearly better than a true delimiter.
-            score = len(even) / len(rows) * (0.1 + numbers) * (0.8 if delimiter == SPACES else 1)
+            score = len(even) / len(rows) * (0.1 + numbers / len(filled)) * (0.8 if delimiter == SPACES else 1)
             if score > best_score:
                 best, best_score = delimiter, score
     if failure and best_score <= 0.1:

@@ -25,10 +25,10 @@ from dmrhbe.formats.limits import check_unpacked
 from dmrhbe.formats.paths import JSON_LINES_ENDINGS
 from dmrhbe.formats.scanning import Text
 
-MAX_NESTING = 32  # Levels of objects and lists in a line. Arrow and Python both recurse once for each.
+MAX_NESTING = 32  # Arrow and Python recurse once for each level of objects and lists in a line.
 HEAD_LINES = 1000  # The columns are the keys of so many lines, and any others that the caller names.
 BLOCK_BYTES = 2**20  # A block that is read line by line takes many times its size.
-MAX_TABLE_BYTES = 256 * 2**20  # One block comes to more only if its lines lack nearly all of the columns.
+MAX_TABLE_BYTES = 256 * 2**20  # A block's numbers exceed this only if its lines lack nearly all of the columns.
 _VECTOR = pa.list_(pa.float64())
 _TYPES = [pa.null(), pa.string(), pa.bool_(), pa.int64(), pa.float64(), _VECTOR]  # A column takes the last that occurs.
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
@@ -38,7 +38,7 @@ _CONVERT_ADVICE = {
     "command": "save it with one object a line, as pandas' to_json(orient='records', lines=True) does",
 }
 
-Key = tuple[str, ...]  # From the outermost object inwards.
+Key = tuple[str, ...]  # The names lead from the outermost object inwards.
 
 
 class _Number(str):
@@ -46,7 +46,7 @@ class _Number(str):
 
 
 def is_json(text: Text) -> bool:
-    """By its name, or else by how it begins."""
+    """Whether the file's name or its first characters show that it is JSON."""
     return _is_named(text, (*JSON_LINES_ENDINGS, ".json")) or bool(re.match(r'\s*(\{\s*"|\[\s*[\[{])', text.opening()))
 
 

@@ -23,9 +23,9 @@ from dmrhbe.runtime.limits import memory_limit
 
 # The tasks by which Dask moves a frame's rows. Their order follows the timing, or the columns that a graph asks for.
 SHUFFLE = re.compile(r"diskshuffle|p2pshuffle|hashjoinp2p|taskshuffle|simpleshuffle|broadcastjoin")
-STORED = ("array-", "from-zarr-")  # An array of such a name only reads, so it need not be tried.
-TRIED_ROWS = 1000  # at the head of the first part, that are compared between two computations
-HELD_SHARE = 0.2  # of this process's memory, for input that is computed into it. Joining and indexing it make copies.
+STORED = ("array-", "from-zarr-")  # Arrays whose names begin so only read stored rows, whose order is fixed.
+TRIED_ROWS = 1000  # The first part is computed twice, and this many of its rows are compared.
+HELD_SHARE = 0.2  # Computed input may take this share of memory, since joining and indexing it make copies.
 REMEDY = "call persist() on the Dask frame or write it to a file, and take every input from that"
 
 
@@ -79,7 +79,7 @@ def _unordered(name: str) -> str:
 
 
 def _is_sorted_by_index(data: Any) -> bool:
-    """As after `set_index` on a column without ties."""
+    """Whether the index fixes the order, as it does after `set_index` on a column without ties."""
     known = getattr(data, "known_divisions", False)
     return known and all(computed(map(dask.delayed(_has_rising_index), data.to_delayed())))
 

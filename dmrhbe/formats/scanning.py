@@ -16,15 +16,15 @@ from dmrhbe.formats.columns import Piece, Table
 from dmrhbe.formats.suspects import Sketch
 
 BLOCK_BYTES = 16 * 2**20  # One task parses so much text, which bounds its memory.
-OPENING_BYTES = 4096  # So many show the encoding, and whether the text is JSON.
+OPENING_BYTES = 4096  # The first bytes show the encoding, and whether the text is JSON.
 
-Parse = Callable[[str, int], Piece]  # From a block's text and the number of its first line.
+Parse = Callable[[str, int], Piece]  # It takes a block's text and the number of its first line.
 
 
 class Scan(NamedTuple):
     points: Any
     pieces: list[Piece]
-    tail: str  # The end of the last block that had rows.
+    tail: str  # This is the end of the last block that had rows, where totals would stand.
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Text:
 
     file: plain.TextFile
     encoding: str
-    start: int  # The bytes of its byte-order mark.
+    start: int  # The text begins at this byte, after any byte-order mark.
 
     @property
     def name(self) -> str:

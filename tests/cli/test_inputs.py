@@ -113,6 +113,8 @@ def test_other_flaws_in_a_file_of_weights_get_no_option_that_would_not_apply(run
     for cell, advice in (("NA", "mend the file"), ("1,234", "mend the file"), ("***", "declare it with --missing")):
         Path("w.csv").write_text("w\n" + "1\n" * 59 + f'"{cell}"\n')
         assert re.search(f"line 61.*{advice}", run("t.csv --weights w.csv", 2)[1])
+    Path("w.csv").write_text("w\n" + "1\n2\n" * 29 + "9999\n" * 2)
+    assert "give --missing 9999\n" in run("t.csv --weights w.csv --bandwidth 0.5")[1]
 
 
 @pytest.mark.parametrize(

@@ -187,3 +187,13 @@ HONEST = {
 @pytest.mark.parametrize("name", HONEST)
 def test_honest_numbers_get_no_note(name):
     assert read_table(pd.DataFrame(HONEST[name]).add_prefix("x")).notes == ()
+
+
+def test_markers_hold_for_the_scales_of_a_density_and_in_a_regressions_score():
+    marked = np.where(np.arange(40) == 7, 999, 1.0)
+    with pytest.raises(InputError, match="scales have 999, which is declared a missing value, in row 7"):
+        dmrhbe.KernelDensity(missing=999).fit(CLEAN, scales=marked)
+    regression = dmrhbe.KernelRegression(missing=999).fit(CLEAN, CLEAN[:, 0])
+    for targets, weights in ((marked, None), (CLEAN[:, 0], marked)):
+        with pytest.raises(InputError, match="declared a missing value, in row 7"):
+            regression.score(CLEAN, targets, weights)
