@@ -57,6 +57,7 @@ class Source:
     picked: tuple[int, ...] | None = None  # stored columns, in the order wanted
     labels: tuple[str, ...] | None = None  # What messages call the columns, if they were chosen from a file's.
     original_row: Callable[[int], int] = int  # Messages number a stored row as it was before partitioning.
+    in_callers_order: bool = True  # It is False for a partition of rows that had no fixed order.
 
     def label(self, column: int) -> str:
         """A column as a message names it: as the file does, or else by its place from 0."""
@@ -310,6 +311,7 @@ def _from_path(place: Place, name: str, gaps: bool = False) -> Source:
         columns=None if record["columns"] is None else tuple(record["columns"]),
         row_numbers=replace(rows, dtype=np.dtype(np.int64)),
         original_row=partial(_original_row, place),
+        in_callers_order=record.get("in_callers_order", True),
         weights=_from_shards([shard["weights"] for shard in shards], "weights") if "weights" in shards[0] else None,
     )
 
