@@ -19,6 +19,7 @@ from zarr.abc.buffer import Buffer
 from zarr.abc.store import ByteRequest
 from zarr.buffer import default_buffer_prototype
 from zarr.codecs import Crc32cCodec
+from zarr.storage import StorePath
 
 from dmrhbe.errors import StoreError
 from dmrhbe.stores.changes import Guard
@@ -91,23 +92,14 @@ class StoredArray:
         body = np.ascontiguousarray(rows, self._little_endian)
         padding = np.full((self.chunk_rows - len(body), *self.shape[1:]), self._fill, body.dtype)
         total = int(google_crc32c.extend(checksum(_bytes(body)), _bytes(padding)))
-        self.chunk(number).write(_bytes(body).data, _bytes(padding).data, total.to_bytes(4, "little"), guard=guard)
+        pieces = _bytes(body).data, _bytes(padding).data, total.to_bytes(4, "little")
+        self.chunk(number).write(*pieces, guard=guard, likely_new=True)
         return total
 
     def write_metadata(self, guard: Guard | None = None) -> None:
         """Make the array visible to Zarr. It comes after the chunks, so no reader sees half an array."""
-        template = zarr.create_array(
-            {},
-            shape=self.shape,
-            chunks=(self.chunk_rows, *(max(1, size) for size in self.shape[1:])),
-            dtype=self.dtype,
-            fill_value=self._fill,
-            compressors=Crc32cCodec(),
-            chunk_key_encoding={"name": "default", "separator": "."},
-            zarr_format=3,
-        )
-        content = template.metadata.to_buffer_dict(default_buffer_prototype())["zarr.json"]
-        (self.location / "zarr.json").write(content.to_bytes(), guard=guard)
+        content = self._metadata().to_buffer_dict(default_buffer_prototype())["zarr.json"]
+        (self.location / "zarr.json").write(content.to_bytes(), guard=guard, likely_new=True)
 
     def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         stop = self.shape[0] if stop is None else stop
@@ -130,8 +122,19 @@ class StoredArray:
 
     def as_zarr(self) -> zarr.Array:
         """A read-only Zarr array that raises StoreError at a missing or damaged chunk."""
-        with self.location.trying("open"):
-            return zarr.open_array(_VerifiedChunks(self), mode="r", zarr_format=3)
+        return zarr.Array(zarr.AsyncArray(self._metadata(), StorePath(_VerifiedChunks(self))))
+
+    def _metadata(self) -> Any:
+        return zarr.create_array(
+            {},
+            shape=self.shape,
+            chunks=(self.chunk_rows, *(max(1, size) for size in self.shape[1:])),
+            dtype=self.dtype,
+            fill_value=self._fill,
+            compressors=Crc32cCodec(),
+            chunk_key_encoding={"name": "default", "separator": "."},
+            zarr_format=3,
+        ).metadata
 
     @property
     def _little_endian(self) -> np.dtype:

@@ -82,16 +82,22 @@ def change_on_disk(path: str, make: Callable[[str], object] | None, guard: Guard
             discard(temporary)
 
 
-def change_on_s3(files: Any, path: str, request: Callable[..., object], guard: Guard, removes: bool) -> None:
-    """`request` makes the change under the conditions that it is given: that the object is as before the guard."""
+def change_on_s3(
+    files: Any, path: str, request: Callable[..., object], guard: Guard, removes: bool = False, likely_new: bool = False
+) -> None:
+    """`request` makes the change under the conditions that it is given: that the object is as before the guard.
+
+    An object that is `likely_new` is first tried as absent, which saves asking for it.
+    """
     bucket, key, _ = files.split_path(path)
-    for _ in range(MAX_ATTEMPTS):
+    for attempt in range(MAX_ATTEMPTS):
+        conditions = {"mode": "create"}
         try:
-            conditions = {"IfMatch": files.call_s3("head_object", Bucket=bucket, Key=key)["ETag"]}
+            if attempt or not likely_new:
+                conditions = {"IfMatch": files.call_s3("head_object", Bucket=bucket, Key=key)["ETag"]}
         except FileNotFoundError:
             if removes:
                 return
-            conditions = {"mode": "create"}
         guard()
         try:
             request(**conditions)

@@ -153,14 +153,14 @@ class Location:
             raise StoreError(f"{self} is truncated")
         return rest
 
-    def write(self, *pieces: bytes | memoryview, guard: Guard | None = None) -> None:
+    def write(self, *pieces: bytes | memoryview, guard: Guard | None = None, likely_new: bool = False) -> None:
         """Replace the file in one step: a reader sees all of the old content or all of the new."""
         with self.trying("write"):
             if self.is_local:
                 change_on_disk(self.url, partial(_write_through, pieces), guard)
             else:
                 files, path = self._files()
-                self._request(partial(files.pipe_file, path, b"".join(pieces)), guard)
+                self._request(partial(files.pipe_file, path, b"".join(pieces)), guard, likely_new=likely_new)
 
     def move_in(self, file: str, guard: Guard | None = None) -> None:
         """Replace the file by a local one, which is on the same disk if this place is local."""
@@ -251,11 +251,11 @@ class Location:
             files, path = self._files()
             return files.cat_file(path, start=start, end=stop)
 
-    def _request(self, request: Callable[..., object], guard: Guard | None, removes: bool = False) -> None:
+    def _request(self, request: Callable[..., object], guard: Guard | None, **options: bool) -> None:
         """Change a remote file. Only S3 is told to refuse if the file has changed since the guard passed."""
         files, path = self._files()
         if guard and _is_s3(files):
-            change_on_s3(files, path, request, guard, removes)
+            change_on_s3(files, path, request, guard, **options)
             return
         if guard:
             guard()

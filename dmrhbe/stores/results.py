@@ -13,7 +13,7 @@ import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import zarr
@@ -189,9 +189,8 @@ class ResultStore:
 def open_result(path: PathLike) -> tuple[dict[str, zarr.Array], dict[str, Any]]:
     """The fields and the report of a finished result."""
     location = Location.of(path)
-    record = read_record(location, "result")
-    arrays = _arrays(location, record["fields"], record["job"]["count"], chunk_rows=1)  # Zarr reads the true size
-    return {field: array.as_zarr() for field, array in arrays.items()}, record["report"]
+    record, group = read_record(location, "result"), zarr.open_group(location.zarr_store(), mode="r")
+    return {name: cast(zarr.Array, group[name]) for name, _, _ in record["fields"]}, record["report"]
 
 
 def restart(owner: Owner, former: Record | None, job: dict[str, Any], names: Iterable[str] = ()) -> Record:
