@@ -86,7 +86,7 @@ def build(
     handles = load_shards(runner, source, weighting, scale, shard_rows, seed)
     geometry = {"radial": isinstance(kernel, RadialKernel), "scale": scale, "seed": seed}
     shards = ShardSet.of(runner, handles, d=d, dtype=source.dtype, replicate=replicate, **geometry)
-    shards.in_callers_order = rows is points
+    shards.in_callers_order = rows is points and source.in_callers_order
     return Index(shards, kernel, source.columns, missing)
 
 

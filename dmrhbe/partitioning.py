@@ -80,8 +80,8 @@ def partition(
     """
     runner = runner_for(client)
     with reading_on(runner):
-        points, weights = in_fixed_order({"the points": points, "the weights": weights})
-        source = open_source(points, missing=missing)
+        rows, weights = in_fixed_order({"the points": points, "the weights": weights})
+        source = open_source(rows, missing=missing)
         d, weighing = source.shape[1], open_weights(weights, source, missing)
     seed = whole_number(seed, "seed", 0)
     shard_rows = None if shard_rows is None else whole_number(shard_rows, "shard_rows", 1)
@@ -94,7 +94,8 @@ def partition(
         coarse, checksums = _fit(runner, sources, bounds, record, shards, seed)
         shares = _send(runner, sources, bounds, checksums, record, coarse, writer)
         tasks = [runner.submit(_collect, writer, record, number, shares[:, number].copy()) for number in range(shards)]
-        writer.commit(runner.gather(tasks), columns=source.columns)
+        in_callers_order = rows is points and source.in_callers_order
+        writer.commit(runner.gather(tasks), columns=source.columns, in_callers_order=in_callers_order)
 
 
 def _fit(

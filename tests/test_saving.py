@@ -51,6 +51,16 @@ def test_a_loaded_index_refuses_what_the_saved_one_did(tmp_path):
         loaded.query([[0, -99.99, 0]])
 
 
+def test_a_partition_remembers_that_its_rows_had_no_fixed_order(tmp_path):
+    shuffled = dd.from_pandas(pd.DataFrame(POINTS, columns=list("xyz")), npartitions=3).shuffle("x")
+    with pytest.warns(UserWarning, match="no fixed order"):
+        dmrhbe.partition(shuffled, tmp_path / "first.zarr")
+    dmrhbe.partition(tmp_path / "first.zarr", tmp_path / "second.zarr")
+    for path in tmp_path.iterdir():
+        with pytest.raises(InputError, match="cannot be paired with the values"):
+            dmrhbe.build(path, kernels.Gaussian(0.5)).query(QUERIES, values=WEIGHTS)
+
+
 def test_an_index_with_another_bandwidth_keeps_it(tmp_path):
     index = dmrhbe.build(POINTS, kernels.Gaussian(0.5)).with_kernel(kernels.Gaussian(0.8))
     index.save(tmp_path / "index.zarr")
