@@ -14,8 +14,8 @@ from xml.etree import ElementTree
 
 from openpyxl.utils.cell import column_index_from_string, coordinate_to_tuple, range_boundaries
 
-# The groups are the tags' prefix, the formula's text and its saved value. Any of them may be empty.
-_FORMULA = re.compile(rb"<(\w+:|)f(?:\s[^<>]*)?(?:/>|>([^<]*)</\1f>)\s*(?:<\1v>([^<]*))?")
+# The groups are a formula's text and its saved value. The search starts at the f, which is far rarer than a bracket.
+_FORMULA = re.compile(rb"f(?<=[<:]f)(?:\s[^<>]*)?(?:/>|>([^<]*)</(?:\w+:)?f>)\s*(?:<(?:\w+:)?v>([^<]*))?")
 _NUMBERED_ROW = re.compile(rb"<[^<>]*\sr=")
 _SUMS = ("SUM", "SUBTOTAL", "AGGREGATE")
 _OTHER_SUMMARIES = ("AVERAGE", "MEDIAN", "MIN", "MAX", "COUNT", "COUNTA", "STDEV", "STDEV.S", "STDEV.P")
@@ -85,9 +85,10 @@ def _suspect_rows(sheet: bytes, awaits_calculation: bool) -> bytes:
     """The sheet's XML with only the rows that may be uncalculated or a total, which spares it a whole second parse."""
     rows, end = [], 0
     for formula in _FORMULA.finditer(sheet):
-        prefix, text, value = formula.groups(b"")
+        text, value = formula.groups(b"")
         zero = awaits_calculation and not value.strip(b"-0.")
         if formula.start() >= end and (not value or zero or _summary(text.decode(errors="replace"))):
+            prefix = sheet[sheet.rfind(b"<", 0, formula.start()) + 1 : formula.start()]
             opening, closing = b"<%brow" % prefix, b"</%brow>" % prefix
             start, end = sheet.rfind(opening, 0, formula.start()), sheet.find(closing, formula.end()) + len(closing)
             # The formula lies outside the rows, or its row's number follows from those before it.
