@@ -19,12 +19,13 @@ from dmrhbe.accuracy.readout import LN2, Readout
 from dmrhbe.estimate import Outliers
 from dmrhbe.graph.blocks import Block
 from dmrhbe.graph.candidates import Candidates
+from dmrhbe.graph.exchange import places_of
 from dmrhbe.graph.output import Rows
 from dmrhbe.graph.queries import Chosen, Own, Queries
 from dmrhbe.graph.shards import ShardSet
 from dmrhbe.kernels.summand import Summand
 from dmrhbe.methods.cells.plan import certain_plan
-from dmrhbe.methods.exact.plan import EXACT
+from dmrhbe.methods.exact.plan import EXACT, ExactPlan
 from dmrhbe.methods.protocol import Plan
 from dmrhbe.runtime.progress import progress
 from dmrhbe.summation.request import Request
@@ -34,6 +35,10 @@ ROUGH, FINE = 4e-4, 1e-11  # These are the relative errors of a quick sum, and o
 CANDIDATES = 1024  # A block puts forward at least so many rows at first.
 MIN_BOUNDED_ROWS = 1024  # With fewer rows, the first bounds would cost much of the exact sum.
 MAX_RESUMMED_SHARE = 0.01  # This share of the rows may be summed twice before any work has been saved.
+# The next three are shares of the exact sum's evaluations.
+MUTUAL_COST = 0.55  # Evaluating each pair once takes a little over half.
+MAX_STAKE = 0.4  # A search that has saved nothing by this point gives way to that, and so never passes the exact sum.
+OVERHEAD = 0.06  # The boxes, more bounds and the second sums of the rest of a search take at most this.
 
 
 def find_outliers(shards: ShardSet, summand: Summand, k: int, show: bool | None) -> Outliers:
@@ -47,7 +52,7 @@ def find_outliers(shards: ShardSet, summand: Summand, k: int, show: bool | None)
         search.finish(Rows.join(list(blocks.values())))
         # A block whose every candidate is under the limit may have more.
         whole = {n for n, found in blocks.items() if len(found.rows) < count or _logs(found).max() > search.limit}
-        if len(whole) < len(blocks):
+        if len(whole) < len(blocks) and not search.complete:
             search.finish(Rows.join(list(search.bounds(n, whole).values())))
     found = search.settled()
     report = {
@@ -63,7 +68,7 @@ class _Search:
         self.shards, self.summand, self.k, self.n = shards, summand, k, sum(shards.sizes)
         self.candidates, self.work, self.finished = Candidates(shards, summand), 0, 0
         self.limit = math.inf  # A log density over this is not among the k lowest.
-        self.saved = 0  # The finished rows took this many evaluations fewer than their exact sums.
+        self.complete = False  # Whether every row has been summed, in float64.
         self.tree_saves = self.n >= MIN_BOUNDED_ROWS
 
     def bounds(
@@ -79,7 +84,13 @@ class _Search:
         self.candidates.add(bounds.rows, _logs(bounds))
         self._lower_limit()  # Copies of rows that are summed already may count among the lowest.
         for size in self._batch_sizes():
-            if not len(places := self._unsummed()[:size]):
+            places, n = self._unsummed(), self.n
+            if self.tree_saves and self._saved_sums() < 0:
+                size = min(size, int(MAX_STAKE * n - self.work / n))
+                self.tree_saves = size > 0
+            if not self.tree_saves and len(places) > MUTUAL_COST * n:
+                self._sum_all_pairs()
+            if self.complete or not len(places := places[: size if size > 0 else None]):
                 break
             self._sum(places, ROUGH if self._may_sum_twice(len(places)) else FINE, self.limit)
             self.finished += len(places)
@@ -121,20 +132,33 @@ class _Search:
         """A rough sum is done again if it nearly ties. Allow that only for a few rows, or with work that was saved."""
         candidates = self.candidates
         rough = np.unique(candidates.leaders[(candidates.errors == ROUGH) & (candidates.logs <= self.limit)])
-        return len(rough) + count <= MAX_RESUMMED_SHARE * self.n + self.saved / self.n
+        return len(rough) + count <= MAX_RESUMMED_SHARE * self.n + max(self._saved_sums(), 0)
+
+    def _saved_sums(self) -> float:
+        """Return by how many rows' exact sums the search would beat the exact sum, if it saved nothing from here on."""
+        return self.finished - self.work / self.n - OVERHEAD * self.n
+
+    def _sum_all_pairs(self) -> None:
+        everyone = Own(self.shards, True), ExactPlan(EXACT, mutual=True), FINE, self.limit, self.n
+        found, candidates = Rows.join(list(self._lowest(*everyone).values())), self.candidates
+        candidates.add(found.rows, _logs(found))
+        logs = np.full(len(candidates.rows), np.inf)
+        logs[places_of(found.rows, candidates.rows)] = _logs(found)
+        candidates.record(np.arange(len(logs)), logs, FINE)
+        self.complete, self.finished = True, self.n
+        self._lower_limit()
 
     def _sum(self, places: np.ndarray, error: float, log_ceiling: float) -> None:
         n, count = self.n, len(places)
         # A few sums are finished sooner by the dense tile than by a tree whose boxes may bound little.
         few = log_ceiling == math.inf and count < n / 256 and count * n * self.shards.d < 1e10
-        plan, before = certain_plan(n, error / 2) if self.tree_saves and not few else Plan(EXACT, exact=True), self.work
+        plan, before = certain_plan(n, error / 2) if self.tree_saves and not few else ExactPlan(EXACT), self.work
         queries, logs = Chosen(self.shards, True, self.candidates.rows[places]), np.full(count, np.inf)
         for found in self._lowest(queries, plan, error, log_ceiling, count).values():
             logs[found.rows] = _logs(found)
         self.candidates.record(places, logs, error)
         self._lower_limit()
         saved = count * n - (self.work - before)
-        self.saved += saved
         # Boxes add to the work where the tree can neither skip a cell nor rule out a row.
         self.tree_saves &= plan.exact or saved > 0 or bool((logs > self.limit).any())
 

@@ -13,7 +13,7 @@ from dmrhbe.accuracy.readout import Readout, Truth
 from dmrhbe.graph.blocks import Block, Recipe, Sample
 from dmrhbe.graph.patterns.base import Pattern
 from dmrhbe.graph.queries import Queries
-from dmrhbe.methods.exact.plan import EXACT
+from dmrhbe.methods.exact.plan import EXACT, ExactPlan
 from dmrhbe.methods.protocol import Plan, Trial
 from dmrhbe.runtime.runner import Handle
 from dmrhbe.summation.chance import derive
@@ -96,7 +96,7 @@ class CallTrials:
         return self._estimates([(plan, _recipe(block, Sample(share, 0.0, group))) for plan, share in trials])
 
     def _exact(self, block: Handle[Block]) -> Checked:
-        pattern = EXACT.stages(None, self.queries, self.request, 0)
+        pattern = EXACT.stages(ExactPlan(EXACT), self.queries, self.request, 0)
         (checked,) = self._run([_Work(pattern, Recipe(Block.join, lambda worker: [[block]]), self.request)])
         return checked
 

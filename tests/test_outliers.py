@@ -55,12 +55,21 @@ def test_equal_rows_are_summed_once(kernel, weights):
         assert found.report["work"]["finished"] <= 151
 
 
-@pytest.mark.parametrize("k", [10, 5000, 10_000])
-def test_rows_that_all_tie_cost_little_more_than_their_exact_sums(k):
-    angles = np.linspace(0, 2 * np.pi, 10_000, endpoint=False)
+@pytest.mark.parametrize(("n", "k"), [(500, 3), (1100, 10), (10_000, 10), (10_000, 3000), (10_000, 10_000)])
+def test_rows_that_all_tie_cost_less_than_their_exact_sums(n, k):
+    angles = np.linspace(0, 2 * np.pi, n, endpoint=False)
     found = dmrhbe.build(np.c_[np.cos(angles), np.sin(angles)], kernels.Gaussian(1.0)).outliers(k)
     np.testing.assert_array_equal(found.rows, np.arange(k))
-    assert found.report["work"]["evaluations"] < 1.05 * 10_000**2
+    assert found.report["work"]["evaluations"] < n**2
+
+
+@pytest.mark.parametrize("k", [5, 600, 1500])
+@pytest.mark.parametrize("bandwidth", [0.05, 3, 100])
+def test_no_search_costs_more_than_the_exact_sum_where_boxes_bound_nothing(bandwidth, k):
+    points, kernel = np.random.default_rng(2).normal(size=(2000, 30)), kernels.Gaussian(bandwidth)
+    found = dmrhbe.build(points, kernel, WEIGHTS[:2000], shard_rows=700).outliers(k)
+    assert_lowest(found, kernel, points, WEIGHTS[:2000])
+    assert found.report["work"]["evaluations"] < 2000**2
 
 
 @pytest.mark.parametrize("k", [0, -1, 3001, 2.5, "3", True])

@@ -9,7 +9,9 @@ import math
 from contextlib import nullcontext
 from functools import partial, reduce
 from itertools import product
+from typing import NamedTuple
 
+import numpy as np
 from llvmlite import ir
 
 from dmrhbe.compute.formula import Step
@@ -27,6 +29,14 @@ TALLY = 8
 POWERS = (1, 2, 2, 0, 1, 0, 0, 0)  # of the unit, in each of those
 
 
+class Credits(NamedTuple):
+    """What the queries of a mutual sweep add to the sums of the points."""
+
+    log_weights: np.ndarray  # These are the queries' log2 weights. This and the next are in the working precision.
+    units: np.ndarray  # Each point has its own log2 unit.
+    totals: np.ndarray
+
+
 def _raise_unit(query: Memory, tally: Memory, k: Value, logs: Value) -> Value:
     """Lift a query's unit to the largest of these terms. Returns the factor by which its tally shrank."""
     code, former = k.code, query.load(UNIT)
@@ -40,6 +50,15 @@ def _raise_unit(query: Memory, tally: Memory, k: Value, logs: Value) -> Value:
     return factors.lane(TOTAL).to_float(query.element)
 
 
+def _credit(logs: list[Value], units: Memory, totals: Memory, lowest: float) -> None:
+    """Add some queries' terms to the sums of a panel's points. Each point's unit is its largest term so far."""
+    width = logs[0].lanes
+    former = units.load(0, width)
+    units.store(0, unit := reduce(Value.maximum, logs, former))
+    shrink, *terms = (exp2(x.like(lowest).maximum(x - unit)) for x in (former, *logs))
+    totals.store(0, totals.load(0, width) * shrink.to_float(FLOAT[8]) + reduce(Value.__add__, terms).to_float(FLOAT[8]))
+
+
 @tile
 def sweep(
     stored: int,
@@ -51,16 +70,18 @@ def sweep(
     term: tuple[Step, ...],
     turn: tuple[Step, ...] | None,
     stretched: bool,
+    mutual: bool = False,
 ) -> ir.Module:
-    """tile(d, draws, n, queries, panels, count, rows, constants, out, points, ahead, tallies, k, turning, parts).
+    """tile(d, draws, n, queries, panels, count, rows, constants, out, points, ahead, tallies, k, turning, parts, ...).
 
     `draws` lists n <= together triples of query (int32), weight and chance (float32). For each, writes two vectors to
     `out`, whose lanes add up to the sum and the sum of squares of 2**(term(s) + log2 weight - unit) over a block of
     `count` points, less the one whose entry of `rows` is the query's own. The block fills one panel, or `many`.
     With `turn`, whose constants are `turning`, also writes each term times its draw's weight and turn(s) to `parts`.
     Meanwhile points[ahead] are brought into the cache, FETCHED rows a panel, and so are the next draws' queries.
+    A `mutual` sweep also credits each term to its point. The last three words are then the fields of `Credits`.
     """
-    code, element = Code(15), FLOAT[size]
+    code, element = Code(18), FLOAT[size]
     d, n, count, points, k = (code.words[i] for i in (0, 2, 5, 9, 12))
     draws, rows, ahead = (code.memory(code.words[i], I32) for i in (1, 6, 10))
     queries, panels, constants, out, turning, parts = (
@@ -85,7 +106,8 @@ def sweep(
         if not many:
             (code.memory(row.load(FETCHED), element) + column).prefetch()
 
-    starts = [query(code.constant(i, I64).minimum(n - 1) if i else code.constant(0, I64)) for i in range(together)]
+    numbers = [draws.index(code.constant(i, I64).minimum(n - 1) * 3 if i else 0) for i in range(together)]
+    starts = [queries + number * (d + len(EXTRAS)) for number in numbers]
     extras = [start + d for start in starts]
     following = draws.load(3 * together, 3 * FETCHED)
     following = following.shuffle(following, range(0, 3 * FETCHED, 3)).convert("sext", I64)
@@ -107,6 +129,11 @@ def sweep(
         turns = [evaluate(turn, turning, s) for s in arguments] if turn else []
         for i, length in enumerate(products(form, panel, width, d, starts, stretch=stretch) if stretched else []):
             log_terms[i], turns[i] = shortened(log_terms[i], turns[i], arguments[i], length)
+        if mutual:
+            weights, units, totals = map(code.memory, code.words[15:], (element, element, FLOAT[8]))
+            weighted = [x + weights.load(number) for x, number in zip(log_terms, numbers, strict=True)]
+            logs = [x.unless(n.compare("<=", i), -math.inf) for i, x in enumerate(weighted)]
+            _credit(logs, units + first, totals + first, lowest)
         logs, excess = [], []
         for log_w, extra in zip(log_terms, extras, strict=True):
             logs.append((log_w + log_weights).unless(point_rows.compare("==", extra.of(I32, OWN).load()), -math.inf))

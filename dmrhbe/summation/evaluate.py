@@ -7,15 +7,18 @@ its queries.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
+from dmrhbe.compute.tally import EXTRAS, Credits
 from dmrhbe.compute.tiles import padded
 from dmrhbe.kernels.summand import Summand
 from dmrhbe.summation.draws import Draws, Groups, Segments, by_block, every_pair
-from dmrhbe.summation.precision import CAREFUL, Frame, Precision, lost
-from dmrhbe.summation.shard import Shard
-from dmrhbe.summation.sums import Sums
+from dmrhbe.summation.precision import CAREFUL, Frame, Precision, lost, may_be_too_remote
+from dmrhbe.summation.request import Request
+from dmrhbe.summation.shard import Askers, Shard
+from dmrhbe.summation.sums import EMPTY, SCALE, TOTAL, Sums
 from dmrhbe.summation.sweeps import sum_groups
 
 DENSE_BYTES = 192 * 1024  # of packed points that an exact sum keeps in cache
@@ -45,12 +48,45 @@ def sum_draws(
 
 def sum_all(shard: Shard, summand: Summand, queries: np.ndarray, own: np.ndarray, tolerance: float) -> Sums:
     """The exact sum."""
+    return _in_enough_precision(shard, summand, queries, own, tolerance, partial(_every_pair, shard))
 
-    def grouped(frame: Frame, which: np.ndarray) -> Groups:
-        fit = DENSE_BYTES // (frame.queries.itemsize * padded(queries.shape[1]))
-        return every_pair(len(shard), len(which), 64 * min(max(fit // 64, 1), 32))
 
-    return _in_enough_precision(shard, summand, queries, own, tolerance, grouped)
+def sum_part(request: Request, askers: Askers, shard: Shard, part: int, parts: int) -> Sums:
+    """Sum exactly over one of some `parts` of the points."""
+    start, stop = len(shard) * part // parts, len(shard) * (part + 1) // parts
+    if start == stop or not len(askers.vectors):
+        return Sums.zeros(len(askers.vectors), request.width)
+    left_out = (start <= askers.own) & (askers.own < stop) & (not askers.with_own)
+    own = np.where(left_out, askers.own - start, -1).astype(np.int32)
+    return sum_all(shard.run(start, stop), request.summand, askers.vectors, own, request.tolerance)
+
+
+def sum_mutually(shard: Shard, summand: Summand, askers: Shard, tolerance: float) -> tuple[Sums, Sums]:
+    """Evaluate each pair of an asker and a point once. Return the askers' sums over the points, and the reverse.
+
+    Nothing is summed twice, so the caller must redo the sums that turn out `lost`.
+    """
+    asked, credited = Sums.zeros(len(askers)), Sums.zeros(len(shard))
+    precision = Precision(shard, summand, askers.points, np.full(len(askers), -1, np.int32), tolerance)
+    precision.modes[may_be_too_remote(tolerance, precision.remoteness)] = CAREFUL
+    for mode in np.unique(precision.modes).tolist():
+        which = np.flatnonzero(precision.modes == mode)
+        frame = precision.frame(which, mode)
+        groups, dtype = _every_pair(shard, frame, which), frame.queries.dtype
+        log_weights = np.zeros(len(which)) if askers.weights is None else askers.log_weights[which]
+        credits = Credits(
+            log_weights.astype(dtype), np.full(groups.rows.size, EMPTY, dtype), np.zeros(groups.rows.size)
+        )
+        sum_groups(shard, summand, frame, groups, asked, which, credits)
+        found = Sums.zeros(len(shard))
+        found.table[:, SCALE], found.table[:, TOTAL] = credits.units[: len(shard)], credits.totals[: len(shard)]
+        credited.add(np.arange(len(shard)), found)
+    return asked, credited
+
+
+def _every_pair(shard: Shard, frame: Frame, which: np.ndarray) -> Groups:
+    fit = DENSE_BYTES // (frame.queries.itemsize * padded(frame.queries.shape[1] - len(EXTRAS)))
+    return every_pair(len(shard), len(which), 64 * min(max(fit // 64, 1), 32))
 
 
 def _in_enough_precision(

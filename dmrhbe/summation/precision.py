@@ -59,10 +59,10 @@ def narrow_reach(summand: Summand, tolerance: float) -> float:
     The points that matter lie about as far from the origin as the query. `too_coarse` catches the rest.
     """
     slope = max(1 / summand.unit, math.sqrt(summand.steepness) if summand.steepness < math.inf else 0)
-    return tolerance / (16 * EPSILON * slope) if _narrow_serves(summand, tolerance) else 0.0
+    return tolerance / (16 * EPSILON * slope) if narrow_serves(summand, tolerance) else 0.0
 
 
-def _narrow_serves(summand: Summand, tolerance: float) -> bool:
+def narrow_serves(summand: Summand, tolerance: float) -> bool:
     """Rounding would move points across a compact kernel's edge, and float32 has no room for extreme scales."""
     ordinary = 1e-15 < summand.scale.min() <= summand.scale.max() < 1e15
     ordinary &= not summand.stretched or summand.stretch.min() > 1e-9
@@ -74,7 +74,7 @@ def narrow_form(shard: Shard, summand: Summand, tolerance: float) -> tuple[int, 
     d, steepness = shard.points.shape[1], summand.steepness
     allowed = tolerance / EPSILON / (4 + math.sqrt(d))  # a sum of d products is off by about so many roundings
     if not summand.radial:
-        fits = _narrow_serves(summand, tolerance) and 1e-15 < shard.largest_norm < 1e15
+        fits = narrow_serves(summand, tolerance) and 1e-15 < shard.largest_norm < 1e15
         return INNER, (1e-30, min(2 * allowed / max(steepness, 1e-15) / shard.largest_norm, 1e15) ** 2 if fits else 0.0)
     stable = narrow_reach(summand, tolerance) ** 2
     if d < FEW_COLUMNS or summand.from_query or steepness == math.inf:
@@ -91,8 +91,8 @@ class Precision:
         if shard.points.dtype == np.float32:  # they are then shifted in float32
             self.origin = np.clip(self.origin, -3e38, 3e38).astype(np.float32).astype(np.float64)
         self.modes = np.full(len(queries), CAREFUL, np.int8)
-        self.remoteness: np.ndarray | float = 0.0
-        if not _narrow_serves(summand, tolerance):
+        self.remoteness = np.zeros(len(queries))
+        if not narrow_serves(summand, tolerance):
             return
         self.narrow = _framed(queries, own, self.origin, summand.scale, np.float32)
         norms = self.narrow[:, NORM - len(EXTRAS)].astype(np.float64)
@@ -135,6 +135,11 @@ def too_coarse(scale: np.ndarray, tolerance: float, remoteness: np.ndarray | flo
     """
     size = np.abs(scale)
     return (size > tolerance / (16 * EPSILON)) | (remoteness * np.sqrt(np.maximum(size / 16, 1)) > 1)
+
+
+def may_be_too_remote(tolerance: float, remoteness: np.ndarray) -> np.ndarray:
+    """Tell which queries could be `too_coarse` for their remoteness alone, before their terms are known."""
+    return too_coarse(np.full(len(remoteness), tolerance / (16 * EPSILON)), tolerance, remoteness)
 
 
 def lost(sums: Sums, tolerance: float, remoteness: np.ndarray | float = 0.0) -> np.ndarray:

@@ -33,6 +33,11 @@ class Shard:
     def __len__(self) -> int:
         return len(self.points)
 
+    def run(self, start: int, stop: int) -> Shard:
+        """Return these rows, without a copy."""
+        weights, vectors = (None if each is None else each[start:stop] for each in (self.weights, self.vectors))
+        return Shard(self.points[start:stop], self.rows[start:stop], weights, vectors)
+
     @cached_property
     def log_weights(self) -> np.ndarray:
         """In base 2; empty without weights."""

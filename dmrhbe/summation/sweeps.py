@@ -9,7 +9,7 @@ import numpy as np
 from dmrhbe.compute import tally, tiles
 from dmrhbe.compute.jit import address, compiled, host, invoke, prefetch
 from dmrhbe.compute.memory import LINE, aligned, workspace
-from dmrhbe.compute.tally import FETCHED, TALLY
+from dmrhbe.compute.tally import FETCHED, TALLY, Credits
 from dmrhbe.compute.tiles import BLOCK, padded
 from dmrhbe.kernels.summand import Summand
 from dmrhbe.summation.draws import Groups
@@ -41,13 +41,15 @@ class _Tiles(NamedTuple):
     together: int
 
 
-def _tiles(stored: int, directions: np.ndarray | None, summand: Summand, frame: Frame, span: int) -> _Tiles:
+def _tiles(
+    stored: int, directions: np.ndarray | None, summand: Summand, frame: Frame, span: int, mutual: bool
+) -> _Tiles:
     size, turn = frame.queries.itemsize, summand.turn and summand.turn.steps
     many = span > BLOCK and turn is None
     width = tiles.wide(size) if many else BLOCK
     together = tiles.queries_per_tile(size, width)
     full, short = (
-        tally.sweep(stored, size, width, count, many, frame.form, summand.term.steps, turn, summand.stretched)
+        tally.sweep(stored, size, width, count, many, frame.form, summand.term.steps, turn, summand.stretched, mutual)
         for count in (together, (together + 1) // 2)
     )
     pack, record, spread = tiles.pack(stored, size, width), tally.record(size, turn is not None), 0
@@ -56,8 +58,16 @@ def _tiles(stored: int, directions: np.ndarray | None, summand: Summand, frame: 
     return _Tiles(pack, full, short, record, spread, width, together)
 
 
-def sum_groups(shard: Shard, summand: Summand, frame: Frame, groups: Groups, sums: Sums, which: np.ndarray) -> None:
-    """Write the sums of the frame's queries to the places `which`."""
+def sum_groups(
+    shard: Shard,
+    summand: Summand,
+    frame: Frame,
+    groups: Groups,
+    sums: Sums,
+    which: np.ndarray,
+    credits: Credits | None = None,
+) -> None:
+    """Write the sums of the frame's queries to the places `which`. With `credits`, the blocks must be `every_pair`."""
     queries, d, dtype = frame.queries, shard.points.shape[1], frame.queries.dtype
     alive = []  # the arrays behind the addresses
 
@@ -74,14 +84,17 @@ def sum_groups(shard: Shard, summand: Summand, frame: Frame, groups: Groups, sum
         assert shard.vectors is not None, "a vector sum needs `Shard.times`"
         vectors, directions = shard.vectors, source(shard.vectors, 0, 1)
     k, span = 0 if vectors is None else directions.columns, groups.rows.shape[1]
-    code = _tiles(shard.points.itemsize, vectors, summand, frame, span)
+    code = _tiles(shard.points.itemsize, vectors, summand, frame, span, credits is not None)
+    credits = credits or Credits(np.empty(0, dtype), np.empty(0, dtype), np.empty(0))
     constants = summand.constants(dtype)
     panels = workspace("panels", (span // code.width, padded(d) + 2, code.width), dtype)
     swept, parts = aligned((2, CHUNK, 2 * BLOCK), dtype)
     tallies = workspace("tallies", (len(queries), TALLY + padded(k)), np.float64)
     tallies[:] = 0
     scratch = panels, swept.reshape(-1, 2 * host().vector_bytes // dtype.itemsize), parts.reshape(-1, BLOCK)
-    _sweep_all(code, groups, points, directions, frozen(shard.log_weights), queries, constants, scratch, tallies)
+    _sweep_all(
+        code, groups, points, directions, frozen(shard.log_weights), queries, constants, scratch, tallies, credits
+    )
     _read(tallies, queries[:, d + tally.UNIT].astype(np.float64), which, sums.table, sums.evaluations, sums.vectors)
 
 
@@ -118,6 +131,7 @@ def _sweep_all(
     constants: tuple[np.ndarray, ...],
     scratch: tuple[np.ndarray, np.ndarray, np.ndarray],
     tallies: np.ndarray,
+    credits: Credits,
 ) -> None:
     """One function, as each call with these arrays would count references to them all."""
     (rows, sizes, begins, ends, draws), (panels, swept, parts) = groups, scratch
@@ -136,6 +150,7 @@ def _sweep_all(
 
         # Later blocks arrive from memory, a few rows a tile, while this one is worked on.
         fetched, limit = max(fetched, here + span), min(here + 2 * span + lookahead, len(flat))
+        credited = (credits.log_weights, address(credits.units, here), address(credits.totals, here))
         piece, pace = (width, FETCHED) if k else (size, FETCHED * count)  # vector terms go a panel at a time
         for first in range(begins[group], ends[group], CHUNK):
             n = min(CHUNK, ends[group] - first)
@@ -154,7 +169,7 @@ def _sweep_all(
                     these = (d, address(draws, 3 * (first + at)), min(together, n - at), queries)
                     rest = (address(swept, at * swept.shape[1]), points.rows, address(rows, ahead), tallies, k)
                     sweep = code.sweep if n - at > (together + 1) // 2 else code.short_sweep
-                    invoke(sweep, these + block + rest + (constants[1], address(parts, at * BLOCK)))
+                    invoke(sweep, these + block + rest + (constants[1], address(parts, at * BLOCK)) + credited)
                 invoke(code.record, (address(draws, 3 * first), n, some, swept, tallies, k))
                 if k:
                     source = (directions.rows, directions.columns, some_rows, directions.origin, directions.scale)

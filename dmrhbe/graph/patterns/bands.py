@@ -8,10 +8,12 @@ from __future__ import annotations
 
 import itertools
 import math
+import operator
+import sys
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -23,6 +25,7 @@ from dmrhbe.graph.steps import Steps
 from dmrhbe.graph.tables import Tables
 from dmrhbe.runtime.allocator import release_freed
 from dmrhbe.runtime.runner import Handle
+from dmrhbe.summation.evaluate import sum_part
 from dmrhbe.summation.request import Request
 from dmrhbe.summation.shard import Askers, Shard
 from dmrhbe.summation.sums import Sums
@@ -36,9 +39,12 @@ SWEEP_BYTES = 200  # A sweep takes so many bytes for each query, beside a vector
 class BandSteps(Steps):
     """What a method does under this pattern. Its tables are made from keys, and none outlives its sweep."""
 
+    mutual: ClassVar[bool] = False  # If true, two bands of the index's own points meet only once, in `sweep_both`.
+
     @property
-    def table_count(self) -> int:
-        raise NotImplementedError
+    def max_parts(self) -> int:
+        """The sweep of one pair of bands may be cut into so many parts."""
+        return sys.maxsize
 
     @property
     def redoes(self) -> bool:
@@ -46,29 +52,31 @@ class BandSteps(Steps):
         raise NotImplementedError
 
     def key_bytes(self, vectors: int) -> int:
-        raise NotImplementedError
+        return 0
 
     def keys(self, vectors: np.ndarray, names: np.ndarray, scale: np.ndarray) -> Any:
         """Hash some vectors. Their int64 `names` differ, unless they are the same row."""
-        raise NotImplementedError
+        return None
 
     def join_keys(self, parts: list[Any]) -> Any:
-        raise NotImplementedError
+        return None
 
     def sweep(self, request: Request, askers: Askers, band: Shard, keys: Any, part: int, parts: int) -> Sums:
         """Return one of some `parts`, which add up to an estimate of the band's sum for each query."""
         raise NotImplementedError
 
-    def to_redo(self, total: Sums, request: Request) -> np.ndarray:
-        """Return the queries whose estimates are to be replaced."""
+    def sweep_both(self, request: Request, one: Shard, other: Shard, part: int, parts: int) -> tuple[Sums, Sums]:
+        """As `sweep`, for each of two bands against the other."""
         raise NotImplementedError
 
-    def redo(self, request: Request, askers: Askers, band: Shard, part: int, parts: int) -> Sums:
-        """As `sweep`, for those queries."""
+    def to_redo(self, total: Sums, request: Request) -> np.ndarray:
+        """Return the queries whose estimates are to be replaced by exact sums."""
         raise NotImplementedError
 
     def completed(self, total: Sums, chosen: np.ndarray, redone: Sums) -> Sums:
-        raise NotImplementedError
+        total = total.copy()
+        total.put(chosen, replace(redone, evaluations=redone.evaluations + total.evaluations[chosen]))
+        return total
 
 
 class _Band(NamedTuple):
@@ -125,7 +133,7 @@ class Bands(Pattern):
         keys = shards.each(_hash_shard, firsts, [steps] * len(firsts), [scale] * len(firsts))
         joined = [submit(steps.join_keys, keys[run.start : run.stop], home=shards.homes[run[-1]]) for run in runs]
         self.bands = dict(zip(runs, map(_Band, points, joined), strict=True))
-        self.parts = max(1, min(max(MIN_PARTS, len(keys)) // len(runs) ** 2, max(MIN_PARTS, steps.table_count // 2)))
+        self.parts = max(1, min(max(MIN_PARTS, len(keys)) // len(runs) ** 2, max(MIN_PARTS, steps.max_parts)))
 
     def submit(self, recipes: dict[int, Recipe], request: Request, finish: Finish[T], pinned: bool) -> Results[T]:
         """Blocks that are finished already still take part, so that the others come out the same."""
@@ -155,6 +163,7 @@ class _Sweeper:
         self.bands, self.request, self.parts, self.shards = bands, request, parts, bands.shards
         self.submit = partial(bands.shards.runner.submit, pinned=pinned)
         self.workers = _in_turns(bands.shards.runner.slots)
+        self._met: dict[tuple[int, int, int], Handle[tuple[Sums, Sums]]] = {}
 
     def answer_own(self, run: range, with_own: bool, recipes: dict[int, Recipe], finish: Finish[T]) -> Results[T]:
         """Sweep for the points of these shards, which are one band, and finish some of their blocks."""
@@ -201,10 +210,23 @@ class _Sweeper:
         for rank, ((run, points), part) in enumerate(itertools.product(bands.bands.items(), range(parts))):
             asking, home = partial(askers, int(bands.edges[run.start])), next(self.workers)
             pair = _Pair(bands.steps, self.request, asking, points, None if points is queries else queries, part, parts)
-            found = self.submit(step, pair, *more, home=home, rank=rank)
+            if step is _sweep and bands.steps.mutual and pair.queries:
+                found = self._mutually(pair, home, rank)
+            else:
+                found = self.submit(step, pair, *more, home=home, rank=rank)
             total = found if total is None else self.submit(_added, total, found, home=home)
         assert total is not None
         return total
+
+    def _mutually(self, pair: _Pair, home: int, rank: int) -> Handle[Sums]:
+        """Return the queries' share of a sweep that serves both bands. The earlier band always does the asking."""
+        every = list(self.bands.bands.values())
+        ours, theirs = (next(i for i, band in enumerate(every) if band is each) for each in (pair.queries, pair.points))
+        key = min(ours, theirs), max(ours, theirs), pair.part
+        if key not in self._met:
+            both = every[key[0]].vectors, every[key[1]].vectors, pair.part, pair.parts
+            self._met[key] = self.submit(pair.steps.sweep_both, pair.request, *both, home=home, rank=rank)
+        return self.submit(operator.getitem, self._met[key], int(ours > theirs), home=home, rank=rank)
 
 
 def _fewer(parts: int) -> int:
@@ -251,7 +273,7 @@ def _sweep(pair: _Pair) -> Sums:
 def _redo(pair: _Pair, chosen: np.ndarray) -> Sums:
     every = pair.askers(*(pair.queries or pair.points))
     askers = every._replace(vectors=every.vectors[chosen], own=every.own[chosen])
-    return pair.steps.redo(pair.request, askers, pair.points.vectors, pair.part, pair.parts)
+    return sum_part(pair.request, askers, pair.points.vectors, pair.part, pair.parts)
 
 
 def _added(total: Sums, more: Sums) -> Sums:

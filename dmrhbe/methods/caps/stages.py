@@ -21,7 +21,7 @@ from dmrhbe.methods.caps.panels import radii_of
 from dmrhbe.methods.caps.planted import planted_terms
 from dmrhbe.methods.caps.rare import rare_queries
 from dmrhbe.methods.caps.spectrum import Layout, Spectrum, spectrum_of
-from dmrhbe.methods.caps.sweep import sum_exactly, sweep_tables
+from dmrhbe.methods.caps.sweep import sweep_tables
 from dmrhbe.methods.protocol import Trials
 from dmrhbe.runtime.budget import too_large
 from dmrhbe.summation.request import Request
@@ -40,8 +40,8 @@ class CapSteps(BandSteps):
     hashing: Hashing
 
     @property
-    def table_count(self) -> int:
-        return self.hashing.design.tables
+    def max_parts(self) -> int:
+        return self.hashing.design.tables // 2
 
     @property
     def redoes(self) -> bool:
@@ -63,12 +63,8 @@ class CapSteps(BandSteps):
     def to_redo(self, total: Sums, request: Request) -> np.ndarray:
         return rare_queries(total, self.hashing.level, request.log_floor, self.hashing.seed)
 
-    def redo(self, request: Request, askers: Askers, band: Shard, part: int, parts: int) -> Sums:
-        return sum_exactly(request, askers, band, part, parts)
-
     def completed(self, total: Sums, chosen: np.ndarray, redone: Sums) -> Sums:
-        total = total.copy()
-        total.put(chosen, replace(redone, evaluations=redone.evaluations + total.evaluations[chosen]))
+        total = super().completed(total, chosen, redone)
         return replace(total, evaluations=total.evaluations + self.hashing.design.projections)
 
 

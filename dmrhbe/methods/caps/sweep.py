@@ -13,7 +13,7 @@ from dmrhbe.compute.tiles import BLOCK, padded
 from dmrhbe.methods.caps.hashing import Hashing
 from dmrhbe.methods.caps.keys import Keys
 from dmrhbe.methods.caps.panels import Arithmetic, Source, pack, panels, precisions
-from dmrhbe.summation.evaluate import sum_all
+from dmrhbe.summation.evaluate import sum_part
 from dmrhbe.summation.precision import lost
 from dmrhbe.summation.request import Request
 from dmrhbe.summation.shard import Askers, Shard, frozen
@@ -53,7 +53,7 @@ def sweep_tables(
     """One of some `parts`, which add up to an unbiased estimate of the shard's sum for each query."""
     summand, design, (m, d), k = request.summand, hashing.design, askers.vectors.shape, request.width
     if design.exact:
-        return sum_exactly(request, askers, shard, part, parts)
+        return sum_part(request, askers, shard, part, parts)
     mutual = askers.keys is keys and not (design.two_sided or k)
     centre, factors = np.array(hashing.centre), design.factors()
     queries, points = np.ascontiguousarray(askers.vectors), shard.points
@@ -94,18 +94,6 @@ def sweep_tables(
         if not lost(sums[sums.table[:, SCALE] > EMPTY], request.tolerance).any():
             break
     return sums
-
-
-def sum_exactly(request: Request, askers: Askers, shard: Shard, part: int, parts: int) -> Sums:
-    """Over one of some `parts` of the points."""
-    some = slice(len(shard) * part // parts, len(shard) * (part + 1) // parts)
-    if some.start == some.stop or not len(askers.vectors):
-        return Sums.zeros(len(askers.vectors), request.width)
-    columns = (shard.points, shard.rows, shard.weights, shard.vectors)
-    piece = Shard(*(None if column is None else column[some] for column in columns))  # type: ignore[arg-type]
-    left_out = (some.start <= askers.own) & (askers.own < some.stop) & (not askers.with_own)
-    own = np.where(left_out, askers.own - some.start, -1).astype(np.int32)
-    return sum_all(piece, request.summand, askers.vectors, own, request.tolerance)
 
 
 @compiled

@@ -2,8 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 from dmrhbe.methods.exact.stages import stages
 from dmrhbe.methods.protocol import Job, Method, Plan, Trials
+
+
+@dataclass(frozen=True, eq=False)
+class ExactPlan(Plan):
+    exact: bool = True
+    mutual: bool = False  # Whether all pairs of the index's own points are evaluated once, where the memory allows.
+
+    @property
+    def layout(self) -> bool:
+        return self.mutual
 
 
 class Exact(Method):
@@ -18,4 +30,4 @@ EXACT = Exact()
 
 
 def exact_plan(job: Job) -> Plan:
-    return Plan(EXACT, cost=job.exact_cost, exact=True)
+    return ExactPlan(EXACT, cost=job.exact_cost)

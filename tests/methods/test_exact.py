@@ -1,0 +1,40 @@
+"""The exact sum that evaluates each pair once."""
+
+import numpy as np
+import oracle
+import pytest
+
+import dmrhbe
+from dmrhbe import kernels
+from dmrhbe.graph.patterns import bands
+from dmrhbe.kernels.summand import column_scale, summand_of
+from dmrhbe.methods.exact.mutual import sum_within
+from dmrhbe.summation.request import Request
+from dmrhbe.summation.shard import Shard
+
+RNG = np.random.default_rng(0)
+POINTS = RNG.standard_t(3, (700, 20)) / 5
+WEIGHTS = RNG.lognormal(0, 3, 700) * (RNG.random(700) > 0.1)
+
+
+@pytest.mark.parametrize("tolerance", [0, 1e-3])
+@pytest.mark.parametrize("with_own", [False, True])
+@pytest.mark.parametrize("kernel", [kernels.Gaussian(0.3), kernels.Tophat(1.5), kernels.ExpDot(2.0)], ids=repr)
+def test_the_parts_add_up_to_the_oracles_sums(kernel, with_own, tolerance):
+    shard, rows = Shard(POINTS, np.arange(700), WEIGHTS), np.arange(700)
+    summand = summand_of(kernel, column_scale(kernel, 20), shard.largest_norm**2)
+    request = Request(summand, 0.1, -np.inf, tolerance, 0, 0)
+    parts = [sum_within(shard, with_own, request, part, 3) for part in range(3)]
+    found = np.logaddexp2.reduce([part.log2() for part in parts]) * np.log(2)
+    truth = oracle.log_density(kernel, POINTS, POINTS, WEIGHTS, None if with_own else rows)
+    np.testing.assert_allclose(found - np.log(WEIGHTS.sum() - WEIGHTS * (not with_own)), truth, atol=tolerance or 1e-9)
+    assert sum(part.evaluations.sum() for part in parts) < 0.54 * 700**2
+
+
+def test_two_bands_meet_once(monkeypatch):
+    monkeypatch.setattr(bands, "BAND_BYTES", 40_000)
+    kernel = kernels.Gaussian(0.5)
+    found = dmrhbe.build(POINTS, kernel, WEIGHTS, shard_rows=100).outliers(700)
+    truth = oracle.log_density(kernel, POINTS, POINTS, WEIGHTS, range(700))
+    np.testing.assert_allclose(found.log_value, truth[found.rows], atol=1e-9)
+    assert found.report["work"]["evaluations"] < 0.54 * 700**2
