@@ -109,7 +109,7 @@ def _fit(
             samples.append(runner.submit(_both, *_sample(parts, start, record, picks)))
         else:
             samples.append(_submit(runner, _sample, parts, start, record, picks))
-    coarse = runner.submit(_coarse_cells, samples, shards, seed)
+    coarse = runner.submit(_coarse_cells, samples, shards)
     return coarse, runner.gather([runner.submit(_first_checksums, samples, coarse)])[0]
 
 
@@ -164,8 +164,8 @@ def _both(points: np.ndarray, checksums: PieceChecksums) -> Sampled:
     return points, checksums
 
 
-def _coarse_cells(samples: list[Sampled], shards: int, seed: int) -> Coarse:
-    return Coarse.fit(np.concatenate([points for points, _ in samples]), None, shards, seed)
+def _coarse_cells(samples: list[Sampled], shards: int) -> Coarse:
+    return Coarse.fit(np.concatenate([points for points, _ in samples]), None, shards)
 
 
 def _first_checksums(samples: list[Sampled], after: Coarse) -> list[PieceChecksums]:

@@ -59,7 +59,7 @@ def load_shards(
     pieces, wanted = _pieces(runner, source, weights, bounds, meanwhile), sample_by_piece(bounds, count, derive(seed))
     homes = runner.spread(len(pieces))
     samples = [runner.submit(_sample, *args, home=home) for home, *args in zip(homes, pieces, wanted, strict=True)]
-    coarse = runner.submit(_fit, samples, scale, count, seed, home=0)
+    coarse = runner.submit(_fit, samples, scale, count, home=0)
     shards = _regroup(runner, list(zip(pieces, homes, strict=True)), coarse, 0, count, runner.spread(count), meanwhile)
     if keep is not meanwhile:
         shards = [
@@ -131,8 +131,8 @@ def _sample(piece: Shard, positions: np.ndarray) -> np.ndarray:
     return piece.points[positions]
 
 
-def _fit(samples: list[np.ndarray], scale: np.ndarray, count: int, seed: int) -> Coarse:
-    return Coarse.fit(np.concatenate(samples), scale, count, derive(seed, 0, 0))
+def _fit(samples: list[np.ndarray], scale: np.ndarray, count: int) -> Coarse:
+    return Coarse.fit(np.concatenate(samples), scale, count)
 
 
 def _regroup(

@@ -6,21 +6,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmrhbe.compute.tiles import BLOCK
-from dmrhbe.summation.kmeans import framed, grow, nearest_of
+from dmrhbe.summation.framing import framed
 from dmrhbe.summation.precision import middle_of
+from dmrhbe.summation.tree import grow, leaves_of
 
-CELLS = 6  # a shard, at least
-SNAP = 0.08  # of a shard's size: how far a cut may move to avoid splitting a cell
+CELLS_PER_SHARD = 4  # A shard has at least so many coarse cells, so that most of its cuts can fall between two.
+MAX_SHIFT = 0.08  # A cut may move by this share of a shard's size, to avoid splitting a cell.
 
 
 def sample_size(shards: int) -> int:
-    """Random points that `Coarse.fit` needs to balance this many shards."""
+    """Return how many random points `Coarse.fit` needs to balance so many shards."""
     return max(4096, 512 * shards)
 
 
 def sample_by_piece(bounds: list[int], shards: int, seed: int) -> list[np.ndarray]:
-    """Such a sample, as positions in each piece of the rows. It does not depend on where they are cut."""
+    """Return such a sample, as positions in each piece of the rows. It does not depend on where they are cut."""
     count = bounds[-1]
     rows = np.sort(np.random.default_rng(seed).choice(count, min(count, sample_size(shards)), replace=False))
     pieces = np.split(rows, np.searchsorted(rows, bounds[1:-1]))
@@ -29,62 +29,48 @@ def sample_by_piece(bounds: list[int], shards: int, seed: int) -> list[np.ndarra
 
 @dataclass(frozen=True, eq=False)
 class Coarse:
-    """A k-means tree whose leaves lie in a row on [0, 1), near ones together. Shards are intervals of it."""
+    """A tree whose leaves lie in a row on [0, 1), near ones together. Shards are intervals of it."""
 
     origin: np.ndarray
     scale: np.ndarray
-    centres: np.ndarray  # (cells, d), laid out as in `kmeans.Tree`
-    size: np.ndarray
-    child: np.ndarray
-    begin: np.ndarray  # of each leaf's interval
+    links: np.ndarray
+    centres: np.ndarray
+    begin: np.ndarray  # Each leaf has an interval, which begins here.
     length: np.ndarray
     cuts: np.ndarray  # (shards − 1,)
 
     @classmethod
-    def fit(cls, sample: np.ndarray, scale: np.ndarray | None, shards: int, seed: int) -> Coarse:
+    def fit(cls, sample: np.ndarray, scale: np.ndarray | None, shards: int) -> Coarse:
         """`scale` multiplies the columns before distances are taken."""
         origin, count = middle_of(sample), len(sample)
         if scale is None:
             scale = np.full(sample.shape[1], 1 / (np.median(np.abs(sample - origin).max(axis=1)) or 1.0))
         points = framed(sample, origin, scale)[0]
-        target = max(1, count // (CELLS * shards))
-        tree = grow(points, BLOCK, max(1, target // 2), 2 * target, seed)
-        centres = np.zeros((len(tree.size), points.shape[1]), np.float32)
-        for cell in np.flatnonzero(tree.size):
-            centres[cell] = points[tree.order[tree.start[cell] :][: tree.size[cell]]].mean(axis=0)
-        length = np.bincount(_leaves(points, centres, tree.size, tree.child), minlength=len(centres)) / count
-        row = _bisected(np.flatnonzero((tree.size > 0) & (tree.child == 0)), centres, length, shards)
+        tree = grow(points, count // (CELLS_PER_SHARD * shards))
+        centres = np.array([points[tree.members(cell)].mean(axis=0) for cell in range(len(tree.links))])
+        length = np.bincount(leaves_of(tree.links, centres, points), minlength=len(centres)) / count
+        row = _bisected(tree.leaves, centres, length, shards)
         edges = np.concatenate([[0], np.cumsum(length[row])])
         begin = np.zeros(len(centres))
         begin[row] = edges[:-1]
         even = np.arange(1, shards) / shards
         snapped = edges[np.searchsorted((edges[1:] + edges[:-1]) / 2, even)]
-        cuts = np.where(np.abs(snapped - even) * shards <= SNAP, snapped, even)
-        return cls(origin, scale, centres, tree.size, tree.child, begin, length, cuts)
+        cuts = np.where(np.abs(snapped - even) * shards <= MAX_SHIFT, snapped, even)
+        return cls(origin, scale, tree.links, centres, begin, length, cuts)
 
     def assign(self, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Each point's shard. A cell that straddles a cut is shared out by row number."""
+        """Return each point's shard. A cell that straddles a cut is shared out by row number."""
         shards, step = np.empty(len(points), np.int32), max(256, (1 << 19) // points.shape[1])
         for first in range(0, len(points), step):
             some = slice(first, first + step)
-            leaf = _leaves(framed(points[some], self.origin, self.scale)[0], self.centres, self.size, self.child)
+            leaf = leaves_of(self.links, self.centres, framed(points[some], self.origin, self.scale, reuse=True)[0])
             within = rows[some].astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) * 2.0**-64
             shards[some] = np.searchsorted(self.cuts, self.begin[leaf] + within * self.length[leaf], side="right")
         return shards
 
 
-def _leaves(points: np.ndarray, centres: np.ndarray, size: np.ndarray, child: np.ndarray) -> np.ndarray:
-    leaf, waiting = np.empty(len(points), np.intp), [(0, np.arange(len(points)))]
-    while waiting:
-        fan, rows = waiting.pop()
-        cells = fan * BLOCK + np.flatnonzero(size[fan * BLOCK :][:BLOCK])
-        found = leaf[rows] = cells[nearest_of(points, rows, centres[cells])]
-        waiting += [(child[cell], rows[found == cell]) for cell in cells[child[cells] > 0]]
-    return leaf
-
-
 def _bisected(cells: np.ndarray, centres: np.ndarray, length: np.ndarray, shards: int) -> np.ndarray:
-    """The cells, ordered by halving them again and again across their widest direction."""
+    """Order the cells by halving them again and again across their widest direction."""
     if shards < 2 or len(cells) < 2:
         return cells
     spread = centres[cells] - centres[cells].mean(axis=0, dtype=np.float64)

@@ -14,18 +14,8 @@ from dmrhbe.compute.formula import Step
 from dmrhbe.compute.jit import tile
 from dmrhbe.compute.vectors import FLOAT, I32, Code, Memory, Module, Value, evaluate, fold, rough_exp2, rough_log2
 from dmrhbe.kernels.summand import Summand
-from dmrhbe.methods.cells.tree import (
-    FACTS,
-    GROUP,
-    LOG_HEAVIEST,
-    LOG_MASS,
-    LOG_MEAN_WEIGHT,
-    LONGEST,
-    SIZE,
-    SPREAD,
-    START,
-    WAYS,
-)
+from dmrhbe.methods.cells.tree import FACTS, LOG_HEAVIEST, LOG_MASS, LOG_MEAN_WEIGHT, LONGEST, SPREAD
+from dmrhbe.summation.tree import GROUP, SIZE, START, WAYS
 
 OPTIMISM = 0.5  # G = U**OPTIMISM × w(the cell's mean)**(1 − OPTIMISM)
 NOTHING, EVERYTHING = -1e37, 1e37  # logarithms whose differences stay finite

@@ -12,25 +12,11 @@ import numpy as np
 from dmrhbe.compute.jit import address, compiled, invoke
 from dmrhbe.methods.cells.bounds import NOTHING, STATE
 from dmrhbe.methods.cells.traversal import Bounder, Groups
-from dmrhbe.methods.cells.tree import (
-    CHILD,
-    CHILDREN,
-    FACTS,
-    GROUP,
-    LEAF,
-    LOG_HEAVIEST,
-    LOG_MASS,
-    LOG_MEAN_WEIGHT,
-    LONGEST,
-    SIZE,
-    SPREAD,
-    START,
-    WAYS,
-    CellTables,
-)
+from dmrhbe.methods.cells.tree import FACTS, LEAF, LOG_HEAVIEST, LOG_MASS, LOG_MEAN_WEIGHT, LONGEST, SPREAD, CellTables
 from dmrhbe.summation.shard import Shard, frozen
+from dmrhbe.summation.tree import CHILD, CHILDREN, GROUP, SIZE, START, WAYS, leaves_of
 
-TOP = 64  # a digest without a sample opens the cells that hold over 1 / TOP of their shard
+TOP = 64  # A digest without a sample opens the cells that hold over 1 / TOP of their shard.
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +24,8 @@ class Digest:
     """Boxes are those of all the cells' points. Starts and sizes count strata, each with one sampled point."""
 
     tables: CellTables
-    sample: Shard  # weighted by the sizes of the strata
-    every: int  # points of a stratum, at most; 0 if none is sampled
+    sample: Shard  # Its weights include the sizes of the strata.
+    every: int  # A stratum has at most so many points. It is 0 if there is no sample.
     spans: np.ndarray  # (cells, 2): the shards of each cell, from and to
     roots: np.ndarray  # (shards,) cells
 
@@ -75,7 +61,7 @@ class Digest:
             cells = [_under_one_root([cells[i] for i in run]) for run in runs]
         links, boxes, spans = cells[0]
         lone = np.flatnonzero(spans[:, 1] == spans[:, 0] + 1)
-        roots = lone[np.unique(spans[lone, 0], return_index=True)[1]]  # a parent comes before its children
+        roots = lone[np.unique(spans[lone, 0], return_index=True)[1]]  # A parent comes before its children.
         sample, sketches = Shard.join([each.sample for each in digests]), [each.tables.sketches for each in digests]
         order, axes = np.arange(len(sample), dtype=np.int32), digests[0].tables.axes
         return cls(
@@ -83,7 +69,7 @@ class Digest:
         )
 
     def homes(self, sketches: np.ndarray) -> np.ndarray:
-        """For each query, the shard of the top cell whose mean is nearest."""
+        """Return for each query the shard of the top cell whose mean is nearest."""
         links, children = self.tables.links, self.tables.links[self.roots, CHILDREN]
         cells = np.concatenate([self.roots[children == 0], _runs(links[self.roots, CHILD], children)])
         # One cell above them all, so that the choice is a step down a tree.
@@ -92,7 +78,7 @@ class Digest:
         return places_of(flat, self.tables.boxes[[0, *cells]], sketches)
 
     def needed(self, bounder: Bounder, groups: Groups, home: int, log_rate: float) -> tuple[np.ndarray, np.ndarray]:
-        """Whether each group has a higher rate in each shard but `home`, as (groups, shards); and the boxes it met."""
+        """Tell where each group's rate passes `log_rate`, as (groups, shards), and count the boxes that it met."""
         needed, met = np.zeros((len(groups.states), len(self.roots)), bool), np.zeros(len(groups.states), np.int64)
         tree = frozen(self.tables.links), frozen(self.tables.boxes), frozen(self.spans)
         needed[:, home] = True
@@ -102,11 +88,11 @@ class Digest:
 
 
 def _runs(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Each range(start, start + count), one after another."""
+    """Return each range(start, start + count), one after another."""
     return np.arange(counts.sum()) + np.repeat(starts - (np.cumsum(counts) - counts), counts)
 
 
-Tree = tuple[np.ndarray, np.ndarray, np.ndarray]  # links, boxes and spans
+Tree = tuple[np.ndarray, np.ndarray, np.ndarray]  # These are links, boxes and spans.
 
 
 def _under_one_root(trees: list[Tree]) -> Tree:
@@ -129,10 +115,10 @@ def _under_one_root(trees: list[Tree]) -> Tree:
 
 
 def _around(boxes: np.ndarray) -> np.ndarray:
-    """The box of some cells together."""
+    """Return the box of some cells together."""
     low, high, means = np.split(boxes[:, :-FACTS], 3, axis=1)
     facts, merged = boxes[:, -FACTS:].astype(np.float64), np.empty(FACTS)
-    with np.errstate(all="ignore"):  # cells may have no weight, or lie beyond float32
+    with np.errstate(all="ignore"):  # Cells may have no weight, or lie beyond float32.
         merged[LOG_MASS] = np.logaddexp2.reduce(facts[:, LOG_MASS])
         shares = np.nan_to_num(np.exp2(facts[:, LOG_MASS] - merged[LOG_MASS]))
         mean = shares @ means
@@ -144,26 +130,8 @@ def _around(boxes: np.ndarray) -> np.ndarray:
 
 
 def places_of(links: np.ndarray, boxes: np.ndarray, sketches: np.ndarray) -> np.ndarray:
-    """The START of the leaf that each query reaches by going to the nearest mean at every step."""
-    return _descend(frozen(links), frozen(boxes), frozen(sketches))
-
-
-@compiled
-def _descend(links: np.ndarray, boxes: np.ndarray, sketches: np.ndarray) -> np.ndarray:
-    places, width = np.empty(len(sketches), np.int32), sketches.shape[1]
-    for query in range(len(sketches)):
-        cell = 0
-        while links[cell, CHILDREN]:
-            first, count, least = links[cell, CHILD], links[cell, CHILDREN], np.float32(np.inf)
-            cell = first
-            for child in range(first, first + count):
-                square = np.float32(0)
-                for j in range(width):
-                    gap = sketches[query, j] - boxes[np.uint32(child), np.uint32(2 * width + j)]
-                    square += gap * gap
-                cell, least = (child, square) if square < least else (cell, least)
-        places[query] = links[cell, START]
-    return places
+    """Return the START of the leaf that each query reaches by going to the nearest mean at every step."""
+    return links[leaves_of(links, boxes, sketches, 2 * sketches.shape[1]), START]
 
 
 @compiled

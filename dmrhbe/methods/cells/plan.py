@@ -23,9 +23,9 @@ from dmrhbe.accuracy.promise import (
 )
 from dmrhbe.accuracy.readout import Truth
 from dmrhbe.methods.cells.stages import stages
-from dmrhbe.methods.cells.tree import GROUP
 from dmrhbe.methods.neighbours import MANY_DIMENSIONS, carrying_terms, few_in_many_columns
 from dmrhbe.methods.protocol import MAX_COST_SHARE, Job, Method, Plan, Quote, Trial, Trials, cost_of
+from dmrhbe.summation.tree import GROUP
 
 FULL_GUARD = 10  # At this multiple of the least K, a term as large as the tolerance is certain to be drawn.
 CHEAP_GUARD = (0.05, 12_000)  # A higher K is taken if it adds at most this share, plus so many multiply-adds, a query.

@@ -12,25 +12,23 @@ import numpy as np
 from dmrhbe.compute.jit import address, compiled, invoke, tile
 from dmrhbe.compute.tiles import BLOCK, INNER, SLACK, padded, products, queries_per_tile
 from dmrhbe.compute.vectors import FLOAT, Code, Module
-from dmrhbe.summation.kmeans import framed
+from dmrhbe.summation.framing import framed
 from dmrhbe.summation.precision import middle_of
 
-SAMPLE = 2048  # points of the whole index that place the axes
-WIDTHS = (16, 32, 64)  # columns that a sketch may have
-SHARE = (
-    0.8,
-    0.95,
-)  # of the variance: a sketch that holds less predicts no term, and one that holds more is wide enough
-LARGEST = 32767  # a stored coordinate, in steps
+SAMPLE = 2048  # So many points of the whole index place the axes.
+WIDTHS = (16, 32, 64)  # A sketch may have so many columns.
+LEAST_HELD = 0.8  # A sketch that holds a smaller share of the variance predicts no term.
+AMPLE_HELD = 0.95  # A sketch that holds this share is wide enough.
+LARGEST = 32767  # A stored coordinate is at most so many steps.
 
 
 class Axes(NamedTuple):
-    """The same for every shard of an index, so that a query is sketched once."""
+    """The axes of the sketches. They are the same for every shard of an index, so that a query is sketched once."""
 
     origin: np.ndarray  # (d,) float64
     scale: np.ndarray  # (d,) float64: `Summand.scale`
     directions: np.ndarray  # (k, d) float32, orthonormal
-    step: np.ndarray  # (1,) of the int16 sketches that the tables keep; 0 if they keep none
+    step: np.ndarray  # (1,): the unit of the int16 sketches that the tables keep, or 0 if they keep none
 
     @property
     def has_rest(self) -> bool:
@@ -53,14 +51,14 @@ class Axes(NamedTuple):
             rows -= rows.mean(axis=0)
         variances, directions = _principal(rows, WIDTHS[-1])
         held = np.cumsum(variances) / (np.square(rows).sum() or 1.0)
-        widths = [width for width in WIDTHS if 2 * width <= d and held[width - 2] >= SHARE[0] and radial]
-        width = next((width for width in widths if held[width - 2] >= SHARE[1]), max(widths or WIDTHS))
+        widths = [width for width in WIDTHS if 2 * width <= d and held[width - 2] >= LEAST_HELD and radial]
+        width = next((width for width in widths if held[width - 2] >= AMPLE_HELD), max(widths or WIDTHS))
         directions = directions if d <= width else directions[: width - 1]
         step = 4 * float(usual) / LARGEST if widths else 0.0
         return cls(origin, scale, np.ascontiguousarray(directions, np.float32), np.array([step]))
 
     def sketches(self, points: np.ndarray) -> np.ndarray:
-        """As (len(points), width) float32."""
+        """Return (len(points), width) float32."""
         k, d = self.directions.shape
         panels = np.zeros((padded(k), d), np.float32)
         panels[:k] = self.directions
@@ -73,10 +71,10 @@ class Axes(NamedTuple):
 
 
 def _principal(rows: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The sums of squares along the leading axes, and those axes."""
+    """Return the sums of squares along the leading axes, and those axes."""
     if (d := rows.shape[1]) <= 2 * count:
         basis = np.eye(d)
-    else:  # subspace iteration: rough axes serve as well as exact ones
+    else:  # Rough axes serve as well as exact ones, so two rounds of subspace iteration are enough.
         basis = np.random.default_rng(0).standard_normal((d, count + BLOCK))
         for _ in range(2):
             basis = np.linalg.qr(rows.T @ (rows @ basis))[0]

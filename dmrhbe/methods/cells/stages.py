@@ -19,13 +19,14 @@ from dmrhbe.methods.cells.bounds import OWN, PLACE
 from dmrhbe.methods.cells.digest import Digest, places_of
 from dmrhbe.methods.cells.sketch import SAMPLE, Axes
 from dmrhbe.methods.cells.traversal import Bounder, Groups
-from dmrhbe.methods.cells.tree import GROUP, START, CellTables, build_tables
+from dmrhbe.methods.cells.tree import CellTables, build_tables
 from dmrhbe.methods.cells.walk import Thinning, in_lanes, states_of, walk
 from dmrhbe.methods.protocol import Plan
 from dmrhbe.summation.chance import derive, seeds_from
 from dmrhbe.summation.request import Request
 from dmrhbe.summation.shard import Batch, Shard
 from dmrhbe.summation.sums import Sums
+from dmrhbe.summation.tree import GROUP, START
 
 DIGEST_BYTES = 56 << 20  # The sampled points of a digest take at most so many bytes.
 LEAST_STEP = 8  # At most one point in so many is sampled, or the queries would share too much of their error.

@@ -48,7 +48,7 @@ from dmrhbe.methods.cells.bounds import (
     row,
 )
 from dmrhbe.methods.cells.strata import CHANCE, CORRECTS, DOUBT, FOLLOWS, LOG_WEIGHT, ROOM, WEIGHT
-from dmrhbe.methods.cells.tree import GROUP
+from dmrhbe.summation.tree import GROUP
 
 STEP = 8  # a queue is filled up to a multiple of this, with draws of no weight
 # A group's float64 tally has a lane for each member. The columns of a vector sum follow from TALLY on.

@@ -20,8 +20,9 @@ from dmrhbe.methods.cells.bounds import EVERYTHING, LOG_CEILING, PLACE, SQUARE, 
 from dmrhbe.methods.cells.sketch import LARGEST, Axes
 from dmrhbe.methods.cells.strata import CHANCE, CORRECTS, DOUBT, FOLLOWS, LANES, LOG_WEIGHT, QUEUE, ROOM, WEIGHT
 from dmrhbe.methods.cells.sweep import STEP, TALLY
-from dmrhbe.methods.cells.tree import CHILD, CHILDREN, GROUP, LONGEST, SIZE, START, WAYS
+from dmrhbe.methods.cells.tree import LONGEST
 from dmrhbe.summation.request import Request
+from dmrhbe.summation.tree import CHILD, CHILDREN, GROUP, SIZE, START, WAYS
 
 MAX_DRAWS = 16  # A cell that is owed more draws than this is opened, as its children are then worth their boxes.
 BATCH = 48  # So many draws are summed together, and the running sum lags by as many.

@@ -40,11 +40,12 @@ from dmrhbe.methods.cells.traversal import (
     Walk,
     walk_groups,
 )
-from dmrhbe.methods.cells.tree import GROUP, CellTables
+from dmrhbe.methods.cells.tree import CellTables
 from dmrhbe.summation.precision import careful_origin, frame_of, narrow_form, too_coarse
 from dmrhbe.summation.request import Request
 from dmrhbe.summation.shard import Shard, frozen
 from dmrhbe.summation.sums import EMPTY, SCALE, TOTAL, VARIANCE, Sums
+from dmrhbe.summation.tree import GROUP
 
 CHECKING = 0.15  # This share of E sets the chance that a sketch's term is checked.
 

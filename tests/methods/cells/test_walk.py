@@ -10,10 +10,10 @@ from dmrhbe.graph.patterns.local import answer
 from dmrhbe.graph.steps import Site
 from dmrhbe.kernels.summand import column_scale, summand_of
 from dmrhbe.methods.cells.stages import CellSteps
-from dmrhbe.methods.cells.tree import CHILD, CHILDREN, SIZE, START
 from dmrhbe.summation.coarse import Coarse, sample_size
 from dmrhbe.summation.request import Request
 from dmrhbe.summation.shard import Batch, Shard
+from dmrhbe.summation.tree import CHILD, CHILDREN, SIZE, START
 
 STEPS = CellSteps()
 
@@ -141,7 +141,7 @@ def test_work_does_not_grow_in_step_with_n():
 def test_coarse_cells_give_balanced_compact_shards(shards, copies):
     rng = np.random.default_rng(5)
     points = rng.normal(size=(60_000, 3)) * (rng.random((60_000, 1)) >= copies)
-    shard = Coarse.fit(points[: sample_size(shards)], None, shards, 0).assign(points, np.arange(60_000))
+    shard = Coarse.fit(points[: sample_size(shards)], None, shards).assign(points, np.arange(60_000))
     assert np.abs(np.bincount(shard, minlength=shards) * shards / 60_000 - 1).max() < 0.3
     if not copies:
         assert np.mean([points[shard == number].var(axis=0).sum() for number in range(shards)]) < 3 * shards**-0.25
