@@ -1,25 +1,25 @@
-"""A shuffle between workers, made of plain tasks, so that Dask spills and redoes its parts like any others."""
+"""The one shuffle between workers. It is made of plain tasks, so that Dask spills and redoes its parts like any others."""
 
 from __future__ import annotations
 
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from typing import Any, Protocol, Self, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
 from dmrhbe.runtime.runner import Handle
 
-WAYS = 12  # that one step splits a worker's parcels, at most
+WAYS = 12  # One step splits a holder's parcels at most so many ways.
 
 
 class Parcel(Protocol):
     """Rows, each with an address."""
 
     def only(self, wanted: np.ndarray) -> Self:
-        """The rows for whose addresses this is true, in order."""
+        """Return the rows for whose addresses this is true, in order."""
 
     @classmethod
     def join(cls, parcels: list[Self]) -> Self: ...
@@ -29,32 +29,56 @@ P = TypeVar("P", bound=Parcel)
 
 
 def exchange(
-    submit: Callable[..., Handle[Any]], parcels: Sequence[tuple[Handle[P], int]], workers: Sequence[int]
+    submit: Callable[..., Handle[Any]],
+    parcels: Sequence[tuple[Handle[P], int]],
+    takers: Sequence[int],
+    homes: Sequence[int] | None = None,
 ) -> dict[int, list[Handle[P]]]:
-    """From parcels and their workers, and each address's worker: the parcels that hold all of each worker's rows.
+    """Given parcels with their holders, and the taker of each address, return the parcels with each taker's rows.
 
-    They may hold other rows too. Tasks grow as w log w for w workers.
+    Holders and takers are workers, and a worker's own parcels come back whole, with other rows in them. With `homes`
+    they are smaller units, such as shards, which lie on those workers and get only their own rows, in order.
+    Tasks grow as t log t for t takers.
     """
-    takers, rank = np.unique(workers, return_inverse=True)
+    distinct, rank = np.unique(takers, return_inverse=True)
     inboxes, held = dict[int, list[Handle[P]]](), defaultdict[int, list[Handle[P]]](list)
-    for handle, worker in parcels:
-        held[worker].append(handle)
-    waiting = [(held, 0, len(takers))]  # parcels by worker, all of whose rows are for takers[low:high]
+    for handle, holder in parcels:
+        held[holder].append(handle)
+    waiting = [(held, 0, len(distinct))]  # All the rows of these parcels are for distinct[low:high].
     while waiting:
         held, low, high = waiting.pop()
-        steps = max(1, math.ceil(math.log(high - low, WAYS) - 1e-9))
-        ways = math.ceil((high - low) ** (1 / steps) - 1e-9)
-        for first, stop in itertools.pairwise(low + (high - low) * way // ways for way in range(ways + 1)):
-            wanted, moved = (rank >= first) & (rank < stop), defaultdict[int, list[Handle[P]]](list)
-            for turn, (worker, handles) in enumerate(held.items()):
-                taker = int(takers[first + turn % (stop - first)])
-                moved[taker] += handles if taker == worker else [submit(_share, handles, wanted, home=worker)]
-            inboxes.update(moved) if stop - first == 1 else waiting.append((moved, first, stop))
+        ways = [
+            _Way(first, stop, (rank >= first) & (rank < stop), defaultdict(list)) for first, stop in _cut(low, high)
+        ]
+        for (turn, (holder, handles)), way in itertools.product(enumerate(held.items()), ways):
+            taker = int(distinct[way.first + turn * (way.stop - way.first) // len(held)])
+            if homes is None and taker == holder:
+                way.moved[taker] += handles
+            else:
+                way.moved[taker].append(submit(_share, handles, way.wanted, home=homes[holder] if homes else holder))
+        for way in ways:
+            inboxes.update(way.moved) if way.stop - way.first == 1 else waiting.append((way.moved, way.first, way.stop))
     return inboxes
 
 
+class _Way(NamedTuple):
+    """A run of takers, and the parcels that one step sends to some of them."""
+
+    first: int
+    stop: int
+    wanted: np.ndarray
+    moved: defaultdict[int, list[Any]]
+
+
+def _cut(low: int, high: int) -> Iterator[tuple[int, int]]:
+    """Cut a range into the fewest runs that leave the fewest steps."""
+    steps = max(1, math.ceil(math.log(high - low, WAYS) - 1e-9))
+    ways = math.ceil((high - low) ** (1 / steps) - 1e-9)
+    return itertools.pairwise(low + (high - low) * way // ways for way in range(ways + 1))
+
+
 def places_by_key(keys: np.ndarray) -> dict[int, np.ndarray]:
-    """Where each of some small whole numbers occurs, in order."""
+    """Return where each of some small whole numbers occurs, in order."""
     counts, order = np.bincount(keys), np.argsort(keys, kind="stable")
     stops = np.cumsum(counts)
     return {int(key): order[stops[key] - counts[key] : stops[key]] for key in np.flatnonzero(counts)}

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import itertools
 import math
-import operator
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from dmrhbe.errors import StoreError
 from dmrhbe.formats.sources import Source, checked_rows, checked_weights
 from dmrhbe.formats.unchanged import PieceChecksums, check_piece, piece_checksums
-from dmrhbe.graph import sizes  # noqa: F401  (a worker that loads a shard must know its size)
+from dmrhbe.graph.exchange import exchange
 from dmrhbe.graph.mapped import Keep, keeper, resident
+from dmrhbe.graph.sizes import sized
 from dmrhbe.runtime.budget import ROW_BYTES, SHARD_COPIES, check_room, thread_bytes
 from dmrhbe.runtime.runner import Handle, Runner, this_worker
 from dmrhbe.summation.chance import derive
@@ -22,9 +23,29 @@ from dmrhbe.summation.shard import Shard
 
 SHARD_BYTES = 256 << 20
 MIN_SHARD_ROWS = 4096  # Fewer rows are not worth a shard of their own.
-WAYS = 16  # One step of the regrouping splits a piece into at most this many.
 
 Remember = Callable[[PieceChecksums], PieceChecksums] | None
+
+
+@sized
+@dataclass(frozen=True, eq=False)
+class _Parcel:
+    """Some rows on their way to their shards."""
+
+    piece: Shard
+    shard: np.ndarray
+    keep: Keep
+
+    def only(self, wanted: np.ndarray) -> _Parcel:
+        piece, which = self.piece, np.flatnonzero(wanted[self.shard])
+        weights = None if piece.weights is None else piece.weights[which]
+        share = Shard(piece.points.take(which, axis=0), piece.rows[which], weights)
+        return _Parcel(self.keep(share), self.shard[which], self.keep)
+
+    @classmethod
+    def join(cls, parcels: list[_Parcel]) -> _Parcel:
+        keep = parcels[0].keep
+        return cls(_unpacked(parcels, keep), np.concatenate([parcel.shard for parcel in parcels]), keep)
 
 
 def shard_count(runner: Runner, source: Source, shard_rows: int | None) -> int:
@@ -60,11 +81,13 @@ def load_shards(
     homes = runner.spread(len(pieces))
     samples = [runner.submit(_sample, *args, home=home) for home, *args in zip(homes, pieces, wanted, strict=True)]
     coarse = runner.submit(_fit, samples, scale, count, home=0)
-    shards = _regroup(runner, list(zip(pieces, homes, strict=True)), coarse, 0, count, runner.spread(count), meanwhile)
-    if keep is not meanwhile:
-        shards = [
-            runner.submit(keep, shard, home=home) for shard, home in zip(shards, runner.spread(count), strict=True)
-        ]
+    # Each piece is held by the shard at its own place in the row of shards, which lies on about the same worker.
+    parcels = [
+        (runner.submit(_addressed, piece, coarse, meanwhile, home=home), number * count // len(pieces))
+        for number, (piece, home) in enumerate(zip(pieces, homes, strict=True))
+    ]
+    inboxes = exchange(runner.submit, parcels, range(count), runner.spread(count))
+    shards = [runner.submit(_unpacked, inboxes[i], keep, home=home) for i, home in enumerate(runner.spread(count))]
     # Only shards of a few rows can come out empty.
     held = runner.gather([runner.submit(len, shard) for shard in shards]) if n < 64 * count else [1] * count
     return [shard for shard, size in zip(shards, held, strict=True) if size]
@@ -135,37 +158,9 @@ def _fit(samples: list[np.ndarray], scale: np.ndarray, count: int) -> Coarse:
     return Coarse.fit(np.concatenate(samples), scale, count)
 
 
-def _regroup(
-    runner: Runner,
-    pieces: list[tuple[Handle[Shard], int]],
-    coarse: Handle[Coarse],
-    first: int,
-    stop: int,
-    homes: list[int],
-    keep: Keep,
-) -> list[Handle[Shard]]:
-    """Shards first:stop of all that have `homes`, from pieces that hold just their rows. Tasks grow as S log S."""
-    edges = np.unique(np.linspace(first, stop, WAYS + 1).astype(int)).tolist()
-    splits = [(runner.submit(_split, piece, coarse, edges, keep, home=home), home) for piece, home in pieces]
-    shards = []
-    for way, (low, high) in enumerate(itertools.pairwise(edges)):
-        shares = [runner.submit(operator.getitem, split, way, home=home) for split, home in splits]
-        joined = []
-        for number, run in enumerate(np.array_split(np.arange(len(shares)), min(high - low, len(shares))), low):
-            joined.append((runner.submit(_join, [shares[i] for i in run], keep, home=homes[number]), homes[number]))
-        shards += [joined[0][0]] if high - low == 1 else _regroup(runner, joined, coarse, low, high, homes, keep)
-    return shards
+def _addressed(piece: Shard, coarse: Coarse, keep: Keep) -> _Parcel:
+    return _Parcel(piece, coarse.assign(piece.points, piece.rows), keep)
 
 
-def _join(shares: list[Shard], keep: Keep) -> Shard:
-    return keep(Shard.join(shares))
-
-
-def _split(piece: Shard, coarse: Coarse, edges: list[int], keep: Keep) -> list[Shard]:
-    shard = coarse.assign(piece.points, piece.rows)
-    shares = (np.flatnonzero((shard >= low) & (shard < high)) for low, high in itertools.pairwise(edges))
-    weights = piece.weights
-    return [
-        keep(Shard(piece.points.take(s, axis=0), piece.rows[s], None if weights is None else weights[s]))
-        for s in shares
-    ]
+def _unpacked(inbox: list[_Parcel], keep: Keep) -> Shard:
+    return keep(Shard.join([parcel.piece for parcel in inbox]))

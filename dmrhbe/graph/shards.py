@@ -196,7 +196,7 @@ class ShardSet:
         handles, homes = [], []
         for handle, size, home in zip(self.handles, self.sizes, self.homes, strict=True):
             for span in itertools.pairwise(np.linspace(0, size, math.ceil(size / most_rows) + 1, dtype=int).tolist()):
-                handles.append(self.runner.submit(_run_of, handle, *span, home=home))
+                handles.append(self.runner.submit(Shard.run, handle, *span, home=home))
                 homes.append(home)
         shards = replace(self, handles=handles, placed=(self.placed[0], homes), built={}, copies={}, known={})
         shards.facts = shards.ask(Facts.of)
@@ -218,11 +218,6 @@ class _Arguments(NamedTuple):
 
 def _for_each(function: Callable[..., T], rows: list[_Arguments]) -> dict[int, T]:
     return {row.shard: function(*row.values) for row in rows}
-
-
-def _run_of(shard: Shard, start: int, stop: int) -> Shard:
-    weights = None if shard.weights is None else shard.weights[start:stop]
-    return Shard(shard.points[start:stop], shard.rows[start:stop], weights)
 
 
 def _largest_norm(shard: Shard) -> float:

@@ -34,3 +34,13 @@ def test_every_row_arrives_once_in_few_tasks(workers):
         arrived = Letters.join(inboxes[worker]).only(homes == worker)
         assert sorted(arrived.number) == numbers[homes[to] == worker].tolist()
     assert len(tasks) <= 22 * workers
+
+
+@pytest.mark.parametrize(("pieces", "shards"), [(1, 5), (30, 30), (170, 150), (7, 40)])
+def test_shards_get_only_their_own_rows_and_in_order(pieces, shards):
+    to = np.random.default_rng(shards).integers(shards, size=(pieces, 50))
+    numbers = np.arange(to.size).reshape(to.shape)
+    parcels = [(Letters(to[i], numbers[i]), i * shards // pieces) for i in range(pieces)]
+    inboxes = exchange(lambda function, *args, home: function(*args), parcels, range(shards), [0] * shards)
+    for shard in range(shards):
+        assert Letters.join(inboxes[shard]).number.tolist() == numbers[to == shard].tolist()
