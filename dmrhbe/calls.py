@@ -12,7 +12,7 @@ import numpy as np
 from dmrhbe.accuracy.promise import AUDIT_SIZES, LOWEST, ROUNDING, audit, lowest, shortfall
 from dmrhbe.accuracy.readout import LN2, Readout, mostly_noise
 from dmrhbe.estimate import Estimate
-from dmrhbe.graph.output import InMemory, InStore, OnWorkers, Outcome, Output, Rows
+from dmrhbe.graph.output import Attempt, InMemory, InStore, OnWorkers, Outcome, Output, Rows
 from dmrhbe.graph.queries import Own, Queries
 from dmrhbe.kernels import Kernel
 from dmrhbe.kernels.summand import Summand
@@ -132,15 +132,17 @@ class Call:
         return exact_plan(job), "exact"
 
     def _answer(self, plan: Plan, attempt: int, output: Output, checked: bool) -> Outcome:
-        pattern, sharing = (
-            self.trials.stages(plan, attempt),
-            int(np.clip(self.job.m // MIN_INDEPENDENT_QUERIES, 1, MAX_SHARING)),
-        )
+        pattern = self.trials.stages(plan, attempt)
+        sharing = int(np.clip(self.job.m // MIN_INDEPENDENT_QUERIES, 1, MAX_SHARING))
         request = replace(plan.applied(self.request), sharing=sharing, seed=derive(self.request.seed, 2, attempt))
         readout = replace(self.readout, unseen=plan.least_stderr(self.job.rtol))
         watched = np.union1d(self.trials.audited.rows, self._spaced_rows()) if checked else self._spaced_rows()
+        name, outcomes = f"{plan.label.replace(' ', '-')}-{attempt}", []
         with progress(self.options.progress, self.job.m, plan.label) as advance:
-            return output.fill(f"{plan.label.replace(' ', '-')}-{attempt}", pattern, request, readout, watched, advance)
+            for outcome in output.fill(Attempt(name, pattern, request, readout, watched)):
+                outcomes.append(outcome)
+                advance(outcome.count)
+        return Outcome.join(outcomes)
 
     def _audit(self, watched: Rows, checked: bool) -> dict[str, Any]:
         """Audit a fair sample, and under "lowest" the lowest estimates."""

@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable, Container, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -61,6 +62,15 @@ def find_outliers(shards: ShardSet, summand: Summand, k: int, show: bool | None)
         "seconds": {"total": time.perf_counter() - began},
     }
     return Outliers(found.rows, _logs(found), report)
+
+
+class _Searched(NamedTuple):
+    """What the client learns of one block."""
+
+    number: int
+    size: int
+    evaluations: int
+    lowest: Rows
 
 
 class _Search:
@@ -175,15 +185,11 @@ class _Search:
         """Return each block's lowest sums that are under the limit. A sum over the ceiling may be left unfinished."""
         ceiling = (log_ceiling + self.shards.mass.log_total) / LN2
         request = replace(plan.applied(Request(self.summand, error, -math.inf, error / 2, 0.0, 0)), log_ceiling=ceiling)
-        found = dict[int, Rows]()
-
-        def done(result: tuple[int, int, int, Rows]) -> None:
-            number, size, work, found[number] = result
-            self.work += work
-            advance(size)
-
-        finish = partial(_lowest, count, max(self.limit, log_ceiling))
-        plan.method.stages(plan, queries, request, 0).answer(request, finish, done, skipped)
+        found, finish = dict[int, Rows](), partial(_lowest, count, max(self.limit, log_ceiling))
+        for block in plan.method.stages(plan, queries, request, 0).answers(request, finish, skipped):
+            found[block.number] = block.lowest
+            self.work += block.evaluations
+            advance(block.size)
         return found
 
 
@@ -192,7 +198,7 @@ def _logs(rows: Rows) -> np.ndarray:
 
 
 def _without_noise(logs: np.ndarray) -> np.ndarray:
-    """Ranks, which are equal where values agree but for rounding."""
+    """Return ranks, which are equal where values agree but for rounding."""
     order = np.argsort(logs)
     with np.errstate(invalid="ignore"):
         apart = np.append(True, np.diff(logs[order]) > FINE + 1e-15 * np.abs(logs[order][1:]))
@@ -201,7 +207,7 @@ def _without_noise(logs: np.ndarray) -> np.ndarray:
     return ranks
 
 
-def _lowest(count: int, limit: float, number: int, block: Block, sums: Sums) -> tuple[int, int, int, Rows]:
+def _lowest(count: int, limit: float, number: int, block: Block, sums: Sums) -> _Searched:
     found = Rows(block.rows, {"log_value": Readout(0.0).log_norms(sums, block.log_weight)})
     found = found[np.flatnonzero(_logs(found) <= limit)]
-    return number, len(block), int(sums.evaluations.sum()), found[lowest(found.rows, found.fields, count)]
+    return _Searched(number, len(block), int(sums.evaluations.sum()), found[lowest(found.rows, found.fields, count)])

@@ -6,7 +6,7 @@ import itertools
 import math
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ import numpy as np
 from dmrhbe.accuracy.promise import lost_neighbours, lowest
 from dmrhbe.accuracy.readout import Fields, Readout, joined
 from dmrhbe.graph.blocks import Block
-from dmrhbe.graph.exchange import exchange
+from dmrhbe.graph.exchange import exchange, places_of
 from dmrhbe.graph.patterns.base import Pattern
 from dmrhbe.graph.queries import Given, Queries
 from dmrhbe.graph.sizes import sized
@@ -40,8 +40,7 @@ class Rows:
         return Rows(self.rows[which], {name: field[which] for name, field in self.fields.items()}, self.bounds)
 
     def at(self, rows: np.ndarray) -> Fields:
-        order = np.argsort(self.rows)
-        return self[order[np.searchsorted(self.rows, rows, sorter=order)]].fields
+        return self[places_of(rows, self.rows)].fields
 
     def only(self, wanted: np.ndarray) -> Rows:
         assert self.bounds is not None
@@ -57,9 +56,9 @@ class Outcome(NamedTuple):
 
     count: int  # type: ignore[assignment]
     evaluations: int
-    sampled: bool  # whether any estimate has an error bar
+    sampled: bool  # Whether any estimate has an error bar.
     lost: float  # This is `lost_neighbours` of them all.
-    watched: Rows  # the audit's rows among them, and their lowest estimates
+    watched: Rows  # These are the audit's rows among them, and their lowest estimates.
 
     @classmethod
     def of(cls, results: Rows, audited: np.ndarray) -> Outcome:
@@ -74,48 +73,40 @@ class Outcome(NamedTuple):
         return cls(sum(count), sum(work), any(sampled), math.fsum(lost), Rows.join(list(watched)))
 
 
+class Attempt(NamedTuple):
+    """One try at all the queries of a call."""
+
+    name: str  # The parts of a stored result carry it.
+    pattern: Pattern
+    request: Request
+    readout: Readout
+    watched: np.ndarray  # The client gets the results of these rows, wherever the others go.
+
+
 class Output(ABC):
     def __init__(self, queries: Queries) -> None:
         self.queries, self.runner = queries, queries.shards.runner
 
-    def fill(
-        self,
-        attempt: str,
-        pattern: Pattern,
-        request: Request,
-        readout: Readout,
-        audited: np.ndarray,
-        advance: Callable[[int], object],
-    ) -> Outcome:
-        """Answer every block, and tell `advance` of each one's size. A later attempt replaces an earlier one."""
-        self.readout, self._outcomes, self._advance = readout, list[Outcome](), advance
-        self._fill(attempt, pattern, request, audited)
-        return Outcome.join(self._outcomes)
-
     @abstractmethod
-    def _fill(self, attempt: str, pattern: Pattern, request: Request, audited: np.ndarray) -> None: ...
+    def fill(self, attempt: Attempt) -> Iterator[Outcome]:
+        """Answer every block, and yield the outcomes as they come. A later attempt replaces an earlier one."""
 
     @abstractmethod
     def fields(self, like: Fields, report: dict[str, Any]) -> dict[str, Any]:
-        """The finished arrays, typed and shaped as `like`."""
-
-    def _note(self, outcome: Outcome) -> None:
-        self._outcomes.append(outcome)
-        self._advance(outcome.count)
+        """Return the finished arrays, typed and shaped as `like`."""
 
 
 class InMemory(Output):
-    def _fill(self, attempt: str, pattern: Pattern, request: Request, audited: np.ndarray) -> None:
+    def fill(self, attempt: Attempt) -> Iterator[Outcome]:
         self.arrays: Fields = {}
-        pattern.answer(request, partial(_both, self.readout, audited), self._receive)
-
-    def _receive(self, result: tuple[Rows, Outcome]) -> None:
-        found, outcome = result
-        for name, field in found.fields.items():
-            if name not in self.arrays:
-                self.arrays[name] = np.empty((self.queries.count, *field.shape[1:]), field.dtype)
-            self.arrays[name][found.rows] = field
-        self._note(outcome)
+        for found, outcome in attempt.pattern.answers(
+            attempt.request, partial(_both, attempt.readout, attempt.watched)
+        ):
+            for name, field in found.fields.items():
+                if name not in self.arrays:
+                    self.arrays[name] = np.empty((self.queries.count, *field.shape[1:]), field.dtype)
+                self.arrays[name][found.rows] = field
+            yield outcome
 
     def fields(self, like: Fields, report: dict[str, Any]) -> dict[str, Any]:
         return self.arrays
@@ -126,13 +117,15 @@ class OnWorkers(Output):
 
     queries: Given
 
-    def _fill(self, attempt: str, pattern: Pattern, request: Request, audited: np.ndarray) -> None:
-        submit, bounds, recipes = self.runner.submit, np.array(self.queries.bounds), pattern.recipes()
-        results = pattern.submit(dict(enumerate(recipes)), request, partial(_rows, self.readout), pinned=False)
-        self.parcels = [(submit(_parcel, handle, bounds, home=worker), worker) for handle, worker in results]
-        del recipes, results
-        outcomes = [submit(Outcome.of, handle, audited, home=worker) for handle, worker in self.parcels]
-        self.runner.run(lambda: outcomes, lambda _, outcome: self._note(outcome), pinned=False)
+    def fill(self, attempt: Attempt) -> Iterator[Outcome]:
+        submit, bounds, pattern = self.runner.submit, np.array(self.queries.bounds), attempt.pattern
+        finish = partial(_rows, attempt.readout)
+        self.parcels = [
+            (submit(_parcel, handle, bounds, home=worker), worker)
+            for handle, worker in pattern.submit(dict(enumerate(pattern.recipes())), attempt.request, finish, False)
+        ]
+        outcomes = [submit(Outcome.of, handle, attempt.watched, home=worker) for handle, worker in self.parcels]
+        return (outcome for _, outcome in self.runner.as_completed(lambda: outcomes, pinned=False))
 
     def fields(self, like: Fields, report: dict[str, Any]) -> dict[str, Any]:
         runner, spans = self.runner, list(itertools.pairwise(self.queries.bounds))
@@ -156,18 +149,15 @@ class InStore(Output):
         super().__init__(queries)
         self.store = store
 
-    def _fill(self, attempt: str, pattern: Pattern, request: Request, audited: np.ndarray) -> None:
+    def fill(self, attempt: Attempt) -> Iterator[Outcome]:
         runner, store = self.runner, self.store
-        self.names = sorted(name for name in store.finished_parts() if name.rpartition("-")[0] == attempt)
+        self.names = sorted(name for name in store.finished_parts() if name.rpartition("-")[0] == attempt.name)
         finished = {int(name.rpartition("-")[2]) for name in self.names}
-        for outcome in runner.gather([runner.submit(_recall, store, name, audited) for name in self.names]):
-            self._note(outcome)
-        pattern.answer(request, partial(_write, self.readout, audited, store, attempt), self._receive, finished)
-
-    def _receive(self, result: tuple[str, Outcome]) -> None:
-        name, outcome = result
-        self.names.append(name)
-        self._note(outcome)
+        yield from runner.gather([runner.submit(_recall, store, name, attempt.watched) for name in self.names])
+        write = partial(_write, attempt.readout, attempt.watched, store, attempt.name)
+        for name, outcome in attempt.pattern.answers(attempt.request, write, finished):
+            self.names.append(name)
+            yield outcome
 
     def fields(self, like: Fields, report: dict[str, Any]) -> dict[str, Any]:
         runner, store, names = self.runner, self.store, tuple(self.names)

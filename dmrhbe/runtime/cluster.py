@@ -81,16 +81,14 @@ class ClusterRunner(Runner):
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
             return self.submit(np.asarray, np.ascontiguousarray(part), home=home)
 
-    def run(
-        self, stage: Callable[[], Sequence[Handle[T]]], done: Callable[[int, T], None], pinned: bool = True
-    ) -> None:
+    def as_completed(self, stage: Callable[[], Sequence[Handle[T]]], pinned: bool = True) -> Iterator[tuple[int, T]]:
         fruitless = 0
         while True:
             waiting, threads = dict(enumerate(cast(Sequence[Future], stage()))), self.threads
             count = len(waiting)
             try:
                 with _thread_given_back():
-                    self._wait(waiting, done, pinned)
+                    yield from self._wait(waiting, pinned)
             except Exception:
                 self._has_failed = True
                 raise
@@ -150,8 +148,8 @@ class ClusterRunner(Runner):
             return True
         return False
 
-    def _wait(self, waiting: dict[int, Future], done: Callable[[int, Any], None], pinned: bool) -> None:
-        """Empties `waiting`, but returns early if pinned work should be dealt out again."""
+    def _wait(self, waiting: dict[int, Future], pinned: bool) -> Iterator[tuple[int, Any]]:
+        """Empty `waiting`, but return early if pinned work should be dealt out again."""
         ready: queue.SimpleQueue[int] = queue.SimpleQueue()
         for number in waiting:
             waiting[number].add_done_callback(lambda _, number=number: ready.put(number))
@@ -188,7 +186,7 @@ class ClusterRunner(Runner):
                     patience *= 2
                     continue
             del waiting[number]
-            done(number, value)
+            yield number, value
             moved = time.monotonic()
 
     @contextlib.contextmanager

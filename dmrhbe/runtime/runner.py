@@ -7,7 +7,7 @@ import os
 import sys
 import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar, cast
 
 import dask
@@ -60,7 +60,7 @@ class Runner(ABC):
         """Arguments that are handles, also within lists and named tuples, arrive as values.
 
         Tasks of lower `rank` go first. Dask may move a task from its `home`, unless it is `pinned`.
-        Only a stage that `run` watches may pin a task.
+        Only a stage that `as_completed` watches may pin a task.
         """
 
     @abstractmethod
@@ -68,23 +68,21 @@ class Runner(ABC):
         """The rows that `Source.part` stands for."""
 
     @abstractmethod
-    def run(
-        self, stage: Callable[[], Sequence[Handle[T]]], done: Callable[[int, T], None], pinned: bool = True
-    ) -> None:
-        """`stage` submits the work that is left. `done` gets the number and the value of each handle as it ends.
+    def as_completed(self, stage: Callable[[], Sequence[Handle[T]]], pinned: bool = True) -> Iterator[tuple[int, T]]:
+        """Yield the number and the value of each handle as it ends. `stage` submits the work that is left.
 
         Where tasks are `pinned` and the workers change, the rest is cancelled and `stage` is called again.
         """
 
     def collect(self, stage: Callable[[], Sequence[Handle[T]]], pinned: bool = True) -> list[T]:
-        """All values of a short stage, in order."""
+        """Return all values of a short stage, in order."""
         values: dict[int, T] = {}
 
         def afresh() -> Sequence[Handle[T]]:
             values.clear()
             return stage()
 
-        self.run(afresh, values.__setitem__, pinned)
+        values.update(self.as_completed(afresh, pinned))
         return [values[number] for number in range(len(values))]
 
     def gather(self, handles: Sequence[Handle[T]]) -> list[T]:

@@ -4,20 +4,25 @@ from __future__ import annotations
 
 import functools
 import os
+import queue
 import threading
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any, Generic, cast
 
 import dask
 import dask.threaded
 import numpy as np
 from dask.delayed import Delayed
+from dask.order import order
 from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
 
 from dmrhbe.runtime.limits import memory_limit
 from dmrhbe.runtime.runner import OWN_BYTES, Handle, Part, Runner, T, this_worker
+
+MAX_CALLS_UNDER_WAY = 64  # Any more calls, from the user's own threads, wait for their turn.
 
 _this_thread = threading.local()
 
@@ -31,7 +36,7 @@ class Node(Generic[T]):
         self.call: tuple[Callable[..., T], tuple[Any, ...]] | None = (function, args)
 
     def inputs(self) -> set[Node[Any]]:
-        """Those that have yet to run."""
+        """Return those that have yet to run."""
         return {node for node in _nodes(self.call[1] if self.call else ()) if node.call}
 
     def result(self) -> T:
@@ -62,8 +67,14 @@ def _value(arg: Any) -> Any:
 
 @functools.lru_cache(maxsize=4)
 def _pool(process: int, threads: int) -> ThreadPoolExecutor:
-    """One for each process, as a forked child has none of its parent's threads."""
+    """Each process has its own, as a forked child has none of its parent's threads."""
     return ThreadPoolExecutor(threads, "dmrhbe", setattr, (_this_thread, "pooled", True))
+
+
+@functools.lru_cache(maxsize=1)
+def _schedulers(process: int) -> ThreadPoolExecutor:
+    """Return the threads on which Dask's scheduler runs, one for each call that is under way."""
+    return ThreadPoolExecutor(MAX_CALLS_UNDER_WAY, "dmrhbe-scheduler")
 
 
 class ThreadRunner(Runner):
@@ -89,23 +100,11 @@ class ThreadRunner(Runner):
             return Node(functools.partial(part.compute, scheduler="synchronous"), ())
         return Node(part if callable(part) else lambda: part, ())
 
-    def run(
-        self, stage: Callable[[], Sequence[Handle[T]]], done: Callable[[int, T], None], pinned: bool = True
-    ) -> None:
-        nodes: dict[str, Node[Any]] = {}
-        numbers: dict[str, list[int]] = {}
-
-        def work(key: str, *_: None) -> None:
-            nodes[key].result()
-
-        def after(key: str, *_: Any) -> None:
-            value = nodes.pop(key).result()
-            for number in numbers.get(key, ()):
-                done(number, value)
-
-        graph = _graph(cast(Sequence[Node[T]], stage()), work, nodes, numbers)
-        alone = sum(node.call is not None for node in nodes.values()) <= 1
-        (dask.get if alone else self._scheduler())(graph, list(graph), callbacks=[(None, None, None, after, None)])
+    def as_completed(self, stage: Callable[[], Sequence[Handle[T]]], pinned: bool = True) -> Iterator[tuple[int, T]]:
+        graph = _Graph(cast(Sequence[Node[T]], stage()))
+        if graph.has_one_task() or (scheduler := self._scheduler()) is dask.get:
+            return graph.in_turn()
+        return graph.side_by_side(scheduler)
 
     def compute(self, tasks: list[Delayed]) -> Sequence[Any]:
         return cast(Sequence[Any], dask.compute(*tasks, scheduler=self._scheduler()))
@@ -117,17 +116,55 @@ class ThreadRunner(Runner):
         return functools.partial(dask.threaded.get, pool=_pool(os.getpid(), self.threads))
 
 
-def _graph(
-    wanted: Sequence[Node[Any]], work: Callable[..., None], nodes: dict[str, Node[Any]], numbers: dict[str, list[int]]
-) -> dict[str, Task]:
-    """Fills `nodes` and `numbers` by key. Only they refer to a node, so that its value goes when it has been used."""
-    graph, stack = {}, list(wanted)
-    for number, node in enumerate(wanted):
-        numbers.setdefault(str(id(node)), []).append(number)
-    while stack:
-        node = stack.pop()
-        if (key := str(id(node))) not in nodes:
-            nodes[key], inputs = node, node.inputs()
-            stack += inputs
-            graph[key] = Task(key, work, key, *(TaskRef(str(id(each))) for each in inputs))
-    return graph
+class _Graph:
+    """The tasks that some wanted nodes need. Only `nodes` refers to a node, so its value goes once it has been used."""
+
+    def __init__(self, wanted: Sequence[Node[Any]]) -> None:
+        self.nodes, self.inputs = dict[str, Node[Any]](), dict[str, list[str]]()
+        self.numbers = defaultdict[str, list[int]](list)
+        for number, node in enumerate(wanted):
+            self.numbers[str(id(node))].append(number)
+        stack = list(wanted)
+        while stack:
+            if (key := str(id(node := stack.pop()))) not in self.nodes:
+                stack += (inputs := node.inputs())
+                self.nodes[key], self.inputs[key] = node, [str(id(each)) for each in inputs]
+
+    def has_one_task(self) -> bool:
+        return sum(node.call is not None for node in self.nodes.values()) <= 1
+
+    def in_turn(self) -> Iterator[tuple[int, Any]]:
+        """Run the tasks on the calling thread, in Dask's order."""
+        places = order(self._tasks()) if len(self.nodes) > 1 else dict.fromkeys(self.nodes, 0)
+        for key in sorted(self.nodes, key=places.__getitem__):
+            yield from self._finish(key)
+
+    def side_by_side(self, scheduler: Callable[..., Any]) -> Iterator[tuple[int, Any]]:
+        """Dask's scheduler returns only at the end, so it runs on a thread of its own, and passes results on."""
+        results, left = queue.SimpleQueue[list[tuple[int, Any]] | None](), threading.Event()
+
+        def after(key: str, *_: Any) -> None:
+            if left.is_set():
+                raise CancelledError
+            if found := self._finish(key):
+                results.put(found)
+
+        tasks, callbacks = self._tasks(), [(None, None, None, after, None)]
+        running = _schedulers(os.getpid()).submit(scheduler, tasks, list(tasks), callbacks=callbacks)
+        running.add_done_callback(lambda _: results.put(None))
+        try:
+            while found := results.get():
+                yield from found
+        finally:
+            left.set()
+        running.result()
+
+    def _tasks(self) -> dict[Any, Task]:
+        return {key: Task(key, self._work, key, *map(TaskRef, inputs)) for key, inputs in self.inputs.items()}
+
+    def _work(self, key: str, *_: None) -> None:
+        self.nodes[key].result()
+
+    def _finish(self, key: str) -> list[tuple[int, Any]]:
+        value = self.nodes.pop(key).result()
+        return [(number, value) for number in self.numbers.get(key, ())]

@@ -6,7 +6,7 @@ Blocks, seeds and the order of additions depend on the data alone, so any cluste
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Container
+from collections.abc import Container, Iterator
 from functools import partial
 from typing import ClassVar
 
@@ -42,10 +42,8 @@ class Pattern(ABC):
     ) -> Handle[list[T]]:
         """Submit one of `count` small blocks that run side by side, within a stage that the runner watches."""
 
-    def answer(
-        self, request: Request, finish: Finish[T], done: Callable[[T], None], skipped: Container[int] = ()
-    ) -> None:
-        """Answer each block whose number is not `skipped`. `done` gets every result once, in any order."""
+    def answers(self, request: Request, finish: Finish[T], skipped: Container[int] = ()) -> Iterator[T]:
+        """Yield the result of each block whose number is not `skipped`, once and in any order."""
         finished: set[int] = set()
 
         # The runner calls this again whenever workers come or go.
@@ -53,12 +51,10 @@ class Pattern(ABC):
             left = {i: recipe for i, recipe in enumerate(self.recipes()) if not (i in finished or i in skipped)}
             return [handle for handle, _ in self.submit(left, request, partial(_numbered, finish), pinned=True)]
 
-        def receive(_: int, results: list[tuple[int, T]]) -> None:
+        for _, results in self.shards.runner.as_completed(submit_the_rest):
             for number, result in results:
                 finished.add(number)
-                done(result)
-
-        self.shards.runner.run(submit_the_rest, receive)
+                yield result
 
 
 def _numbered(finish: Finish[T], number: int, block: Block, sums: Sums) -> tuple[int, T]:
