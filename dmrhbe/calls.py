@@ -18,7 +18,7 @@ from dmrhbe.kernels import Kernel
 from dmrhbe.kernels.summand import Summand
 from dmrhbe.methods import choice
 from dmrhbe.methods.exact.plan import exact_plan
-from dmrhbe.methods.protocol import TRIVIAL_COST, Job, Plan
+from dmrhbe.methods.protocol import TRIVIAL_COST, Job, Method, Plan
 from dmrhbe.options import Options
 from dmrhbe.runtime.progress import progress
 from dmrhbe.stores.arrays import digest
@@ -49,6 +49,7 @@ class Call:
     options: Options
     kernel: Kernel
     experience: Experience = field(default_factory=Experience)
+    only: Method | None = None  # This is set for a sum that only one method can compute.
 
     def __post_init__(self) -> None:
         options, shards = self.options, self.queries.shards
@@ -101,6 +102,8 @@ class Call:
     def _plan(self) -> tuple[Plan, str]:
         """Return the plan, and where it came from. Only one that is "calibrated" is audited."""
         job, trials = self.job, self.trials
+        if self.only:
+            return choice.named_plan(self.only, job, trials), "bounded"
         if self.options.exact:
             return exact_plan(job), "exact"
         plan = choice.named_plan(self.method, job, trials) if self.method else choice.grid_plan(job, trials)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import math
-import time
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -12,24 +11,28 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dmrhbe.accuracy.promise import audit
+from dmrhbe.accuracy.readout import Readout
+from dmrhbe.calls import Call
 from dmrhbe.errors import InputError
 from dmrhbe.estimate import Estimate
 from dmrhbe.estimators.smoothing import Smoothing
 from dmrhbe.formats.sources import Source, open_source
+from dmrhbe.graph.shards import ShardSet
 from dmrhbe.graph.survey import Survey, in_original_order
 from dmrhbe.index import Index, build
-from dmrhbe.methods.scaled.stages import DirectSum
+from dmrhbe.kernels.summand import column_scale, summand_of
+from dmrhbe.methods.scaled.plan import SCALED
+from dmrhbe.methods.scaled.stages import scaled_queries, scaled_shards
 from dmrhbe.options import Options
 
 if TYPE_CHECKING:
     from distributed import Client
 
-SMALL_JOB = 1 << 25  # pairs that the estimators sum exactly in float64, which takes under a tenth of a second
-SKIPPED = 1e-6  # the most that skipped mirror images add to a density, so that its curve shows no steps
-OWN_SHARE = 0.25  # of a leave-one-out sum, up to which the row's own images are subtracted from estimates
-CALL_SHARE = 0.75  # of rtol, for each sum of a bounded density: with OWN_SHARE and the skipped images, under 1
-IMAGE_VALUES = 8 << 20  # of mirror images in one call
+SMALL_JOB = 1 << 25  # The estimators sum up to so many pairs exactly in float64, in under a tenth of a second.
+SKIPPED = 1e-6  # Skipped mirror images add at most this share to a density, so that its curve shows no steps.
+OWN_SHARE = 0.25  # A row's own images are subtracted from estimates if they are at most this share of its sum.
+CALL_SHARE = 0.75  # Each sum of a bounded density gets this share of rtol, which leaves room for the two above.
+IMAGE_VALUES = 8 << 20  # The mirror images of one call have about so many coordinates.
 
 
 class Density:
@@ -57,7 +60,7 @@ class Density:
         if scales is None:
             self._index = build(embedded, smoothing.index_kernel, weights, client, shard_rows, seed)
         else:
-            self._direct = DirectSum(self._survey, smoothing.kernel, scales)
+            self._direct = scaled_shards(self._survey, smoothing.kernel, scales)
 
     @property
     def one_sum(self) -> bool:
@@ -113,8 +116,8 @@ class Density:
         return source
 
     @cached_property
-    def _direct(self) -> DirectSum:
-        return DirectSum(self._survey, self.smoothing.kernel, self.scales)
+    def _direct(self) -> ShardSet:
+        return scaled_shards(self._survey, self.smoothing.kernel, self.scales)
 
     def _log_masses(self, own: np.ndarray) -> np.ndarray:
         """log Σa for each query, without its own row. Taking the heaviest away from the total would cancel."""
@@ -124,17 +127,14 @@ class Density:
         return np.log(lighter + (weights[top] - np.where(own < 0, 0.0, weights[own])))
 
     def _summed_directly(self, rows: np.ndarray, own: np.ndarray, call: Options) -> Estimate:
-        began = time.perf_counter()
-        logs, evaluations = self._direct.log_sums(rows, own, 0.0 if call.exact else min(call.rtol, 1e-3))
-        seconds = time.perf_counter() - began
-        report = {
-            "method": "exact" if call.exact else "direct",
-            **{name: getattr(call, name) for name in ("guarantee", "rtol", "confidence", "floor", "seed")},
-            "audit": audit(None, {}, call.rtol),
-            "work": {"queries": len(rows), "points": self.points.shape[0], "evaluations": int(evaluations.sum())},
-            "seconds": {"plan": 0.0, "sum": seconds, "total": seconds},
-        }
-        return _estimate(logs - self._log_masses(own), np.zeros(len(rows)), evaluations, report)
+        shards, kernel, call = self._direct, self.smoothing.kernel, replace(call, rtol=0.0 if call.exact else call.rtol)
+        shards.runner.refresh()
+        shards.retry()
+        summand = summand_of(kernel, column_scale(kernel, self.smoothing.d), 0.0)
+        found = Call(scaled_queries(shards, rows, own), summand, Readout(0.0), call, kernel, only=SCALED).run()
+        logs = found.log_value + (shards.mass.log_total - self._log_masses(own))
+        report = found.report | ({"method": "exact"} if call.exact else {})
+        return _estimate(logs, found.relative_stderr, found.evaluations, report)
 
     def _reflected(self, rows: np.ndarray, own: np.ndarray, of_points: bool, call: Options) -> Estimate:
         """The unbounded sum at the queries, and then at those of their images that can matter beside it."""

@@ -195,7 +195,7 @@ def test_cv_allows_for_the_bounds():
 @pytest.mark.parametrize("rtol", [0, 1e-3])
 @pytest.mark.parametrize("name", ["gaussian", "student_t", "linear"])
 def test_scales_widen_each_point_by_itself(name, rtol, monkeypatch):
-    monkeypatch.setattr(stages, "BLOCK_VALUES", 2000)
+    monkeypatch.setattr(stages, "SHARD_VALUES", 2000)
     rng = np.random.default_rng(4)
     points = rng.standard_t(2, size=(2000, 2)) + np.repeat([[0], [2.0**30]], 1000, axis=0)
     scales, weights, widths = np.exp(rng.normal(size=2000)), rng.random(2000).round(1), np.array([0.0625, 0.125])

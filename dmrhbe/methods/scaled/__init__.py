@@ -1,1 +1,1 @@
-"""The sum in which each point has its own bandwidth. It keeps `leaves` of its own instead of an index's shards."""
+"""The sum in which each point has its own bandwidth. Its shards hold log2 of each point's scale as a last column."""

@@ -16,14 +16,17 @@ from dmrhbe.compute.formula import Formula
 from dmrhbe.kernels import RadialKernel
 from dmrhbe.kernels.summand import Summand
 from dmrhbe.summation.evaluate import sum_all
+from dmrhbe.summation.framing import framed
+from dmrhbe.summation.precision import middle_of
 from dmrhbe.summation.shard import Shard
+from dmrhbe.summation.tree import grow
 
-LEAF = 512  # points at most; with QUERIES, terms that stay in the second-level cache
-QUERIES = 96
-NEAR = 3.0  # the leaves whose bounds are within this of the largest, in the log, give the first lower bound
-OCTAVE = 4.0  # bandwidths of distance that part two points as much as a factor of two in their scales does
-NARROW = 1e-5  # the least tolerance at which a squared distance may be expanded into products
-SMALL_LEAF = 100.0  # of its narrowest bandwidths across: rounding in those products then stays far under NARROW
+LEAF = 512  # A leaf has at most so many points.
+QUERIES = 96  # With so many queries, a leaf's terms stay in the second-level cache.
+NEAR = 3.0  # The leaves whose log bounds are within this of the largest give the first lower bound.
+OCTAVE = 4.0  # A factor of two in their scales parts two points as much as a distance of so many bandwidths.
+NARROW = 1e-5  # From this tolerance on, a squared distance may be expanded into products.
+SMALL_LEAF = 100.0  # In a leaf so many of its narrowest bandwidths across, those products round far less than that.
 
 
 class Leaf(NamedTuple):
@@ -33,34 +36,28 @@ class Leaf(NamedTuple):
     sharpness: np.ndarray  # (n,) 1 / scale²
     low: np.ndarray  # (d,) the box around the points
     high: np.ndarray
-    log_total: float  # of the heights
+    log_total: float  # This is the log of the sum of the heights.
 
 
-def leaves_of(
-    points: np.ndarray, rows: np.ndarray, weights: np.ndarray, scales: np.ndarray, widths: np.ndarray
-) -> list[Leaf]:
-    """Halve the points that have weight along their widest spread, in place or in scale, until the parts are small."""
-    keys = np.column_stack([points / (widths * np.median(scales)), OCTAVE * np.log2(scales)])
-    leaves, waiting = [], [np.flatnonzero(weights)]
-    while waiting:
-        part = waiting.pop()
-        if len(part) > LEAF:
-            some = keys[part]
-            waiting += np.array_split(part[np.argsort(some[:, np.ptp(some, axis=0).argmax()])], 2)
-        elif len(part):
-            part = np.sort(part)
-            some, log_heights = points[part], np.log(weights[part]) - points.shape[1] * np.log(scales[part])
-            box = some.min(axis=0), some.max(axis=0)
-            leaves.append(
-                Leaf(some, rows[part], log_heights, scales[part] ** -2.0, *box, np.logaddexp.reduce(log_heights))
-            )
+def cut_into_leaves(shard: Shard, scale: np.ndarray) -> list[Leaf]:
+    """Group the points that have weight by their place and their scale. `scale` weighs the columns for that."""
+    assert shard.weights is not None
+    if not len(kept := np.flatnonzero(shard.weights)):
+        return []
+    tree, leaves = grow(framed(shard.points[kept], middle_of(shard.points[kept]), scale)[0], LEAF), []
+    for cell in tree.leaves:
+        part = kept[np.sort(tree.members(cell))]
+        points, log_scales = shard.points[part, :-1], shard.points[part, -1] * math.log(2)
+        log_heights = np.log(shard.weights[part]) - points.shape[1] * log_scales
+        facts = points.min(axis=0), points.max(axis=0), np.logaddexp.reduce(log_heights)
+        leaves.append(Leaf(points, shard.rows[part], log_heights, np.exp(-2 * log_scales), *facts))
     return leaves
 
 
 def log_sums(
     leaves: list[Leaf], kernel: RadialKernel, queries: np.ndarray, own: np.ndarray, tolerance: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """log Σ aᵢ w((y − xᵢ) / scaleᵢ) / scaleᵢ^d within a relative `tolerance`, and the terms that each took.
+    """Return log Σ aᵢ w((y − xᵢ) / scaleᵢ) / scaleᵢ^d within a relative `tolerance`, and the terms that each took.
 
     `own` is each query's row to leave out, or −1.
     """

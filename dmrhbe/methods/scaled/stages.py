@@ -1,59 +1,78 @@
-"""Sum over points that have their own bandwidths: each block of points keeps its leaves, and the queries visit all."""
+"""The tasks of the sum with scales: each shard is cut into leaves, and every query visits all shards."""
 
 from __future__ import annotations
 
-import itertools
 import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from dmrhbe.formats.sources import checked_rows
-from dmrhbe.graph.survey import Survey
+from dmrhbe.formats.sources import Part, Source, open_source
+from dmrhbe.graph.loading import load_shards
+from dmrhbe.graph.patterns.broadcast import Broadcast
+from dmrhbe.graph.queries import Given, Queries
+from dmrhbe.graph.shards import ShardSet
+from dmrhbe.graph.steps import Site, Steps
+from dmrhbe.graph.survey import Survey, transformed
+from dmrhbe.graph.tables import Tables
 from dmrhbe.kernels import RadialKernel
-from dmrhbe.methods.scaled.leaves import Leaf, leaves_of, log_sums
+from dmrhbe.methods.scaled.leaves import OCTAVE, Leaf, cut_into_leaves, log_sums
 from dmrhbe.runtime.clients import runner_for
-from dmrhbe.runtime.runner import Handle
+from dmrhbe.summation.request import Request
+from dmrhbe.summation.shard import Batch, Shard
+from dmrhbe.summation.sums import SCALE, TOTAL, Sums
 
-BLOCK_VALUES = 1 << 20  # of points; with QUERIES, a task's bounds take under 70 MB
-QUERIES = 2048  # a task
-
-
-class DirectSum:
-    """Rows are in the order in which they are stored."""
-
-    def __init__(self, survey: Survey, kernel: RadialKernel, scales: np.ndarray | None) -> None:
-        self.runner, self.kernel = runner_for(survey.client), kernel
-        points, d = survey.points, survey.points.shape[1]
-        scales = np.ones(points.shape[0]) if scales is None else scales
-        self.blocks: list[Handle] = []
-        for start, stop in itertools.pairwise(points.bounds(BLOCK_VALUES // d)):
-            if survey.weights[start:stop].any():
-                home, beside = len(self.blocks), np.column_stack([survey.weights[start:stop], scales[start:stop]])
-                parts = [self.runner.part(part, home) for part in (points.part(start, stop), beside)]
-                self.blocks.append(self.runner.submit(_leaves, *parts, start, kernel.bandwidths(d), home=home))
-        self.runner.gather([self.runner.submit(len, block) for block in self.blocks])  # bad points fail here
-
-    def log_sums(self, queries: np.ndarray, own: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
-        """As `methods.direct.log_sums`, over all blocks."""
-        runner, totals = self.runner, []
-        runner.refresh()
-        runner.retry(self.blocks)
-        pieces = max(math.ceil(len(queries) / QUERIES), min(runner.threads, len(queries)))
-        for number, which in enumerate(np.array_split(np.arange(len(queries)), pieces)):
-            asked = (self.kernel, queries[which], own[which], tolerance)
-            # A lone block is small, and is copied so that every worker has work.
-            homes = range(len(self.blocks)) if len(self.blocks) > 1 else [number]
-            parts = [runner.submit(log_sums, b, *asked, home=home) for b, home in zip(self.blocks, homes, strict=True)]
-            totals.append(runner.submit(_total, parts))
-        logs, evaluations = map(np.concatenate, zip(*runner.gather(totals), strict=True))
-        return logs, evaluations
+SHARD_VALUES = 1 << 20  # A shard has about so many coordinates. With the next, that keeps a task's bounds under 100 MB.
+QUERIES = 2048  # So many queries are bounded against a shard's leaves at once.
 
 
-def _leaves(block: np.ndarray, beside: np.ndarray, start: int, widths: np.ndarray) -> list[Leaf]:
-    points = checked_rows(block, start, "points", np.float64)
-    return leaves_of(points, np.arange(start, start + len(points)), beside[:, 0], beside[:, 1], widths)
+@dataclass(frozen=True)
+class ScaledSteps(Steps):
+    name = "direct"
+    has_tables = True
+    min_block_rows = QUERIES
+    kernel: RadialKernel
+
+    def build(self, shard: Shard, site: Site, fitted: None = None) -> list[Leaf]:
+        return cut_into_leaves(shard, site.scale)
+
+    def visit(
+        self, shard: Shard, tables: list[Leaf], number: int, batch: Batch, notes: np.ndarray, request: Request
+    ) -> Sums:
+        sums = Sums.zeros(len(batch))
+        for start in range(0, len(batch) if tables else 0, QUERIES):
+            some = slice(start, start + QUERIES)
+            queries, own = batch.points[some, :-1], batch.points[some, -1].astype(np.int64)
+            logs, sums.evaluations[some] = log_sums(tables, self.kernel, queries, own, request.tolerance)
+            met = start + np.flatnonzero(logs > -np.inf)
+            sums.table[met, SCALE], sums.table[met, TOTAL] = logs[met - start] / math.log(2), 1
+        return sums
 
 
-def _total(parts: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
-    logs, evaluations = zip(*parts, strict=True)
-    return np.logaddexp.reduce(logs), np.sum(evaluations, axis=0)
+def stages(plan: Any, queries: Queries, request: Request, seed: int) -> Broadcast:
+    return Broadcast(queries, Tables.of(queries.shards, ScaledSteps(plan.kernel)))
+
+
+def scaled_shards(survey: Survey, kernel: RadialKernel, scales: np.ndarray | None) -> ShardSet:
+    """Load the points with their scales. Rows are numbered in the order in which they are stored."""
+    points, runner, (n, d) = survey.points, runner_for(survey.client), survey.points.shape
+    log_scales = np.zeros(n) if scales is None else np.log2(scales)
+
+    def fetch(start: int, stop: int) -> Part:
+        return transformed(points, partial(_with_column, log_scales[start:stop]), d + 1).part(start, stop)
+
+    source = Source(points.name, (n, d + 1), np.dtype(np.float64), fetch, points.edges)
+    scale = np.append(2.0 ** -np.median(log_scales) / kernel.bandwidths(d), OCTAVE)
+    handles = load_shards(runner, source, open_source(survey.weights), scale, SHARD_VALUES // d, 0)
+    return ShardSet.of(runner, handles, d=d + 1, dtype=source.dtype, replicate=None, radial=True, scale=scale, seed=0)
+
+
+def scaled_queries(shards: ShardSet, rows: np.ndarray, own: np.ndarray) -> Given:
+    """Each query carries the row that it leaves out, or −1, as its last column. That need not be a row at its place."""
+    return Given(open_source(np.column_stack([rows, own]).astype(np.float64), name="queries"), shards)
+
+
+def _with_column(column: np.ndarray, rows: np.ndarray, start: int, name: str) -> np.ndarray:
+    return np.column_stack([rows, column])
