@@ -1,4 +1,4 @@
-"""The one shuffle between workers. It is made of plain tasks, so that Dask spills and redoes its parts like any others."""
+"""The one shuffle between workers. It is made of plain tasks, which Dask spills and redoes like any others."""
 
 from __future__ import annotations
 
