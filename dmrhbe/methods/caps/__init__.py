@@ -1,5 +1,8 @@
 """`method="caps"`: hash by the spherical caps of Charikar and Siminelakis, and sum the pairs that collide.
 
-`plan` takes the `spectrum` of some probes, and has `search` find a `design` that also serves `planted` neighbours and
-`escapes`. `stages` then makes the `keys` of a `hashing`, runs the `sweep` of each table, and redoes `rare` queries.
+To plan a call, `plan` measures the `spectrum` of some probes, and `search` finds the cheapest `design` of tables for
+it. `planted` and `escapes` add what the rows that no probe shows may need.
+
+To answer it, `stages` computes the `keys` of every vector, runs the `sweep` of each table, and sums the `rare` queries
+exactly. `collision` has the hashes' probabilities, and `bucket_tiles` has the vector code, which reads `panels`.
 """

@@ -13,7 +13,7 @@ FloatArray = NDArray[np.float64]
 
 
 def collision_probability(cosine: ArrayLike, threshold: float, caps: int) -> FloatArray:
-    """Chance that two unit vectors at this cosine first land in the same cap."""
+    """Return the chance that two unit vectors at this cosine first land in the same cap."""
     half_angle = np.arccos(np.clip(np.asarray(cosine, dtype=np.float64), -1, 1)) / 2
     tail = ndtr(-threshold)
     both = np.maximum(tail - 2 * owens_t(threshold, np.tan(half_angle)), 0)
@@ -23,13 +23,13 @@ def collision_probability(cosine: ArrayLike, threshold: float, caps: int) -> Flo
 
 
 def caps_to_cover(threshold: float, miss: float) -> int:
-    """The paper's m(t, zeta): enough caps that a vector misses them all with probability under `miss`."""
+    """Return the paper's m(t, zeta), the number of caps that a vector misses with a chance under `miss`."""
     return math.ceil(math.sqrt(2 * math.pi) * (threshold + 1) * math.log(2 / miss) * math.exp(threshold**2 / 2))
 
 
 @dataclass(frozen=True)
 class CapHash:
-    """D+(t, m), or with `sign=-1` D-(t, m), which negates the query."""
+    """The paper's hash D+(t, m). With `sign=-1` it is D-(t, m), which negates the query."""
 
     threshold: float
     caps: int
@@ -41,23 +41,20 @@ class CapHash:
 
 @dataclass(frozen=True)
 class Scheme:
-    """Independent cap hashes, concatenated, over a subsample that keeps each point with probability `keep`."""
+    """A concatenation of independent cap hashes, over a subsample that keeps each point with probability `keep`.
+
+    This is the paper's definition, which the notebook on the method draws. A call uses `design.Resolution`.
+    """
 
     hashes: tuple[CapHash, ...] = ()
     keep: float = 1.0
 
-    def __mul__(self, other: Scheme) -> Scheme:
-        return Scheme(self.hashes + other.hashes, self.keep * other.keep)
-
-    def __pow__(self, copies: int) -> Scheme:
-        return Scheme(self.hashes * copies, self.keep**copies)
-
     def probability(self, cosine: ArrayLike) -> FloatArray:
-        """Chance that a point at this cosine to the query is kept and lies in the query's bucket."""
+        """Return the chance that a point at this cosine to the query is kept and lies in the query's bucket."""
         return math.prod((part.probability(cosine) for part in self.hashes), start=np.full(np.shape(cosine), self.keep))
 
     def collide(self, points: FloatArray, queries: FloatArray, rng: np.random.Generator) -> NDArray[np.bool_]:
-        """Draw the scheme once, by its definition: which unit `queries` (rows) meet which unit `points` (columns)."""
+        """Draw the hashes once, and return which unit `queries` (rows) collide with which unit `points` (columns)."""
         met = np.tile(rng.random(len(points)) < self.keep, (len(queries), 1))
         for part in self.hashes:
             vectors = rng.standard_normal((points.shape[1], part.caps))
@@ -71,15 +68,15 @@ class Scheme:
 
 
 def distance_sensitive(toward: float, away: float, miss: float, keep: float = 1.0) -> Scheme:
-    """D_gamma(t, zeta), for t = `toward` and gamma t = `away`.
+    """Return the paper's D_gamma(t, zeta), for t = `toward` and gamma t = `away`.
 
-    A threshold of 0 leaves its factor out. That and `keep` give the subsampled schemes at the cosines 1 and -1.
+    A threshold of 0 leaves its hash out. With `keep`, that gives the subsampled schemes at the cosines 1 and -1.
     """
     parts = (CapHash(t, caps_to_cover(t, miss), sign) for t, sign in ((toward, 1), (away, -1)) if t > 0)
     return Scheme(tuple(parts), keep)
 
 
 def squared_weights(probabilities: FloatArray) -> FloatArray:
-    """The p^2 weights: each resolution's share (axis 0) of a point's term. They sum to 1."""
+    """Return the p^2 weights, which divide a point's term among the resolutions on axis 0 and sum to 1."""
     squares = (probabilities / probabilities.max(axis=0)) ** 2
     return squares / squares.sum(axis=0)

@@ -6,25 +6,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmrhbe.compute.collisions import cap_keys
 from dmrhbe.compute.jit import address, compiled, invoke
 from dmrhbe.compute.memory import aligned
 from dmrhbe.compute.tiles import BLOCK, padded
-from dmrhbe.methods.caps.hashing import Hashing
+from dmrhbe.methods.caps.bucket_tiles import cap_keys
+from dmrhbe.methods.caps.hashing import CAPS_STREAM, UNIFORM_STREAM, Hashing
 from dmrhbe.methods.caps.panels import Source, in_turn, pack, panels, radii_of, reach_of
 from dmrhbe.summation.annuli import annulus_of
 from dmrhbe.summation.chance import derive, seeds_from
 
-CACHED = 128 << 10  # bytes of panels that all tables hash before the next ones are packed
+CACHE_BYTES = 128 << 10  # All tables hash this many bytes of vectors while they are in the cache.
 
 
 @dataclass(frozen=True, eq=False)
 class Keys:
-    """Of some vectors, as (vectors, padded(tables)). A key of 0 collides with nothing."""
+    """The keys of some vectors, with the shape (vectors, padded(tables)). A key of 0 collides with nothing."""
 
-    held: np.ndarray  # as points
-    opposed: np.ndarray | None  # as queries, where that differs
-    reach: tuple[float, float]  # their least and greatest squared norm
+    held: np.ndarray  # The vectors have these keys as points.
+    opposed: np.ndarray | None  # They have these keys as queries. None means that they are the same.
+    reach: tuple[float, float]  # These are the vectors' least and greatest squared norms.
 
     @property
     def asked(self) -> np.ndarray:
@@ -40,17 +40,18 @@ class Keys:
 
 
 def keys_of(hashing: Hashing, scale: np.ndarray, vectors: np.ndarray, names: np.ndarray) -> Keys:
-    """Vectors of different int64 `names` fall into a uniform table's buckets independently."""
+    """Hash the vectors. Those with different int64 `names` fall into a uniform table's buckets independently."""
     (n, d), design, narrow = vectors.shape, hashing.design, np.dtype(np.float32)
     keys = aligned((1 + design.two_sided, n, padded(design.tables)), design.key_type)
     centre, vectors, first = np.array(hashing.centre), np.ascontiguousarray(vectors), design.annuli
     radii = radii_of(vectors, centre, scale)
     for annulus, buckets in enumerate(design.buckets):
-        keys[:, :, annulus] = 1 + seeds_from(derive(hashing.seed, 5, annulus), names) % np.uint64(buckets)
+        keys[:, :, annulus] = 1 + seeds_from(derive(hashing.seed, UNIFORM_STREAM, annulus), names) % np.uint64(buckets)
         keys[0, annulus_of(radii, np.array(design.edges)) != annulus, annulus] = 0
-    source, room = Source.of(vectors, centre, scale, narrow), panels(max(1, CACHED // (4 * BLOCK * d)), d, narrow)
+    source = Source.of(vectors, centre, scale, narrow)
+    room = panels(max(1, CACHE_BYTES // (narrow.itemsize * BLOCK * d)), d, narrow)
     for number, each in enumerate(design.resolutions):
-        rng = np.random.default_rng(derive(hashing.seed, 6, number))
+        rng = np.random.default_rng(derive(hashing.seed, CAPS_STREAM, number))
         normals = rng.standard_normal((each.tables, each.depth, each.caps, d), np.float32)
         threshold = np.array([each.threshold], np.float32)
         _hash(cap_keys(), source, in_turn(n), room, normals, threshold, int(each.sign < 0), first, keys)

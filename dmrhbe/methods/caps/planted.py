@@ -1,20 +1,25 @@
-"""Plant the neighbours that the probes lack, and say how surely the tables must find each.
+"""Find how surely the tables must catch a near neighbour that none of the probes has.
 
 A few hundred probes cannot show a kind of row that is one in a thousand. But a point's chance of colliding depends only
-on its cosine and its annulus. So each probe is given, at every cosine, the largest term that a point there could have.
+on its cosine and its annulus. So each probe is given a planted neighbour at every cosine, with the largest term that a
+point there could have.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
+from dmrhbe.accuracy.promise import MAX_LOST_SHARE
 from dmrhbe.kernels.summand import Summand
-from dmrhbe.methods.caps.rare import RAMP, chance_of_exact
+from dmrhbe.methods.caps.rare import RAMP_BITS, chance_of_exact
 from dmrhbe.methods.caps.spectrum import COSINES, Layout
 
-# Each pair is a factor by which a row is too low if it loses its neighbour, and the chance allowed for that. A kind of
-# row that no probe shows is under 1% of the rows, so the second chance leaves 0.3 such misses in 2,000 rows.
-ALLOWED_LOSSES = ((10, 5e-4), (2, 0.015))
+# A row may lose its neighbours with this chance, where that leaves it 10 times too low or beyond its error bar. It is
+# half of what the promise allows for the first, and less for the second.
+MAX_ESCAPE_CHANCE = 5e-4
+UNSEEN_SHARE = 0.01  # A kind of row that none of the probes shows is under this share of the rows.
+# For each factor by which the promise limits a miss, this has the chance with which a design may lose such a neighbour.
+ALLOWED_LOSSES = ((10, MAX_ESCAPE_CHANCE), (2, MAX_LOST_SHARE / UNSEEN_SHARE))
 
 
 def planted_terms(summand: Summand, layout: Layout, radii: np.ndarray, largest_norm: float) -> np.ndarray:
@@ -22,7 +27,7 @@ def planted_terms(summand: Summand, layout: Layout, radii: np.ndarray, largest_n
 
     `radii` are those of the queries. `largest_norm` is that of the points, and serves a kernel of the inner product.
     """
-    # A near copy has its query's radius, also where no sampled point has.
+    # A near copy has the radius of its query, which may lie outside those of the sampled points.
     least, most = min(layout.radii[0], radii.min()), max(layout.radii[1], radii.max())
     rims = [least, *layout.edges, most] if summand.radial else [0.0, *layout.edges, largest_norm]
     along, annuli = radii[:, None] * COSINES[:-1], []
@@ -47,9 +52,10 @@ def required_chances(log_terms: np.ndarray, log_rests: np.ndarray, log_floor: fl
     log_rests = np.maximum(log_rests, log_floor)[:, None]
     # A collision adds term / chance. That must not double a sum, unless the result is low enough to be summed exactly.
     with np.errstate(over="ignore", invalid="ignore"):
-        required = np.nan_to_num(1 / (2 + np.exp2(np.maximum(log_rests, level - RAMP) - log_terms)))
+        required = np.nan_to_num(1 / (2 + np.exp2(np.maximum(log_rests, level - RAMP_BITS) - log_terms)))
     for factor, allowed in ALLOWED_LOSSES:
-        # The row most at risk has the largest rest that the loss leaves off by this factor.
+        # A loss leaves a row too low by this factor if the rest of its sum is under `log_left`. The row with just that
+        # rest is the least likely to be summed exactly.
         log_left = log_terms - np.log2(factor - 1)
         unnoticed = (log_left > log_rests) * (1 - chance_of_exact(log_left, level))
         required = np.maximum(required, 1 - allowed / np.maximum(unnoticed, allowed))

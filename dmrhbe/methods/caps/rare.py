@@ -10,17 +10,23 @@ import math
 
 import numpy as np
 
+from dmrhbe.methods.caps.hashing import RARE_STREAM
 from dmrhbe.summation.chance import derive
 from dmrhbe.summation.sums import Sums
 
-RAMP = math.log2(3)  # bits under the level, from which every query is chosen
+RAMP_BITS = math.log2(3)  # The chance rises from 0 at the level to 1 at this many bits under it.
 
 
 def chance_of_exact(log_sums: np.ndarray, level: float) -> np.ndarray:
-    """Both are in base 2."""
-    return np.clip((level - np.maximum(log_sums, -1e300)) / RAMP, 0, 1)
+    """Return the chance that a query with each estimate is summed exactly. Both arguments are in log2."""
+    return np.clip((level - np.maximum(log_sums, -1e300)) / RAMP_BITS, 0, 1)
+
+
+def surely_exact(log_sums: np.ndarray, level: float) -> np.ndarray:
+    """Tell which true sums are so low that the query is summed exactly, even if its estimate is twice too high."""
+    return log_sums < level - RAMP_BITS - 1
 
 
 def rare_queries(sums: Sums, level: float, log_floor: float, seed: int) -> np.ndarray:
-    draws = np.random.default_rng(derive(seed, 9)).random(len(sums))
+    draws = np.random.default_rng(derive(seed, RARE_STREAM)).random(len(sums))
     return np.flatnonzero(draws < chance_of_exact(np.maximum(sums.log2(), log_floor), level))

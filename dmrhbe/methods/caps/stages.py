@@ -28,7 +28,7 @@ from dmrhbe.summation.request import Request
 from dmrhbe.summation.shard import Askers, Shard
 from dmrhbe.summation.sums import Sums
 
-LAYOUT_SAMPLE = 1024  # So many points give the tables their centre and their annuli.
+LAYOUT_SAMPLE = 1024  # A sample of this many points gives the tables their centre and their annuli.
 
 sized(Keys)
 
@@ -82,7 +82,7 @@ def fits(hashing: Hashing, trials: Trials) -> bool:
 
 
 class Measurements:
-    """What the workers can tell of the probes, seen from the points' centre."""
+    """The measurements of the probes that the workers take for a plan. All angles are about the points' centre."""
 
     def __init__(self, trials: Trials) -> None:
         self.trials, self.shards, self.summand = trials, trials.queries.shards, trials.request.summand
@@ -99,7 +99,7 @@ class Measurements:
         return Spectrum.join(shards.ask(counted, numbers, firsts, [trials.probes] * len(numbers)))
 
     def planted_terms(self) -> np.ndarray:
-        """Return `planted_terms` of the probes, times the largest weight."""
+        """Return `planted_terms` of the probes for a point that has the largest weight."""
         shards, summand = self.shards, self.summand
         (radii,) = shards.runner.gather(
             [shards.runner.submit(_radii, self.trials.probes, self.layout.centre, summand.scale)]

@@ -6,10 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmrhbe.compute.collisions import AHEAD, FACTORS, NOISE, PEAK, PLANES, RUNNING, SUM, met_before
 from dmrhbe.compute.jit import address, compiled, invoke, prefetch
 from dmrhbe.compute.memory import LINE, aligned
 from dmrhbe.compute.tiles import BLOCK, padded
+from dmrhbe.methods.caps.bucket_tiles import (
+    FACTORS,
+    LOG_UNIT,
+    PLANES,
+    PREFETCH_LINES,
+    RUNNING,
+    SUM,
+    SUM_VARIANCE,
+    met_before,
+)
 from dmrhbe.methods.caps.hashing import Hashing
 from dmrhbe.methods.caps.keys import Keys
 from dmrhbe.methods.caps.panels import Arithmetic, Source, pack, panels, precisions
@@ -19,14 +28,16 @@ from dmrhbe.summation.request import Request
 from dmrhbe.summation.shard import Askers, Shard, frozen
 from dmrhbe.summation.sums import EMPTY, SCALE, SQUARES, TOTAL, VARIANCE, Sums, rescale
 
-PACKED = 4 << 20  # bytes of panels that are kept for the next queries of their bucket
-MET = SQUARES  # the column that counts evaluations during a sweep, in the cache line of the sum
+PANEL_CACHE_BYTES = 4 << 20  # This many bytes of packed points are kept for the next queries of their bucket.
+EVALUATIONS = SQUARES  # A sweep counts evaluations in this unused column, which shares the cache line of the sum.
 
 
 class _Table(NamedTuple):
-    order: np.ndarray  # int32 positions by key, filled up to whole panels
-    keys: np.ndarray  # int32 in that order, and then 0
-    starts: np.ndarray  # of each key's bucket
+    """Some vectors, sorted by their keys in one table."""
+
+    order: np.ndarray  # These are their int32 positions, padded to whole panels.
+    keys: np.ndarray  # These are their int32 keys, padded with 0.
+    starts: np.ndarray  # Each key's bucket starts at this place in `order`.
 
 
 class _Work(NamedTuple):
@@ -40,8 +51,8 @@ class _Work(NamedTuple):
     log_weights: np.ndarray
     annuli: int
     with_own: bool
-    mutual: bool  # the queries are the points, and a pair is summed for both
-    packed: np.ndarray  # slots for panels of points, and one more for the queries
+    mutual: bool  # If true, the queries are the points, and each pair is added to both its sums.
+    packed: np.ndarray  # It has a slot for each kept panel of points, and one more for the queries.
     packed_directions: np.ndarray
     squares: np.ndarray
     running: np.ndarray
@@ -50,7 +61,7 @@ class _Work(NamedTuple):
 def sweep_tables(
     hashing: Hashing, request: Request, askers: Askers, shard: Shard, keys: Keys, part: int = 0, parts: int = 1
 ) -> Sums:
-    """One of some `parts`, which add up to an unbiased estimate of the shard's sum for each query."""
+    """Sweep one of `parts` shares of the tables. The parts add up to an unbiased estimate of each query's sum."""
     summand, design, (m, d), k = request.summand, hashing.design, askers.vectors.shape, request.width
     if design.exact:
         return sum_part(request, askers, shard, part, parts)
@@ -63,7 +74,7 @@ def sweep_tables(
         code = Arithmetic.of(summand, form, dtype, k > 0)
         sums = Sums(aligned((m, 4), np.float64), np.zeros(m, np.int64), np.zeros((m, k)))
         sums.table[:, SCALE] = EMPTY
-        slots = min(max(PACKED // (dtype.itemsize * BLOCK * (d + k)), 2), len(shard) // BLOCK + 1)
+        slots = min(max(PANEL_CACHE_BYTES // (dtype.itemsize * BLOCK * (d + k)), 2), len(shard) // BLOCK + 1)
         work = _Work(
             Source.of(queries, centre, summand.scale, dtype),
             Source.of(points, centre, summand.scale, dtype),
@@ -87,10 +98,10 @@ def sweep_tables(
             table = _Table(*_sort(work.held, number, design.largest_key, *share))
             asking = table if mutual else _Table(*_sort(work.asked, number, design.largest_key, *share))
             weights = factors[design.resolution_of(number)]
-            # No more slots than the largest bucket needs, so that they stay in the cache.
+            # Use no more slots than the largest bucket needs, so that they stay in the cache.
             used = min(slots, int(np.diff(table.starts).max()) // BLOCK + 3)
             _sweep(code, work, number, weights, asking, table, used, sums.table, sums.vectors)
-        sums.evaluations[:], sums.table[:, MET] = sums.table[:, MET], 0
+        sums.evaluations[:], sums.table[:, EVALUATIONS] = sums.table[:, EVALUATIONS], 0
         if not lost(sums[sums.table[:, SCALE] > EMPTY], request.tolerance).any():
             break
     return sums
@@ -98,6 +109,7 @@ def sweep_tables(
 
 @compiled
 def _sort(keys: np.ndarray, table: int, largest: int, part: int, parts: int) -> tuple[np.ndarray, ...]:
+    """Return the fields of a `_Table`, by a counting sort. It keeps only the buckets of this part, and not key 0."""
     column, starts = np.empty(len(keys), np.uint32), np.zeros(largest + 3, np.int32)
     for i in range(len(keys)):
         key = keys[i, table]
@@ -126,21 +138,26 @@ def _sweep(
     totals: np.ndarray,
     vectors: np.ndarray,
 ) -> None:
-    """One function, as each call with these arrays would count references to them all."""
+    """Add the terms of all pairs that share a bucket of one table to `totals` and `vectors`.
+
+    It is one long function because Numba would count references to all these arrays at every call of a helper.
+    """
     asked, held, own, log_weights = work.asked, work.held, work.own, work.log_weights
     packed, squares, running, directions = work.packed, work.squares, work.running, work.packed_directions
     (askers, asked_keys, _), (order, held_keys, starts) = asking, table
     d, k, size, row_bytes = work.points.columns, vectors.shape[1], packed.shape[1] * BLOCK, work.points.row_bytes
     in_slot, marks, lanes = np.full(slots, -1), np.zeros(BLOCK, np.int32), np.zeros((k, BLOCK))
-    flipped, stride, ahead = address(squares, squares.size // 2), RUNNING * BLOCK, np.zeros((BLOCK, AHEAD), np.int64)
+    flipped, stride = address(squares, squares.size // 2), RUNNING * BLOCK
+    ahead = np.zeros((BLOCK, PREFETCH_LINES), np.int64)
     before, by_annulus = np.zeros(1, np.int32), np.full((slots, BLOCK), address(factors, 0))
     for i in range(len(askers) // BLOCK):
         for lane in range(BLOCK):
-            running[i, PEAK, lane], running[i, SUM, lane], running[i, NOISE, lane] = EMPTY, 0, 0
+            running[i, LOG_UNIT, lane], running[i, SUM, lane], running[i, SUM_VARIANCE, lane] = EMPTY, 0, 0
 
     for i in range(len(askers) // BLOCK):
         here, home = i * BLOCK, i % slots
-        # A panel that is packed as points stays in its slot while it asks, unless its bucket overruns them all.
+        # A panel that is already packed as points can serve as the queries too, unless its buckets span so many panels
+        # that its slot would be overwritten.
         last = starts[asked_keys[here + BLOCK - 1] + 1] if asked_keys[here + BLOCK - 1] else len(order)
         if not (work.mutual and in_slot[home] == i and last <= (i + slots) * BLOCK):
             home = slots
@@ -151,7 +168,7 @@ def _sweep(
         for lane in range(0 if work.mutual else BLOCK):
             prefetch(address(totals, 4 * askers[here + lane]))
 
-        done = i if work.mutual else 0  # earlier panels have met this one already
+        done = i if work.mutual else 0  # Earlier panels have met this one already.
         for lane in range(BLOCK):
             begin, end = starts[asked_keys[here + lane]], starts[asked_keys[here + lane] + 1]
             for j in range(max(done, begin // BLOCK), (end + BLOCK - 1) // BLOCK if end > begin else 0):
@@ -173,7 +190,7 @@ def _sweep(
                         point = order[there + BLOCK + row]
                         ahead[row, 0] = address(held, point * held.shape[1])
                         ahead[row, 1] = address(totals, 4 * point) if work.mutual else ahead[row, 0]
-                        for line in range(AHEAD - 2):
+                        for line in range(PREFETCH_LINES - 2):
                             ahead[row, 2 + line] = (
                                 work.points.rows + point * row_bytes + min(line * LINE, row_bytes - 1)
                             )
@@ -197,27 +214,27 @@ def _sweep(
                         squares[0, FACTORS, row, at] = factor
 
                 weights = address(packed, (slot + 1) * size - BLOCK)
-                invoke(code.absorb, (squares, weights, address(running, i * stride), k, queries, along, lanes))
+                invoke(code.accumulate, (squares, weights, address(running, i * stride), k, queries, along, lanes))
                 if work.mutual and j != i:
                     invoke(code.flip, (squares, flipped))
                     weights = address(packed, (home + 1) * size - BLOCK)
-                    invoke(code.absorb, (flipped, weights, address(running, j * stride), 0, 0, 0, 0))
+                    invoke(code.accumulate, (flipped, weights, address(running, j * stride), 0, 0, 0, 0))
 
         for lane in range(BLOCK):
-            query, key, peak = askers[here + lane], asked_keys[here + lane], running[i, PEAK, lane]
-            met = totals[query, MET] + (starts[key + 1] - starts[key])
+            query, key, peak = askers[here + lane], asked_keys[here + lane], running[i, LOG_UNIT, lane]
+            met = totals[query, EVALUATIONS] + (starts[key + 1] - starts[key])
             if peak > EMPTY:
                 if peak > totals[query, SCALE]:
                     rescale(totals, vectors, query, peak)
                 shrink = np.exp2(peak - totals[query, SCALE])
                 totals[query, TOTAL] += shrink * running[i, SUM, lane]
-                totals[query, VARIANCE] += shrink * shrink * running[i, NOISE, lane]
+                totals[query, VARIANCE] += shrink * shrink * running[i, SUM_VARIANCE, lane]
                 for column in range(k):
                     vectors[query, column] += shrink * lanes[column, lane]
                     lanes[column, lane] = 0
-            totals[query, MET] = met
+            totals[query, EVALUATIONS] = met
 
 
-# The sixteen powers of two differ modulo 19.
+# The sixteen powers of two differ modulo 19, so the remainder tells which bit is set.
 _LOWEST_BIT = np.zeros(19, np.int64)
 _LOWEST_BIT[(1 << np.arange(BLOCK)) % 19] = np.arange(BLOCK)

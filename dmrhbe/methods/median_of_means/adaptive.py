@@ -1,4 +1,4 @@
-"""The adaptive median of means: from a bound on the variance to a promise for each query, at an unknown density."""
+"""The adaptive median of means. It turns a bound on the variance into a promise for a query of unknown density."""
 
 from __future__ import annotations
 
@@ -11,25 +11,29 @@ from scipy.special import betaincinv
 
 from dmrhbe.summation.sums import VARIANCE, Sums
 
-SEARCH_VARIANCE = 0.25  # of the rough estimates that find a guess; nothing is promised of them
-SEARCH_STEP = 2.0  # bits by which a guess falls
-SEARCH_ROUNDS = 16  # a sum yet further under its ceiling is given up on
-ATTEMPTS = (0.8, 0.2)  # shares of the failure probability
+# The rough estimates that look for a guess have this relative variance. No promise rests on them.
+SEARCH_VARIANCE = 0.25
+SEARCH_STEP_BITS = 2.0  # A guess that is too high falls by this many bits.
+MAX_SEARCH_ROUNDS = 16  # If a guess is still too high after this many steps, the query is summed exactly.
+FAILURE_SHARES = (0.8, 0.2)  # There are two attempts, which get these shares of the failure probability.
 
 
 class Estimator(Protocol):
-    """Unbiased, with Var ≤ variance × max(sum, guess)². `which` numbers queries, and guesses are in log2."""
+    """An unbiased estimator with Var ≤ variance × max(sum, guess)².
+
+    `which` numbers queries, and guesses are in log2.
+    """
 
     def affordable(self, which: np.ndarray, guess: np.ndarray, variance: float, copies: int) -> np.ndarray:
-        """For each query, whether so many estimates are worth drawing."""
+        """Tell for each query whether this many estimates are worth their cost."""
 
     def sample(self, which: np.ndarray, guess: np.ndarray, variance: float, copies: int) -> list[Sums]:
-        """Estimates that are independent of each other and of all before."""
+        """Return estimates that are independent of each other, and of all earlier ones."""
 
 
 @cache
 def cheapest_median(failure: float) -> tuple[int, float]:
-    """An odd number of means, and how often each may miss, for the least work whose median misses with `failure`.
+    """Return the cheapest odd number of means whose median misses with `failure`, and each one's chance to miss.
 
     By Chebyshev's inequality a mean's work is inverse to its chance to miss. The binomial tail is taken exactly.
     """
@@ -40,7 +44,7 @@ def cheapest_median(failure: float) -> tuple[int, float]:
 
 
 def median(means: list[Sums]) -> Sums:
-    """Each query's middle estimate, at the cost of them all."""
+    """Return each query's middle estimate, with the evaluations of all its estimates."""
     m, logs = len(means[0]), np.array([each.log2() for each in means])
     middle = Sums.join(means)[np.argsort(logs, axis=0, kind="stable")[len(means) // 2] * m + np.arange(m)]
     middle.table[:, VARIANCE] *= min(1, math.pi / 2 / len(means))
@@ -51,23 +55,25 @@ def median(means: list[Sums]) -> Sums:
 def adaptive_median(
     estimator: Estimator, ceiling: np.ndarray, floor: float, rtol: float, failure: float, width: int
 ) -> tuple[Sums, np.ndarray]:
-    """Sums within rtol × max(sum, floor), each but for `failure`, and the queries given up on as too dear.
+    """Return sums that are each within rtol × max(sum, floor), except with the probability `failure`.
 
-    `ceiling`, which no sum passes, and `floor` are in log2. Those given up on hold only the evaluations spent.
+    Also return the queries for which sampling would cost too much. Their sums hold only the evaluations spent.
+    `ceiling` is an upper bound on each sum. It and `floor` are in log2.
     """
     sums, guess = Sums.zeros(len(ceiling), width), np.maximum(ceiling, floor)
     done, left = np.zeros(len(ceiling), bool), np.arange(len(ceiling))
-    for share in ATTEMPTS:
-        # No median of vectors keeps their error in norm, so one mean bounds both that and the sum of norms.
+    for share in FAILURE_SHARES:
+        # A median of vectors does not bound their error in norm, so a vector sum takes one large mean. Half of the
+        # failure probability goes to the vector, and half to the sum of norms.
         copies, miss = (1, share * failure / 2) if width else cheapest_median(share * failure)
         variance, searching, found = miss * rtol**2, left, [left[:0]]
-        for _ in range(SEARCH_ROUNDS):
+        for _ in range(MAX_SEARCH_ROUNDS):
             if not len(searching := _affordable(estimator, searching, guess, variance, copies)):
                 break
             (rough,) = estimator.sample(searching, guess[searching], SEARCH_VARIANCE, 1)
             sums.evaluations[searching] += rough.evaluations
             hit = rough.log2() >= guess[searching] - 1
-            lower = np.where(hit, rough.log2() - math.log2(1.5 * (1 + rtol)), guess[searching] - SEARCH_STEP)
+            lower = np.where(hit, rough.log2() - math.log2(1.5 * (1 + rtol)), guess[searching] - SEARCH_STEP_BITS)
             guess[searching] = np.maximum(lower, floor)
             found.append(searching[hit | (lower <= floor)])
             searching = searching[~hit & (lower > floor)]

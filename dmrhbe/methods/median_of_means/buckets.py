@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmrhbe.compute import caps, tiles
-from dmrhbe.compute.caps import BITS, DEEPEST, FACTS, INVERSE_NORM, OFFSET, SQUARED_RATES
+from dmrhbe.compute import tiles
 from dmrhbe.compute.jit import address, compiled, invoke, prefetch
 from dmrhbe.compute.memory import LINE, aligned
 from dmrhbe.compute.tiles import BLOCK, SLACK, padded
+from dmrhbe.methods.median_of_means import hash_tiles
 from dmrhbe.methods.median_of_means.geometry import View
+from dmrhbe.methods.median_of_means.hash_tiles import BITS, FACTS, INVERSE_NORM, MAX_DEPTH, OFFSET, SQUARED_RATES
 from dmrhbe.methods.median_of_means.resolutions import AWAY, TOWARD, series
 from dmrhbe.methods.median_of_means.tables import Sorted
 from dmrhbe.summation.chance import mix, uniform
@@ -20,14 +21,14 @@ from dmrhbe.summation.shard import frozen
 from dmrhbe.summation.sums import EMPTY, SCALE, SQUARES, TOTAL, VARIANCE, Sums, rescale
 from dmrhbe.summation.sweeps import frame_of
 
-REPLICATES = 8  # tables are dealt into this many groups, whose spread estimates the variance
-SWEEP = 256  # queries a call of the tile
-ROOM = 1 << 18  # draws grouped together
-LOW_BITS = int("1" * DEEPEST, 1 << BITS)  # the lowest bit of each digit
+REPLICATES = 8  # Tables are dealt into this many groups, whose spread estimates the variance.
+SWEEP_QUERIES = 256  # One call of the tile takes at most this many queries.
+BATCH_DRAWS = 1 << 18  # This many draws are grouped by block at a time.
+LOW_BITS = int("1" * MAX_DEPTH, 1 << BITS)  # This mask has the lowest bit of each digit of a key.
 
 
 class _Work(NamedTuple):
-    """What the compiled loop needs. Arrays whose precision it need not know go by address."""
+    """What the compiled loop needs. Some arrays go by address, so that it compiles once for both precisions."""
 
     pack: int
     spread: int
@@ -55,7 +56,7 @@ class _Work(NamedTuple):
 
 
 def needs_float64(view: View, tolerance: float) -> bool:
-    """Whether float32 products about the shard's centre could pass the tolerance."""
+    """Tell whether float32 products about the shard's centre could err by more than the tolerance."""
     summand, annuli, longest = view.summand, view.geometry.annuli, view.norms.max()
     sizes = np.concatenate([view.norms, [a.inner * view.zoom for a in annuli], [annuli[-1].outer * view.zoom]])
     sizes = np.concatenate([sizes[sizes > 0], summand.scale])
@@ -86,7 +87,7 @@ class Tally:
             assert shard.vectors is not None
             directions, k = shard.vectors, shard.vectors.shape[1]
             frames[2:] = [frame_of(np.full(k, fill), directions.dtype, dtype) for fill in (0, 1)]
-        self._frames = frames  # alive while their addresses are in use
+        self._frames = frames  # This keeps the arrays alive while their addresses are in use.
         facts = np.zeros((m, FACTS), dtype)
         facts[:, OFFSET], facts[:, INVERSE_NORM] = view.offsets, 1 / np.where(view.norms > 1e-150, view.norms, np.inf)
         sums = Sums.zeros(m, padded(k))
@@ -112,25 +113,26 @@ class Tally:
             np.zeros((m, REPLICATES)),
             sums.evaluations,
             aligned((padded(d) + 2, BLOCK), dtype),
-            aligned((SWEEP + SLACK, BLOCK), dtype),
+            aligned((SWEEP_QUERIES + SLACK, BLOCK), dtype),
         )
 
     def weigh_by(self, rates: np.ndarray) -> None:
-        """Set the p² weights. `rates` is P / p, as (queries, resolutions), over all that one annulus will give."""
+        """Set the p² weights for one annulus. `rates` is P / p over all its tables, as (queries, resolutions)."""
         self._work.facts[:, SQUARED_RATES:], self._rates = rates**2, rates
         self._two_sided = bool(rates[:, AWAY > 0].any())
 
     def read(
         self, built: Sorted, keys: np.ndarray, resolution: int, tables: np.ndarray, share: np.ndarray, seed: int
     ) -> None:
-        """Each query takes `share` of its bucket in each of its first `tables` tables."""
+        """Have each query sum `share` of its bucket in each of its first `tables` tables."""
         toward, away, rates = int(TOWARD[resolution]), int(AWAY[resolution]), self._rates[:, resolution]
         buckets = _buckets(keys, toward, away, frozen(tables))
         built = Sorted(frozen(built.rows), frozen(built.starts), built.depth, built.thinning)
         summand, dtype = self._summand, self._work.queries.dtype
-        probability = series(12 if dtype == np.float32 else 24)  # within 1e-5 and 1e-9 of the exact one
+        # These degrees come within 1e-5 and 1e-9 of the exact p.
+        probability = series(12 if dtype == np.float32 else 24)
         formulas = (probability, summand.term.steps, summand.turn and summand.turn.steps)
-        weigh = caps.weigh(
+        weigh = hash_tiles.weigh(
             dtype.itemsize, summand.radial, (toward, away), self._two_sided, *formulas, summand.stretched
         )
         asked = (frozen(share), frozen(rates.astype(dtype)))
@@ -139,7 +141,8 @@ class Tally:
     def sums(self) -> Sums:
         work = self._work
         work.table[:, TOTAL] = work.replicates.sum(axis=1)
-        # Replicates do not see directions, which may cancel: a vector sum counts at least each draw's own square.
+        # The replicates sum only norms, and directions may cancel. So a vector sum's variance is at least the sum of
+        # its draws' squares.
         spread = REPLICATES * work.replicates.var(axis=1, ddof=1)
         work.table[:, VARIANCE] = np.maximum(spread, work.table[:, VARIANCE])
         return Sums(work.table, work.evaluations, work.vectors[:, : work.k])
@@ -147,16 +150,16 @@ class Tally:
 
 @compiled
 def _buckets(keys: np.ndarray, toward: int, away: int, tables: np.ndarray) -> np.ndarray:
-    """Each query's bucket in each table, or -1 for none."""
+    """Return each query's bucket in each table, or −1 if it has none."""
     buckets = np.full((tables.max(), len(tables)), -1, np.int16)
-    unused, from_away = BITS * (DEEPEST - toward - away), (1 << BITS * away) - 1
+    unused, from_away = BITS * (MAX_DEPTH - toward - away), (1 << BITS * away) - 1
     for number in range(len(buckets)):
         for q in range(len(tables)):
             if number < tables[q]:
                 key = 0
                 if toward + away:
                     key = keys[number, 0, q] >> unused & ~from_away | keys[number, 1, q] >> unused & from_away
-                in_caps = key & key >> 1 & key >> 2 & LOW_BITS == 0  # no digit is 7
+                in_caps = key & key >> 1 & key >> 2 & LOW_BITS == 0  # The digit 7 means that no cap holds the query.
                 buckets[number, q] = key if in_caps else -1
     return buckets
 
@@ -175,19 +178,20 @@ def _read(
     """Table by table, list the queries that draw each block, then pack the block once for them all.
 
     Block j of a bucket in B blocks holds its entries j, j + B, ..., and is named by where its first entry stands.
-    One function, as each call with these arrays would count references to them all.
+    It is one long function because Numba would count references to all these arrays at every call of a helper.
     """
     (m, d), entries, spare = work.queries.shape, built.rows.shape[1], BITS * (built.depth - depth)
-    room = min(ROOM, m * (entries // BLOCK + 1)) + entries // BLOCK + 1
-    latest = np.full(entries, -1, np.int32)  # each block's last draw, which names the one before
+    room = min(BATCH_DRAWS, m * (entries // BLOCK + 1)) + entries // BLOCK + 1
+    latest = np.full(entries, -1, np.int32)  # This starts a linked list of each block's draws.
     drawer, earlier, blocks = np.empty(room, np.int32), np.empty(room, np.int32), np.empty((room, 3), np.int32)
-    rows, ids, out = np.empty(BLOCK, np.int32), np.empty(SWEEP, np.int32), np.empty((SWEEP, 4), work.scales.dtype)
+    rows, ids = np.empty(BLOCK, np.int32), np.empty(SWEEP_QUERIES, np.int32)
+    out = np.empty((SWEEP_QUERIES, 4), work.scales.dtype)
     panel, table, replicates, scales = work.panel, work.table, work.replicates, work.scales
     queries = (address(work.queries, 0), address(work.facts, 0), address(work.own, 0), address(scales, 0))
     formulas = (address(work.constants, 0), address(work.turn_constants, 0), address(rates, 0))
     tile = (d, address(panel, 0), address(rows, 0)) + queries + formulas
     results = (address(out, 0), address(work.parts, 0))
-    # Systematic sampling: the fraction of a block left over passes to the query's next bucket.
+    # Sampling is systematic: the fraction of a block that is left over passes to the query's next bucket.
     owed, visited = np.empty(m), np.zeros(m, np.int64)
     for q in range(m):
         owed[q] = uniform(seed, q)
@@ -195,7 +199,7 @@ def _read(
         query = 0
         while query < m:
             draws = count = 0
-            while query < m and draws < ROOM:
+            while query < m and draws < BATCH_DRAWS:
                 q, query = query, query + 1
                 key = buckets[number, q]
                 if key < 0:
@@ -232,7 +236,7 @@ def _read(
                 draw, latest[first] = latest[first], -1
                 while draw >= 0:
                     n = 0
-                    while draw >= 0 and n < SWEEP:
+                    while draw >= 0 and n < SWEEP_QUERIES:
                         ids[n], draw, n = drawer[draw], earlier[draw], n + 1
                     invoke(weigh, tile + (address(ids, 0), n) + results)
                     for j in range(n):

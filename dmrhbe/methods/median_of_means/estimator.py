@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmrhbe.compute.caps import BITS, CAPS, DEEPEST
 from dmrhbe.compute.tiles import BLOCK
 from dmrhbe.methods.median_of_means.buckets import REPLICATES, Tally, needs_float64
 from dmrhbe.methods.median_of_means.design import covering, root_target, usable
 from dmrhbe.methods.median_of_means.geometry import Annulus, View
+from dmrhbe.methods.median_of_means.hash_tiles import BITS, CAPS, MAX_DEPTH
 from dmrhbe.methods.median_of_means.resolutions import COSINES, DEPTHS
 from dmrhbe.methods.median_of_means.tables import build_tables, normals, query_keys
 from dmrhbe.methods.median_of_means.variance import EDGES, log_largest_terms, variance_bound
@@ -19,21 +19,22 @@ from dmrhbe.summation.chance import derive
 from dmrhbe.summation.precision import lost
 from dmrhbe.summation.sums import Sums
 
-ROOM = 1 << 22  # 4-byte entries of tables, keys and caps held at once
-LEVELS = 4.0 ** -np.arange(1, 7)  # of the uniform resolution beside sup P, among which a design chooses
-NEAREST = np.minimum(np.searchsorted(EDGES, COSINES), len(EDGES) - 2)  # the range that holds each of COSINES
+BATCH_ENTRIES = 1 << 22  # Tables, keys and caps are made in batches of about this many 4-byte entries.
+UNIFORM_RATES = 4.0 ** -np.arange(1, 7)  # The uniform resolution's rate is one of these shares of the largest P.
+# This numbers the range that holds each of COSINES.
+NEAREST = np.minimum(np.searchsorted(EDGES, COSINES), len(EDGES) - 2)
 
 
 class Layer(NamedTuple):
     """The design for one annulus."""
 
-    terms: np.ndarray  # (queries, ranges): the largest term over the guess
-    rates: np.ndarray  # (queries, resolutions): P / p
-    thinning: np.ndarray  # (resolutions,)
+    terms: np.ndarray  # This is the largest term over the guess, for each query and range of cosines.
+    rates: np.ndarray  # This is P / p, for each query and resolution.
+    thinning: np.ndarray  # The tables of each resolution keep one point in this many.
 
 
 class Bounded:
-    """Unbiased, with Var ≤ `variance` × max(sum, guess)² for each query, whatever the data."""
+    """An unbiased estimator with Var ≤ `variance` × max(sum, guess)² for each query, whatever the data."""
 
     def __init__(self, view: View, log_guess: np.ndarray, variance: float, hashed: bool) -> None:
         self.view, self.annuli, self.variance = view, view.geometry.annuli, variance
@@ -42,7 +43,7 @@ class Bounded:
         self._scale(self.bound() / variance)
 
     def bound(self) -> np.ndarray:
-        """On Var / max(sum, guess)², for the design as it stands."""
+        """Return the bound on Var / max(sum, guess)² for the current design."""
         bounds = [
             variance_bound(layer.terms, len(annulus.members), layer.rates, layer.rates * layer.thinning, self.vector)
             for annulus, layer in zip(self.annuli, self.layers, strict=True)
@@ -54,13 +55,13 @@ class Bounded:
             layer.rates[:] *= np.maximum(factor, 1e-3)[:, None]
 
     def _design(self, annulus: Annulus, log_guess: np.ndarray, hashed: bool) -> Layer:
-        """Try each depth and level on a typical query, and give every query the cheapest."""
+        """Try each depth and uniform rate on a typical query, and use the cheapest for all queries."""
         view, size = self.view, len(annulus.members)
         logs = np.clip(log_largest_terms(view, annulus) - log_guess[:, None], -60, 60)
         terms, target = np.exp2(logs), root_target(logs[:, NEAREST], np.zeros(len(view)))
         angles = view.has_angles(annulus)
         allowed = usable(view, logs[:, NEAREST]) & hashed
-        price = size * annulus.crowding + BLOCK
+        price = size * annulus.collision_rates + BLOCK
 
         def shapes(which: np.ndarray, depth: np.ndarray, level: np.ndarray) -> np.ndarray:
             most = np.where((allowed & (depth[:, None] >= DEPTHS) & angles[which, None]) | (DEPTHS == 0), np.inf, 0)
@@ -68,7 +69,7 @@ class Bounded:
             rates[:, 0] = np.maximum(rates[:, 0], level * target[which].max(axis=1))
             return rates
 
-        depths, levels = np.array([(0, 1.0), *itertools.product(range(1, DEEPEST + 1), LEVELS)]).T
+        depths, levels = np.array([(0, 1.0), *itertools.product(range(1, MAX_DEPTH + 1), UNIFORM_RATES)]).T
         typical = np.full(len(depths), np.argsort(logs.max(axis=1), kind="stable")[len(view) // 2])
         rates = shapes(typical, depths, levels)
         single, pairs = variance_bound(terms[typical], size, rates, rates, self.vector)
@@ -86,11 +87,11 @@ class Bounded:
         return Layer(terms, rates, np.where(DEPTHS == 0, uniform, thin[best]).astype(np.int64))
 
     def cost(self) -> np.ndarray:
-        """Each query's expected evaluations, with its part of hashing the points if every query asked as much."""
+        """Return each query's expected evaluations. They include an equal share of hashing the points."""
         total = np.zeros(len(self.view))
         for annulus, (_, rates, thinning) in zip(self.annuli, self.layers, strict=True):
             size = len(annulus.members)
-            total += rates @ (size * annulus.crowding + CAPS * DEPTHS * (thinning + size / len(self.view)))
+            total += rates @ (size * annulus.collision_rates + CAPS * DEPTHS * (thinning + size / len(self.view)))
         return total
 
     def settle(self) -> None:
@@ -105,7 +106,7 @@ class Bounded:
             self._scale(np.where(excess > 1, 1.02 * excess, 1))
 
     def sample(self, own: np.ndarray, tolerance: float, seed: int) -> Sums:
-        """One estimate, independent of those with other seeds. Call `settle` first."""
+        """Return one estimate, which is independent of those with other seeds. Call `settle` first."""
         for float64 in (True,) if needs_float64(self.view, tolerance) else (False, True):
             tally, projections = Tally(self.view, own, float64), np.zeros(len(self.view), np.int64)
             for i, (annulus, (_, rates, thinning)) in enumerate(zip(self.annuli, self.layers, strict=True)):
@@ -125,7 +126,7 @@ class Bounded:
         view, depth = self.view, int(DEPTHS[t])
         m, d = view.queries.shape
         each = len(annulus.members) // thinning + (1 << BITS * depth) + depth * CAPS * d + m
-        step = max(ROOM // each // REPLICATES, 1) * REPLICATES
+        step = max(BATCH_ENTRIES // each // REPLICATES, 1) * REPLICATES
         for first in range(0, tables.max(), step):
             some = np.clip(tables - first, 0, step)
             vectors = normals(derive(seed, first, 0), some.max(), depth, d)

@@ -1,4 +1,4 @@
-"""A shard as annuli about a centre, and what a kernel can be worth at each angle within one."""
+"""Split a shard into annuli about a centre, and bound the kernel at each angle within an annulus."""
 
 from __future__ import annotations
 
@@ -12,44 +12,44 @@ from dmrhbe.methods.median_of_means.resolutions import probabilities
 from dmrhbe.summation.annuli import annulus_edges, annulus_of
 from dmrhbe.summation.shard import Shard, norms_of
 
-ANNULI = 8  # at most, a shard
-LOPSIDED = 1e-6  # a norm under this share of another leaves too little of their angle after rounding
-CHUNK = 512  # rows held in float64 at once
+MAX_ANNULI = 8  # A shard is split into at most this many annuli.
+MIN_NORM_RATIO = 1e-6  # If one norm is under this share of another, rounding leaves too little of their angle.
+CHUNK_ROWS = 512  # Only this many rows are held in float64 at once.
 
 
 class Annulus(NamedTuple):
-    members: np.ndarray  # int32 positions in the shard, ascending
-    inner: float  # radii about the centre, after scaling
+    members: np.ndarray  # These are ascending int32 positions in the shard.
+    inner: float  # This and `outer` are radii about the centre, after scaling.
     outer: float
-    crowding: np.ndarray  # for each resolution, how often two of its points collide: the price of a bucket
+    collision_rates: np.ndarray  # Two of its points collide with this chance in each resolution.
 
 
 class Geometry(NamedTuple):
-    centre: np.ndarray  # float64, but exact in the points' precision
+    centre: np.ndarray  # It is float64, but the points' precision holds it exactly.
     scale: np.ndarray
     annuli: tuple[Annulus, ...]
 
     @classmethod
     def of(cls, shard: Shard, scale: np.ndarray) -> Geometry:
-        # About their middle, points spread over many directions, which is all that caps can tell apart.
+        # Caps tell only directions apart, and about their median the points spread over the most directions.
         some = np.sort(shard.points[:: -(-len(shard) // 2048)], axis=0)
         centre = some[len(some) // 2].astype(np.float64)
-        pieces = (shard.points[start : start + CHUNK] for start in range(0, len(shard), CHUNK))
+        pieces = (shard.points[start : start + CHUNK_ROWS] for start in range(0, len(shard), CHUNK_ROWS))
         radii = np.concatenate([norms_of((piece - centre) * scale) for piece in pieces])
-        number = annulus_of(radii, annulus_edges(radii, ANNULI))
+        number = annulus_of(radii, annulus_edges(radii, MAX_ANNULI))
         annuli = []
         for i in range(number.max() + 1):
             members = np.flatnonzero(number == i).astype(np.int32)
             picks = members[np.random.default_rng(i).permutation(len(members))[:1024]]
             units = (shard.points[picks] - centre) * scale / np.maximum(radii[picks], 1e-300)[:, None]
-            crowding = probabilities(np.einsum("ij,ij->i", units, np.roll(units, 1, axis=0))).mean(axis=1)
-            annuli.append(Annulus(members, float(radii[members].min()), float(radii[members].max()), crowding))
+            collision_rates = probabilities(np.einsum("ij,ij->i", units, np.roll(units, 1, axis=0))).mean(axis=1)
+            annuli.append(Annulus(members, float(radii[members].min()), float(radii[members].max()), collision_rates))
         return cls(centre, scale, tuple(annuli))
 
     def has_angles(self, annulus: Annulus) -> bool:
-        """Whether float32 can hash its points."""
+        """Tell whether the annulus's points can be hashed in float32."""
         stretch = self.scale / max(annulus.outer, 1e-300)
-        return bool(annulus.inner > LOPSIDED * annulus.outer and 1e-30 < stretch.min() <= stretch.max() < 1e30)
+        return bool(annulus.inner > MIN_NORM_RATIO * annulus.outer and 1e-30 < stretch.min() <= stretch.max() < 1e30)
 
 
 class View:
@@ -73,13 +73,14 @@ class View:
         return (self.queries / np.where(self.norms > 0, self.norms, 1)[:, None]).astype(np.float32)
 
     def has_angles(self, annulus: Annulus) -> np.ndarray:
-        """The queries whose angles with the annulus can be hashed and computed."""
+        """Tell for each query whether its angles with the annulus can be hashed and computed."""
         inner, outer = annulus.inner * self.zoom, annulus.outer * self.zoom
-        alike = (self.norms > LOPSIDED * outer) & (inner > LOPSIDED * self.norms) if self.summand.radial else True
+        comparable = (self.norms > MIN_NORM_RATIO * outer) & (inner > MIN_NORM_RATIO * self.norms)
+        alike = comparable if self.summand.radial else True
         return alike & (self.norms > 1e-150) & (inner > 1e-150) & self.geometry.has_angles(annulus)
 
     def arguments(self, annulus: Annulus, cosines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The least and greatest argument of the kernel over the annulus's radii, as (queries, cosines)."""
+        """Return the least and greatest argument of the kernel over the annulus's radii, as (queries, cosines)."""
         inner, outer = annulus.inner * self.zoom, annulus.outer * self.zoom
         along = self.norms[:, None] * cosines
         if self.summand.radial:
@@ -90,7 +91,3 @@ class View:
         limit = (self.norms * self.shard.largest_norm)[:, None]
         first, second = (np.clip(radius * along + self.offsets[:, None], -limit, limit) for radius in (inner, outer))
         return np.minimum(first, second), np.maximum(first, second)
-
-    def profile(self, annulus: Annulus, cosines: np.ndarray) -> np.ndarray:
-        """log2 of the largest unweighted term in the annulus, as (queries, cosines)."""
-        return self.summand.largest_term(*self.arguments(annulus, cosines))

@@ -8,20 +8,15 @@ import numpy as np
 from dmrhbe.methods.caps.collision import FloatArray
 
 Phi = Callable[[FloatArray], FloatArray]
-STEP = 1e-6  # of the differences that give phi's slope
+STEP = 1e-6  # The finite differences that give phi's slope take this step in the cosine.
 
 
 class Tangents(NamedTuple):
     """One idealised scheme for each interpolation point, with phi's value and slope there."""
 
-    toward: FloatArray  # t, the threshold of D+
-    away: FloatArray  # gamma t, the threshold of D-
-    log_keep: FloatArray  # the subsample, which only the schemes at -1 and 1 use
-
-    def log_probability(self, cosine: FloatArray) -> FloatArray:
-        """h_{gamma, t}(cosine), of shape (schemes, cosines)."""
-        odds = np.maximum(1 - cosine, 1e-100) / np.maximum(1 + cosine, 1e-100)
-        return self.log_keep[:, None] - (self.toward[:, None] ** 2 * odds + self.away[:, None] ** 2 / odds) / 2
+    toward: FloatArray  # This is t, the threshold of D+
+    away: FloatArray  # This is gamma t, the threshold of D-.
+    log_keep: FloatArray  # This is the log of the share of points kept. Only the schemes at -1 and 1 subsample.
 
 
 def slope(phi: Phi, cosine: FloatArray) -> FloatArray:
@@ -30,7 +25,7 @@ def slope(phi: Phi, cosine: FloatArray) -> FloatArray:
 
 
 def tangents(phi: Phi, cosine: FloatArray) -> Tangents:
-    """The schemes that touch phi at these cosines.
+    """Return the schemes whose log collision probabilities touch phi at these cosines.
 
     Both squared thresholds are positive where phi is convex. Elsewhere a negative one is taken as 0.
     """
@@ -44,7 +39,7 @@ def tangents(phi: Phi, cosine: FloatArray) -> Tangents:
 
 
 def interpolation_set(phi: Phi, error: float) -> FloatArray:
-    """Ascending cosines whose tangent schemes come within 2 `error` of a convex phi, everywhere on [-1, 1]."""
+    """Return ascending cosines whose tangent schemes come within 2 `error` of a convex phi on all of [-1, 1]."""
     ends = np.array([-1.0, 1.0])
     lipschitz = max(np.abs(slope(phi, ends)).max(), error)
     margin = min(1.0, np.sqrt(error / (4 * lipschitz)), error / lipschitz)
@@ -56,7 +51,7 @@ def interpolation_set(phi: Phi, error: float) -> FloatArray:
 
 
 def _sandwich(phi: Phi, reach: float, error: float) -> FloatArray:
-    """Cosines in [-reach, reach] whose tangent lines come within `error` of phi, by Rote's interval bisection."""
+    """Return cosines in [-reach, reach] whose tangent lines come within `error` of phi, by Rote's bisection."""
     knots = np.array([-reach, 0, reach])
     while (coarse := np.diff(knots) * np.abs(np.diff(slope(phi, knots))) / 4 > error).any():
         knots = np.sort(np.concatenate([knots, ((knots[:-1] + knots[1:]) / 2)[coarse]]))

@@ -20,7 +20,7 @@ class MedianPlan(Plan):
 
 @dataclass(frozen=True)
 class MedianOfMeans(Method):
-    """Its name is that of the method whose draws it takes: "caps" or "uniform"."""
+    """The median of means. It takes the name of the method whose draws it uses, "caps" or "uniform"."""
 
     name: str = "caps"
 

@@ -1,4 +1,4 @@
-"""From the paper's idealised schemes to resolutions that stored tables can serve, with P close to √w.
+"""Turn the paper's idealised schemes into resolutions that tables can serve, with P close to √w.
 
 Every table concatenates copies of one base hash. D₊ and D₋ hash a point alike, so one table serves each resolution
 (a, b): a copies of D₊ and then b of D₋. It stands for the paper's D_γ with t² ∝ a and (γt)² ∝ b.
@@ -11,25 +11,25 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 
-from dmrhbe.compute.caps import CAPS, DEEPEST, FARTHEST, ORDERS, THRESHOLD
 from dmrhbe.compute.jit import compiled
 from dmrhbe.methods.caps.collision import CapHash, FloatArray
+from dmrhbe.methods.median_of_means.hash_tiles import CAPS, MAX_DEPTH, MIN_COSINE, ORDERS, THRESHOLD
 from dmrhbe.methods.median_of_means.interpolation import interpolation_set, tangents
 
 BASE = CapHash(THRESHOLD, CAPS)
-TOWARD, AWAY = np.array(ORDERS).T  # copies of D₊ and of D₋ in each resolution; resolution 0 is uniform sampling
+TOWARD, AWAY = np.array(ORDERS).T  # These count the copies of D₊ and of D₋ in each resolution. Resolution 0 is uniform.
 DEPTHS = TOWARD + AWAY
-COSINES = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 17))  # where a design is fitted
-STEEPEST = 40.0  # the widest range of log √w that a design follows
+COSINES = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 17))  # A design is fitted at these cosines.
+MAX_LOG_RANGE = 40.0  # A design follows log √w only this far under its maximum.
 
 
 def base_probability(cosine: FloatArray) -> FloatArray:
-    """Of one copy of D₊. The rare collisions beyond FARTHEST are given no weight, so they count as none."""
-    return np.where(cosine > FARTHEST, BASE.probability(cosine), 0)
+    """Return the collision probability of one D₊. It counts as 0 under MIN_COSINE, where no weight is given."""
+    return np.where(cosine > MIN_COSINE, BASE.probability(cosine), 0)
 
 
 def probabilities(cosine: FloatArray) -> FloatArray:
-    """The collision probability of every resolution, of shape (resolutions, cosines)."""
+    """Return the collision probability of every resolution, of shape (resolutions, cosines)."""
     return base_probability(cosine) ** TOWARD[:, None] * base_probability(-cosine) ** AWAY[:, None]
 
 
@@ -38,16 +38,16 @@ PROBABILITIES = probabilities(COSINES)
 
 @cache
 def series(degree: int) -> tuple[float, ...]:
-    """`base_probability` as a polynomial in 2 √((1 − cosine) / (1 − FARTHEST)) − 1, for the tile."""
-    fit: Any = chebyshev.chebinterpolate(lambda x: BASE.probability(1 - (1 - FARTHEST) * ((x + 1) / 2) ** 2), degree)
+    """Return `base_probability` as a polynomial in 2 √((1 − cosine) / (1 − MIN_COSINE)) − 1, for the tile."""
+    fit: Any = chebyshev.chebinterpolate(lambda x: BASE.probability(1 - (1 - MIN_COSINE) * ((x + 1) / 2) ** 2), degree)
     return tuple(chebyshev.cheb2poly(fit).tolist())
 
 
 def candidates(log_kernel: FloatArray) -> NDArray[np.bool_]:
-    """Which resolutions the paper's formulas call for, given log w at COSINES."""
+    """Tell which resolutions the paper's formulas call for, given log w at COSINES."""
     if not np.isfinite(log_kernel.max()):
         return DEPTHS == 0
-    return _candidates(tuple(np.round(np.maximum((log_kernel - log_kernel.max()) / 2, -STEEPEST), 1)))
+    return _candidates(tuple(np.round(np.maximum((log_kernel - log_kernel.max()) / 2, -MAX_LOG_RANGE), 1)))
 
 
 @lru_cache(maxsize=4096)
@@ -58,7 +58,7 @@ def _candidates(log_root: tuple[float, ...]) -> NDArray[np.bool_]:
     ideal = tangents(phi, interpolation_set(phi, 0.5))
     # An idealised hash has log p(0) = −t² / 2, which gives the number of base hashes that a threshold is worth.
     copies = np.stack([ideal.toward, ideal.away], axis=1) ** 2 / (-2 * np.log(BASE.probability(0.0)))
-    copies *= DEEPEST / np.maximum(copies.sum(axis=1, keepdims=True), DEEPEST)
+    copies *= MAX_DEPTH / np.maximum(copies.sum(axis=1, keepdims=True), MAX_DEPTH)
     # The idealised probabilities are only a guide, so both neighbours of each count stay for `cover` to judge.
     orders = np.array(ORDERS)
     near = (np.abs(orders[:, None] - copies) < 1).all(axis=2).any(axis=1)
@@ -72,7 +72,7 @@ def cover(
 ) -> None:
     """Fill `rates`, each within `most`, so that Σ rate × `exact` probability reaches `target` at every cosine.
 
-    Greedy: the cosine with the most left to cover goes first, to the resolution that covers it most cheaply. A
+    It is greedy: the cosine with the most left to cover goes to the resolution that covers it most cheaply. A
     resolution costs its `price` for each unit of rate, and its `opening` once. Resolution 0 must have no limit.
     """
     rates[:] = 0
@@ -99,10 +99,13 @@ def cover(
 
 
 def scale_free_rates(log_kernel: FloatArray) -> FloatArray:
-    """A rate for each resolution, mostly 0, such that sup rate × p is close to √(w / max w) at COSINES."""
-    target = np.exp(np.maximum((log_kernel - log_kernel.max()) / 2, -STEEPEST))
-    # A resolution's price is its greatest overshoot, so each cosine goes to the one that hugs √w there.
+    """Return a rate for each resolution, such that the largest rate × p is close to √(w / max w) at COSINES.
+
+    This is the paper's design for a kernel alone, which the notebook that explains the method draws.
+    """
+    target = np.exp(np.maximum((log_kernel - log_kernel.max()) / 2, -MAX_LOG_RANGE))
+    # A resolution's price is its greatest overshoot, so each cosine goes to the one closest to √w there.
     price, rates = (PROBABILITIES / target).max(axis=1), np.zeros(len(ORDERS))
     cover(target, PROBABILITIES, price, np.zeros(len(ORDERS)), np.where(candidates(log_kernel), np.inf, 0), rates)
-    rates[0] = max(rates[0], target.min())  # every point needs a resolution that can draw it
+    rates[0] = max(rates[0], target.min())  # Every point needs a resolution that can draw it.
     return rates

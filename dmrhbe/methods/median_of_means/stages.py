@@ -23,8 +23,8 @@ from dmrhbe.summation.request import Request
 from dmrhbe.summation.shard import Batch, Shard
 from dmrhbe.summation.sums import Sums
 
-MAX_PASSES = 4.0  # A query is summed exactly where sampling would evaluate its shard more times over than this.
-PIECE = 6144  # The designs and keys of so many queries are held at once.
+MAX_PASSES = 4.0  # A query is summed exactly if sampling would take over this many evaluations a point.
+PIECE_QUERIES = 6144  # The designs and keys of so many queries are held at once.
 FLOOR_SHARE = 0.25  # Several shards divide this share of the floor among them.
 
 
@@ -47,7 +47,7 @@ class MedianSteps(Steps):
     def plan_visits(
         self, digest: list[int], batch: Batch, walks: list[Visit], found: list[Any], request: Request
     ) -> tuple[list[Visit], Sums]:
-        """A query's note is a shard's rtol, log2 floor and failure probability."""
+        """Send every query to every shard. Its note holds that shard's rtol, log2 floor and failure probability."""
         everyone, rtol, floors = np.arange(len(batch)), request.rtol - request.tolerance, np.array(digest) / sum(digest)
         if len(digest) > 1 and request.log_floor > -math.inf:
             # Σ max(sum, floor) over the shards is at most (1 + FLOOR_SHARE) max(sum, floor) of the whole.
@@ -73,7 +73,7 @@ class MedianSteps(Steps):
             sums.add(rest, sum_all(shard, request.summand, view.points[rest], own[some][rest], request.tolerance))
             return sums
 
-        step, seed = -(-len(batch) // -(-len(batch) // PIECE)), derive(request.seed, number)
+        step, seed = -(-len(batch) // -(-len(batch) // PIECE_QUERIES)), derive(request.seed, number)
         return Sums.join([answer(slice(at, at + step), derive(seed, at)) for at in range(0, len(batch), step)])
 
 
@@ -82,7 +82,7 @@ def stages(steps: MedianSteps, queries: Queries) -> Broadcast:
 
 
 class _Estimator:
-    """`Bounded`, for any of a view's queries."""
+    """The `Estimator` for `adaptive_median`. It designs a `Bounded` for each subset of a view's queries."""
 
     def __init__(self, view: View, own: np.ndarray, tolerance: float, seed: int, method: str, limit: float) -> None:
         self.view, self.own, self.tolerance, self.method, self.limit = view, own, tolerance, method, limit

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from numpy.polynomial.polynomial import polyval
 
-from dmrhbe.compute.caps import BITS, DEEPEST, FARTHEST
 from dmrhbe.methods.caps.collision import CapHash, Scheme, caps_to_cover, distance_sensitive, squared_weights
 from dmrhbe.methods.median_of_means import resolutions
 from dmrhbe.methods.median_of_means.geometry import Annulus, Geometry
+from dmrhbe.methods.median_of_means.hash_tiles import BITS, MAX_DEPTH, MIN_COSINE
 from dmrhbe.methods.median_of_means.tables import build_tables, normals, query_keys
 from dmrhbe.summation.shard import Shard
 
@@ -26,7 +26,7 @@ SCHEMES = [
     *(distance_sensitive(t, gamma * t, miss=0.2) for t, gamma in [(0.3, 1), (1, 0.25), (0.25, 3)]),
     distance_sensitive(0.8, 0, miss=0.1, keep=0.4),
     distance_sensitive(0, 0.8, miss=0.1, keep=0.4),
-    distance_sensitive(0.3, 0, miss=0.1, keep=0.9) ** 3,
+    Scheme(distance_sensitive(0.3, 0, miss=0.1).hashes * 3, keep=0.9**3),
 ]
 
 
@@ -57,8 +57,8 @@ def test_squared_weights_are_a_partition_of_unity():
 
 @pytest.mark.parametrize(("degree", "error"), [(12, 1e-5), (24, 1e-9)])
 def test_the_tile_s_polynomial_is_the_exact_probability(degree, error):
-    cosines = np.linspace(FARTHEST, 1, 5000)
-    fitted = polyval(2 * np.sqrt((1 - cosines) / (1 - FARTHEST)) - 1, resolutions.series(degree))
+    cosines = np.linspace(MIN_COSINE, 1, 5000)
+    fitted = polyval(2 * np.sqrt((1 - cosines) / (1 - MIN_COSINE)) - 1, resolutions.series(degree))
     assert fitted == pytest.approx(resolutions.BASE.probability(cosines), rel=error)
 
 
@@ -72,7 +72,7 @@ def test_stored_tables_collide_as_the_scheme_says(toward, away):
 
     bucket, in_caps = np.zeros(trials, int), np.ones(trials, bool)
     for place in range(toward + away):
-        digit = keys[:, int(place >= toward)] >> BITS * (DEEPEST - 1 - place) & 7
+        digit = keys[:, int(place >= toward)] >> BITS * (MAX_DEPTH - 1 - place) & 7
         bucket, in_caps = 8 * bucket + digit, in_caps & (digit < 7)
     width = 8 ** (depth - toward - away)
     begin, end = (tables.starts[np.arange(trials), (bucket + i) * width, None] for i in (0, 1))

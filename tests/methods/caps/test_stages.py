@@ -86,7 +86,7 @@ def test_an_outer_annulus_that_holds_the_sums_is_drawn_from_the_most(monkeypatch
     points, kernel = copies(30_000, each=1) * rng.choice([0.2, 1], (30_000, 1), p=[0.98, 0.02]), kernels.ExpDot(25)
     estimate = dmrhbe.build(points, kernel).query(POINTS[:200], method="caps")
     assert_kept(estimate, estimate.value, oracle.density(kernel, points, POINTS[:200]), 0.1)
-    monkeypatch.setattr(search, "WORTH_ANNULI", np.inf)
+    monkeypatch.setattr(search, "MIN_ANNULI_GAIN", np.inf)
     without = dmrhbe.build(points, kernel).query(POINTS[:200], method="caps")
     assert 3 * estimate.evaluations.mean() < without.evaluations.mean()
 

@@ -20,6 +20,12 @@ CONVEX = {
 FINE = np.linspace(-1, 1, 2001)
 
 
+def log_probability(schemes, cosine):
+    """Return the paper's idealised h_{gamma, t}(cosine), of shape (schemes, cosines)."""
+    odds = np.maximum(1 - cosine, 1e-100) / np.maximum(1 + cosine, 1e-100)
+    return schemes.log_keep[:, None] - (schemes.toward[:, None] ** 2 * odds + schemes.away[:, None] ** 2 / odds) / 2
+
+
 def topped(log_kernel):
     return lambda cosine: log_kernel(cosine) - log_kernel(FINE).max()
 
@@ -29,7 +35,7 @@ def topped(log_kernel):
 def test_interpolation_meets_the_paper_s_bound(name, error):
     phi = topped(CONVEX[name])
     knots = interpolation_set(phi, error)
-    gap = phi(FINE) - tangents(phi, knots).log_probability(FINE).max(axis=0)
+    gap = phi(FINE) - log_probability(tangents(phi, knots), FINE).max(axis=0)
     assert gap.min() >= -1e-4
     assert gap.max() <= 2 * error
     steep = np.abs(slope(phi, FINE)).max() / error
@@ -42,7 +48,7 @@ def test_each_scheme_has_phi_s_value_and_slope(name):
     schemes = tangents(phi, knots)
 
     def own(cosine):
-        return np.diag(schemes.log_probability(cosine))
+        return np.diag(log_probability(schemes, cosine))
 
     assert own(knots) == pytest.approx(phi(knots))
     assert slope(own, knots) == pytest.approx(slope(phi, knots), rel=1e-5)

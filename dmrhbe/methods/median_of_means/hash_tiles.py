@@ -22,27 +22,29 @@ from dmrhbe.compute.tiles import (
 )
 from dmrhbe.compute.vectors import FLOAT, I32, Code, Memory, Value, evaluate, exp2, fold
 
-# The base hash D₊(t, m). Its m caps and "none" make one octal digit; 7.6% of vectors miss every cap.
+# The base hash is D₊(t, m). Its m caps and "none" make one octal digit. 7.6% of vectors miss every cap.
 THRESHOLD, CAPS, BITS = 0.5, 7, 3
-DEEPEST = 5  # base hashes a table
-FARTHEST = -0.5  # the cosine below which D₊ is given no weight
-ORDERS = [(depth - away, away) for depth in range(DEEPEST + 1) for away in range(depth + 1)]  # copies of D₊, of D₋
+MAX_DEPTH = 5  # A table concatenates at most this many base hashes.
+MIN_COSINE = -0.5  # D₊ gives no weight to collisions under this cosine.
+# Each resolution is a number of copies of D₊ and a number of copies of D₋.
+ORDERS = [(depth - away, away) for depth in range(MAX_DEPTH + 1) for away in range(depth + 1)]
 
-# A query's row of `facts`. The squares of its resolutions' rates follow from SQUARED_RATES on.
+# These are the columns of `facts`. The squared rates of the resolutions start at SQUARED_RATES.
 OFFSET, INVERSE_NORM, SQUARED_RATES = range(3)
 FACTS = SQUARED_RATES + len(ORDERS)
 
 
 def key_width() -> int:
-    """Points a panel for `keys`: as many as keep one product a cap in registers."""
+    """Return the number of points in a panel for `keys`. Their products with all caps must fit in registers."""
     return host().vector_bytes // 4 * (host().registers // 16)
 
 
 @tile
 def keys() -> ir.Module:
-    """tile(d, panel, vectors, depth, out): each point's key under D₊ and its key as a query of D₋, as out[2, width].
+    """tile(d, panel, vectors, depth, out) writes each point's key under D₊, and its key as a query of D₋.
 
-    A key has DEEPEST digits, the first the highest. Those after `depth` are 0. `vectors` is [depth, CAPS, d].
+    `vectors` is [depth, CAPS, d], and `out` is [2, width]. A key has MAX_DEPTH digits, of which the first is the most
+    significant. Those after `depth` are 0.
     """
     code, width = Code(5), key_width()
     d, depth, out = code.words[0], code.words[3], code.memory(code.words[4], I32)
@@ -52,7 +54,7 @@ def keys() -> ir.Module:
     both = [code.constant(0, I32, width) for _ in range(2)]
     with code.loop(depth, carried=both) as copy:
         heights = products(INNER, panel, width, d, [vectors + (copy * CAPS + cap) * d for cap in range(CAPS)])
-        shift = (copy * -BITS + BITS * (DEEPEST - 1)).convert("trunc", I32)
+        shift = (copy * -BITS + BITS * (MAX_DEPTH - 1)).convert("trunc", I32)
         for side, sign in enumerate((1, -1)):
             digit = code.constant(CAPS, I32, width)
             for cap in reversed(range(CAPS)):
@@ -74,21 +76,21 @@ def _collision(cosine: Value, series: tuple[float, ...]) -> Value:
     gap = cosine * -1 + 1
     # p has a cusp at 1, where rounding would otherwise bias the duplicates of a query.
     gap = gap.unless(gap < (5e-7 if cosine.element == FLOAT[4] else 1e-15), 0)
-    x = gap.apply("sqrt") * (2 / math.sqrt(1 - FARTHEST)) - 1
-    # Even and odd powers apart, which halves the chain of dependent steps.
+    x = gap.apply("sqrt") * (2 / math.sqrt(1 - MIN_COSINE)) - 1
+    # Even and odd powers are summed separately, which halves the chain of dependent steps.
     p = _horner(x * x, series[1::2]) * x + _horner(x * x, series[::2])
-    return p.like(0).unless(cosine > FARTHEST, p)
+    return p.like(0).unless(cosine > MIN_COSINE, p)
 
 
 def _weight(
     cosine: Value, series: tuple[float, ...], order: tuple[int, int], squares: Memory, two_sided: bool
 ) -> Value:
-    """p / Σ P² for the resolution whose copies of D₊ and D₋ are `order`."""
+    """Return p / Σ P² for the resolution whose copies of D₊ and D₋ are `order`."""
     plus = _collision(cosine, series)
     minus = _collision(cosine * -1, series) if two_sided else plus
     rows = [
-        _horner(plus * plus, [squares.load(ORDERS.index((toward, away))) for toward in range(DEEPEST + 1 - away)])
-        for away in range(DEEPEST + 1 if two_sided else 1)
+        _horner(plus * plus, [squares.load(ORDERS.index((toward, away))) for toward in range(MAX_DEPTH + 1 - away)])
+        for away in range(MAX_DEPTH + 1 if two_sided else 1)
     ]
     return math.prod([plus] * order[0] + [minus] * order[1], start=plus.like(1)) / _horner(minus * minus, rows)
 
@@ -106,11 +108,14 @@ def weigh(
 ) -> ir.Module:
     """tile(d, panel, rows, queries, facts, own, scales, constants, turn_constants, rates, ids, n, out, parts).
 
-    As `tally.sweep` for one panel, but each term is multiplied by P / Σ P², where P is the query's entry of `rates`
-    times the collision probability of resolution `order`. Points and queries lie about the origin of their hashes.
-    A query's OFFSET is its squared norm, or what its inner products lose to that origin.
-    Writes out[n, 4]: the scale used, Σ weight × term, Σ weight × term² and, with `turn`, Σ (weight × term)².
-    `parts` has room for n + SLACK rows.
+    It does what `tally.sweep` does for one panel, but multiplies each term by P / Σ P². P is the query's entry of
+    `rates` times the collision probability of the resolution `order`.
+
+    Points and queries are centred as for their hashes. A query's OFFSET is its squared norm for a radial kernel, and
+    otherwise its inner product with the centre.
+
+    Each row of out[n, 4] gets the scale used, Σ weight × term, Σ weight × term² and, with `turn`, Σ (weight × term)².
+    `parts` must have room for n + SLACK rows.
     """
     code, element = Code(14), FLOAT[size]
     d, n = code.words[0], code.words[11]

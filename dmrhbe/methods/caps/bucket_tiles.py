@@ -1,6 +1,6 @@
-"""The tiles of streamed cap tables: hash a panel, meet two panels, and add what they found to either one's sums.
+"""The tiles of `caps`. They hash a panel, evaluate the pairs of two panels, and add the terms to the sums.
 
-Two panels meet in a square, whose lanes are the queries of one and whose rows are the points of the other.
+The pairs of two panels form a square. Its lanes are the queries of one panel, and its rows are the points of the other.
 """
 
 from __future__ import annotations
@@ -27,14 +27,15 @@ from dmrhbe.compute.tiles import (
 )
 from dmrhbe.compute.vectors import FLOAT, I32, I64, Code, Memory, Value, evaluate, exp2, transpose
 
-CAP_GROUP = 5  # caps whose products stay in registers; a hash has a multiple of this
-STEPS = 1 << 14  # of the cosine, from −1 to 1, in a table of factors. A step moves a factor by about 0.1%.
-NO_ANGLE = STEPS + 1  # the entry for a pair of which one vector cannot be hashed
-AHEAD = 8  # cache lines that are fetched for each vector of the next panel
-HASHABLE = (1e-30, 1e30)  # squared norms whose directions float32 can tell
+CAP_GROUP = 5  # The products with this many caps stay in registers. A hash has a multiple of this many caps.
+STEPS = 1 << 14  # A table of factors has this many steps from the cosine −1 to 1. A step moves a factor by about 0.1%.
+NO_ANGLE = STEPS + 1  # This entry is for a pair with a vector that cannot be hashed.
+PREFETCH_LINES = 8  # This many cache lines are prefetched for each vector of the next panel.
+HASHABLE = (1e-30, 1e30)  # float32 can tell a vector's direction if its squared norm lies between these.
 
-LOGS, FACTORS, TURNS, TERMS = range(PLANES := 4)  # of a square
-PEAK, SUM, NOISE = range(RUNNING := 3)  # of a panel: the log2 unit of its sums, their totals, their variances
+LOGS, FACTORS, TURNS, TERMS = range(PLANES := 4)  # A square has one plane for each of these.
+# A panel's running sums have these rows: log2 of their unit, their totals and their variances.
+LOG_UNIT, SUM, SUM_VARIANCE = range(RUNNING := 3)
 AREA = BLOCK * BLOCK
 
 
@@ -44,7 +45,7 @@ def _hashable(squared_norms: Value) -> Value:
 
 @tile
 def cap_keys() -> ir.Module:
-    """tile(d, panel, normals, depth, caps, threshold, out): the keys of the points, and of their opposites.
+    """tile(d, panel, normals, depth, caps, threshold, out) writes the keys of the points and of their opposites.
 
     `normals` is [depth, caps, d] and `out` is [2, BLOCK]. Keys count from 1; 0 means that some hash had no cap.
     """
@@ -59,7 +60,8 @@ def cap_keys() -> ir.Module:
     keys = [code.constant(0, I32, BLOCK) for _ in range(2)]
     with code.loop(depth, carried=keys) as copy:
         digits = [code.constant(-1, I32, BLOCK) for _ in range(2)]
-        with code.loop(caps, CAP_GROUP, carried=digits) as done:  # backwards, so that the first cap has the last word
+        # The caps are taken backwards, so that the first cap that holds a point overwrites the others.
+        with code.loop(caps, CAP_GROUP, carried=digits) as done:
             first = caps - done - CAP_GROUP
             along = products(
                 INNER, panel, BLOCK, d, [normals + (copy * caps + first + i) * d for i in range(CAP_GROUP)]
@@ -74,7 +76,7 @@ def cap_keys() -> ir.Module:
 
 
 def _across(form: int, lanes: Memory, rows: Memory, d: Value, count: int, stretch: Memory | None = None) -> list[Value]:
-    """As `products`, for queries that lie in a panel themselves."""
+    """Compute what `products` does, for queries that are packed in a panel too."""
     totals = [lanes.code.constant(0, lanes.element, BLOCK) for _ in range(count)]
     with lanes.code.loop(d * BLOCK, BLOCK, carried=totals) as at:
         y = lanes.load(at, BLOCK)
@@ -88,9 +90,12 @@ def _across(form: int, lanes: Memory, rows: Memory, d: Value, count: int, stretc
 def meet(size: int, form: int, term: tuple[Step, ...], turn: tuple[Step, ...] | None, stretched: bool) -> ir.Module:
     """tile(d, queries, points, query_keys, point_keys, tables, constants, turning, square, marks, ahead).
 
-    Fills a square. A pair's factor is 0 unless its keys are equal and positive. It is then the entry for its cosine in
-    the float32 table whose address `tables` has for its row. Each row's int32 of `marks` has a bit for each negative
-    factor. Meanwhile it fetches the BLOCK × AHEAD addresses in `ahead`, a few at a time, as all at once would stall it.
+    It fills a square. A pair's factor is 0 unless its keys are equal and positive. Otherwise it is looked up by the
+    cosine, in the float32 table whose address `tables` gives for the row. `marks` gets one int32 for each row, with a
+    bit set for each negative factor.
+
+    Meanwhile it prefetches the BLOCK × PREFETCH_LINES addresses in `ahead`. It takes a few at a time, because all at
+    once would stall the processor.
     """
     code, element = Code(11), FLOAT[size]
     d, tables = code.words[0], code.memory(code.words[5], I64)
@@ -125,8 +130,8 @@ def meet(size: int, form: int, term: tuple[Step, ...], turn: tuple[Step, ...] | 
         marks.store(row, Value(code, code.builder.bitcast((factor < 0).ir, ir.IntType(BLOCK))).convert("zext", I32))
 
     with code.loop(code.constant(BLOCK, I64), together) as first:
-        for i in range(together * AHEAD):
-            code.memory(code.memory(code.words[10], I64).load(first * AHEAD + i), I32).prefetch()
+        for i in range(together * PREFETCH_LINES):
+            code.memory(code.memory(code.words[10], I64).load(first * PREFETCH_LINES + i), I32).prefetch()
         hits = reduce(Value.__or__, [asked.compare("==", point_keys.load(first + i)) for i in range(together)])
         with code.builder.if_else(hits.any().ir) as (some, none):
             with some:
@@ -143,9 +148,9 @@ def meet(size: int, form: int, term: tuple[Step, ...], turn: tuple[Step, ...] | 
 
 @tile
 def met_before(size: int) -> ir.Module:
-    """tile(keys, others, count, out): int32 1 if any of the first `count` keys, of `size` bytes, is not 0 and in both.
+    """tile(keys, others, count, out) writes the int32 1 if two vectors collide in any of the first `count` tables.
 
-    It reads whole BLOCKs of keys.
+    A key has `size` bytes, and 0 collides with nothing. The tile reads keys in whole BLOCKs.
     """
     code, key = Code(4), ir.IntType(8 * size)
     keys, others, count = code.memory(code.words[0], key), code.memory(code.words[1], key), code.words[2]
@@ -162,7 +167,7 @@ def met_before(size: int) -> ir.Module:
 
 @tile
 def flip(size: int) -> ir.Module:
-    """tile(square, out): the square with queries and points exchanged."""
+    """tile(square, out) writes the square with its queries and points exchanged."""
     code, lanes = Code(2), host().vector_bytes // size
     square, out = (code.memory(word, FLOAT[size]) for word in code.words)
     with code.loop(code.constant((FACTORS + 1) * AREA, I64), AREA) as plane:
@@ -174,16 +179,16 @@ def flip(size: int) -> ir.Module:
 
 
 @tile
-def absorb(size: int, vector: bool, from_query: bool) -> ir.Module:
-    """tile(square, log_weights, running, k, queries, directions, vectors): add the rows' terms to the lanes' sums.
+def accumulate(size: int, vector: bool, from_query: bool) -> ir.Module:
+    """tile(square, log_weights, running, k, queries, directions, vectors) adds the rows' terms to the lanes' sums.
 
     `running` is float64 [RUNNING, BLOCK], and `vectors` is float64 [k, BLOCK]. `directions` is the panel of the rows'
-    vectors; with `from_query` a term points along the query less that.
+    vectors. With `from_query`, a term's direction is the query minus that vector.
     """
     code, element, lowest = Code(7), FLOAT[size], -60.0 if size == 4 else -500.0
     square, log_weights, queries, directions = (code.memory(code.words[i], element) for i in (0, 1, 4, 5))
     running, vectors = (code.memory(code.words[i], FLOAT[8]) for i in (2, 6))
-    rows, former = code.constant(BLOCK, I64), running.load(PEAK * BLOCK, BLOCK)
+    rows, former = code.constant(BLOCK, I64), running.load(LOG_UNIT * BLOCK, BLOCK)
     factors, turns, terms = (square + plane * AREA for plane in (FACTORS, TURNS, TERMS))
 
     peak = [former.to_float(element)]
@@ -197,7 +202,7 @@ def absorb(size: int, vector: bool, from_query: bool) -> ir.Module:
         relative = terms.load(row * BLOCK, BLOCK) - peak[0]
         plain = relative.like(0).unless(relative > lowest, exp2(relative.like(lowest).maximum(relative)))
         weighted = plain * factors.load(row * BLOCK, BLOCK)
-        # With a factor of 1 / π, the second is (1 − π) times the weighted term's square.
+        # The second sum estimates the variance. For a factor of 1 / π, it gains (1 − π) × weighted².
         sums[:] = sums[0] + weighted, weighted * (weighted - plain).maximum(0) + sums[1]
         if vector:
             weighted = weighted.like(0).unless(weighted > 0, weighted * turns.load(row * BLOCK, BLOCK))
@@ -205,8 +210,8 @@ def absorb(size: int, vector: bool, from_query: bool) -> ir.Module:
 
     drop = former.to_float(element) - peak[0]
     shrink = drop.like(0).unless(drop > 2 * lowest, exp2(drop.maximum(2 * lowest))).to_float(FLOAT[8])
-    running.store(PEAK * BLOCK, peak[0].to_float(FLOAT[8]))
-    for entry, factor, more in zip((SUM, NOISE), (shrink, shrink * shrink), sums, strict=True):
+    running.store(LOG_UNIT * BLOCK, peak[0].to_float(FLOAT[8]))
+    for entry, factor, more in zip((SUM, SUM_VARIANCE), (shrink, shrink * shrink), sums, strict=True):
         running.store(entry * BLOCK, running.load(entry * BLOCK, BLOCK) * factor + more.to_float(FLOAT[8]))
     if vector:
         with code.loop(code.words[3] * BLOCK, BLOCK) as at:
