@@ -1,4 +1,4 @@
-"""Space is cut into equal cubes, and only the bricks that matter exist. So a far outlier costs one brick at most."""
+"""Space is cut into equal cubes, called bricks. Only those in use are stored, so a far outlier adds at most one."""
 
 from __future__ import annotations
 
@@ -12,22 +12,24 @@ from dmrhbe.compute.jit import compiled
 from dmrhbe.methods.grid.stencils import fused
 from dmrhbe.summation.shard import frozen
 
-EDGE = 1 << 40  # bricks from 0, within which float64 tells a point's brick. What lies beyond counts as lying there
-# Bricks in a census, by the columns: about as many as a grid has room for. It bounds the cost where points lie alone.
-MOST_COUNTED = {1: 1 << 18, 2: 1 << 15, 3: 1 << 13}
-FEWEST_SLOTS = 1 << 12
-RUN = 1 << 14  # rows: long beside a call from Python, and short enough for the cache
+MAX_KEY = 1 << 40  # float64 can tell a point's brick up to this many bricks from 0. Points beyond count as lying there.
+# A census counts at most this many bricks, by the number of columns. That is about as many as a grid has room for, and
+# bounds the cost where most points lie alone.
+MAX_CENSUS_BRICKS = {1: 1 << 18, 2: 1 << 15, 3: 1 << 13}
+MIN_SLOTS = 1 << 12  # Even a small set gets this many slots, so that a search seldom needs a second probe.
+RUN_ROWS = 1 << 14  # This many rows repay the cost of a call from Python, and still fit in the cache.
 
 
 class Bricks(NamedTuple):
     """A set of bricks, numbered from 0, as a hash table."""
 
-    keys: np.ndarray  # (k, 3) int64: a brick's lowest corner, in bricks; 0 in columns that the points lack
-    slots: np.ndarray  # (a power of two,) int32: a brick's number plus 1, or 0 if free
+    # Each int64 row is a brick's lowest corner, counted in bricks. It has 3 columns, with 0 in unused ones.
+    keys: np.ndarray
+    slots: np.ndarray  # Each int32 is a brick's number plus 1, or 0 if the slot is free. Their count is a power of two.
 
     @classmethod
     def of(cls, keys: np.ndarray) -> Bricks:
-        """The distinct ones, in the order in which they first come."""
+        """Return the set of these bricks, numbered in the order in which they first appear."""
         distinct, slots, counts = _table(len(keys))
         return cls(distinct[: _insert(frozen(keys), distinct, slots, counts, 0)].copy(), slots)
 
@@ -36,17 +38,17 @@ class Bricks(NamedTuple):
         return len(self.keys)
 
     def find(self, keys: np.ndarray) -> np.ndarray:
-        """The number of each of these bricks, or −1."""
+        """Return the number of each of these bricks, or −1 if it is not in the set."""
         numbers = np.empty(keys.size // 3, np.int64)
         _find(frozen(keys.reshape(-1, 3)), frozen(self.keys), frozen(self.slots), numbers)
         return numbers.reshape(keys.shape[:-1])
 
     def beside(self, axis: int) -> np.ndarray:
-        """(k, 3, 3): the keys of the brick before each one, of itself, and of the one after."""
+        """Return the keys of each brick and of its two neighbours along this axis, in order, as (k, 3, 3)."""
         return self.keys[:, None] + np.outer([-1, 0, 1], np.arange(3) == axis)
 
     def widened(self, *axes: int) -> Bricks:
-        """With their neighbours along these axes, diagonal ones too."""
+        """Return the set with its neighbours along these axes added, including the diagonal ones."""
         for axis in axes:
             self = Bricks.of(self.beside(axis).reshape(-1, 3))
         return self
@@ -55,21 +57,21 @@ class Bricks(NamedTuple):
         return Bricks.of(self.keys[other.find(self.keys) >= 0])
 
     def around(self, keys: np.ndarray, amounts: np.ndarray, d: int) -> np.ndarray:
-        """Given one amount for each of this set, the sum over each of `keys` and the bricks that touch it."""
+        """Add up `amounts`, which has an entry for each brick of the set, over each of `keys` and its neighbours."""
         steps = np.stack(np.meshgrid(*[(-1, 0, 1) if axis < d else (0,) for axis in range(3)]), -1).reshape(-1, 3)
         return np.append(amounts, 0)[self.find(keys[:, None] + steps)].sum(axis=1)
 
 
 class Census(NamedTuple):
-    """The bricks that hold points. After `join` the fullest come first."""
+    """The number of points in each brick that holds any. After `join`, the fullest bricks come first."""
 
     keys: np.ndarray
     counts: np.ndarray
-    points: int  # in all, counted or not
+    points: int  # This includes the points of bricks for which the census had no room.
 
     @classmethod
     def of(cls, points: np.ndarray, sides: np.ndarray) -> Census:
-        (keys, slots, counts), size = _table(min(len(points), MOST_COUNTED[len(sides)])), 0
+        (keys, slots, counts), size = _table(min(len(points), MAX_CENSUS_BRICKS[len(sides)])), 0
         for _, some, _ in placed(points, sides):
             size = _insert(some, keys, slots, counts, size)
         return cls(keys[:size].copy(), counts[:size].copy(), len(points))
@@ -79,7 +81,7 @@ class Census(NamedTuple):
         keys, counts = (np.concatenate(column) for column in list(zip(*parts, strict=True))[:2])
         bricks = Bricks.of(keys)
         counts = np.bincount(bricks.find(keys), counts)
-        kept = np.argsort(-counts, kind="stable")[: MOST_COUNTED[d]]
+        kept = np.argsort(-counts, kind="stable")[: MAX_CENSUS_BRICKS[d]]
         return cls(bricks.keys[kept], counts[kept], sum(part.points for part in parts))
 
     @property
@@ -88,23 +90,27 @@ class Census(NamedTuple):
 
 
 def placed(points: np.ndarray, sides: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-    """Runs of rows, with each one's brick and its place in that, from 0 to 1. A run overwrites the one before."""
-    keys, shares = np.zeros((min(RUN, len(points)), 3), np.int64), np.empty((min(RUN, len(points)), len(sides)))
-    for start in range(0, len(points), RUN):
-        some = frozen(points[start : start + RUN])
+    """Yield runs of rows, with each row's brick and its place within that brick, from 0 to 1.
+
+    Each run overwrites the arrays of the one before.
+    """
+    longest = min(RUN_ROWS, len(points))
+    keys, shares = np.zeros((longest, 3), np.int64), np.empty((longest, len(sides)))
+    for start in range(0, len(points), RUN_ROWS):
+        some = frozen(points[start : start + RUN_ROWS])
         _place(some, frozen(sides), keys, shares)
-        yield slice(start, start + RUN), frozen(keys[: len(some)]), frozen(shares[: len(some)])
+        yield slice(start, start + RUN_ROWS), frozen(keys[: len(some)]), frozen(shares[: len(some)])
 
 
 def _table(most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Keys, slots and counts. Most slots stay free, as a second probe costs a mispredicted branch."""
-    slots = np.zeros(max(2 << most.bit_length(), FEWEST_SLOTS), np.int32)
+    """Return empty keys, slots and counts. Most slots stay free, as a second probe costs a mispredicted branch."""
+    slots = np.zeros(max(2 << most.bit_length(), MIN_SLOTS), np.int32)
     return np.empty((most, 3), np.int64), slots, np.zeros(most, np.int64)
 
 
 @register_jitable(inline="always")
 def _slot(keys: np.ndarray, slots: np.ndarray, a: int, b: int, c: int) -> int:
-    """Where this brick's number stands, or the free slot where it would."""
+    """Return the slot that holds this brick's number, or the free slot in which it belongs."""
     mixed = np.uint64(a) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(b) * np.uint64(0xC2B2AE3D27D4EB4F)
     mixed += np.uint64(c) * np.uint64(0x165667B19E3779F9)
     slot = np.int64(mixed >> np.uint64(32)) & (len(slots) - 1)
@@ -122,9 +128,9 @@ def _place(points: np.ndarray, sides: np.ndarray, keys: np.ndarray, shares: np.n
         inverse = 1 / side
         for row in range(len(points)):
             x = np.float64(points[row, axis])
-            brick = np.floor(min(max(x * inverse, -EDGE), EDGE))
-            share = fused(-brick, side, x) * inverse  # so that no digit is lost far from 0
-            carry = np.floor(min(max(share, -1.0), 1.0))  # the quotient may have been rounded across a whole number
+            brick = np.floor(min(max(x * inverse, -MAX_KEY), MAX_KEY))
+            share = fused(-brick, side, x) * inverse  # A fused multiply-add loses no digits far from 0.
+            carry = np.floor(min(max(share, -1.0), 1.0))  # The quotient may have been rounded across a whole number.
             keys[row, axis], shares[row, axis] = brick + carry, share - carry
 
 
@@ -136,7 +142,7 @@ def _find(given: np.ndarray, keys: np.ndarray, slots: np.ndarray, numbers: np.nd
 
 @compiled
 def _insert(given: np.ndarray, keys: np.ndarray, slots: np.ndarray, counts: np.ndarray, size: int) -> int:
-    """Count these bricks, adding new ones to the `size` there are while there is room. Returns the new size."""
+    """Count these bricks, and return the new size of the set. New bricks are added while there is room."""
     for row in range(len(given)):
         a, b, c = given[row, 0], given[row, 1], given[row, 2]
         slot = _slot(keys, slots, a, b, c)

@@ -10,7 +10,7 @@ from dmrhbe.kernels import Gaussian, Kernel
 from dmrhbe.methods.cells.plan import certain_plan
 from dmrhbe.methods.exact.plan import exact_plan
 from dmrhbe.methods.grid.layout import may_win, tree_pays
-from dmrhbe.methods.grid.splines import REACH, splines_for
+from dmrhbe.methods.grid.splines import BRICK_BANDWIDTHS, splines_for
 from dmrhbe.methods.grid.stages import Survey, stages
 from dmrhbe.methods.protocol import Job, Method, Plan, Trials
 from dmrhbe.summation.request import Request
@@ -18,6 +18,7 @@ from dmrhbe.summation.request import Request
 MAX_COLUMNS = 3  # With a fourth, a point would touch 4,096 nodes.
 MAX_RTOL = 1e-3  # A looser tolerance would save little, and would show as steps in a curve.
 MAX_BANDWIDTH = 1e290  # Up to this, the corners of all bricks are finite.
+ROUNDING_SHARE = 1 / 4  # A sparse query leaves this share of rtol to rounding, and half to the cells that it skips.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -31,14 +32,15 @@ class GridPlan(Plan):
         return f"grid and {self.sparse.label}"
 
     def applied(self, request: Request) -> Request:
-        return self.sparse.applied(replace(request, rtol=self.rtol, log_floor=-math.inf, tolerance=self.rtol / 4))
+        request = replace(request, rtol=self.rtol, log_floor=-math.inf, tolerance=self.rtol * ROUNDING_SHARE)
+        return self.sparse.applied(request)
 
     def report(self, rtol: float) -> dict[str, Any]:
         return self.sparse.report(rtol)
 
 
 class Grid(Method):
-    """It needs no trials, and has its own measure of when it beats both sampling and the exact sum."""
+    """The grid needs no trials. Its layout estimates whether it beats both sampling and the exact sum."""
 
     name = "grid"
     stages = staticmethod(stages)
@@ -51,7 +53,7 @@ class Grid(Method):
         splines = splines_for(rtol, job.d)
         if not (job.named or may_win(job.n, job.m, splines, job.d)):
             return None
-        survey = Survey(trials.queries, splines, REACH * cast(Gaussian, job.kernel).bandwidths(job.d))
+        survey = Survey(trials.queries, splines, BRICK_BANDWIDTHS * cast(Gaussian, job.kernel).bandwidths(job.d))
         if not (job.named or survey.layout.wins(job.n * job.m, job.rtol)):
             return None
         field, left = survey.field()
@@ -66,7 +68,7 @@ def obstacle(kernel: Kernel, d: int, vectors: bool) -> str | None:
     """Say why a grid cannot serve this sum, if it cannot."""
     if d > MAX_COLUMNS:
         return f"serves one to three columns, and these points have {d}"
-    if type(kernel) is not Gaussian:  # a subclass may have another profile
+    if type(kernel) is not Gaussian:  # A subclass may have another profile.
         return (
             f"serves only the Gaussian kernel, which is smooth and a product over columns, not {type(kernel).__name__}"
         )

@@ -1,6 +1,7 @@
-"""The grid's stage: shards spread their points, the grids add, and each block keeps only its sparse queries.
+"""The tasks of the grid. Shards spread their points, their grids are added, and blocks read their answers.
 
-Those go on through the usual stages: to the tree, or to the exact sum if they are too few to pay for a tree.
+A block keeps only its sparse queries, whose error the grid cannot bound. They go on to the tree, or to the exact sum if
+they are too few to pay for a tree.
 """
 
 from __future__ import annotations
@@ -31,17 +32,18 @@ from dmrhbe.summation.request import Request
 from dmrhbe.summation.shard import Shard
 from dmrhbe.summation.sums import SCALE, TOTAL, Sums
 
-ROOM = 1 / 8  # One step of the convolution may take this share of a thread's memory. Two are held at once.
-USABLE_ROOM = 1 / 4  # On a small worker, it may take only this share of what the process leaves free.
+STEP_MEMORY_SHARE = 1 / 8  # One step of the convolution may take this share of a thread's memory. Two are held at once.
+STEP_FREE_MEMORY_SHARE = 1 / 4  # On a small worker, it may take only this share of what the process leaves free.
 FAN_IN = 8  # One task adds so many grids.
-PROBED = (1024, 1 / 32, 32768)  # So many queries tell where the others lie: at least, as a share, and at most.
+SAMPLE_SHARE = 1 / 32  # This share of the queries is sampled to tell where the others lie.
+MIN_SAMPLE, MAX_SAMPLE = 1024, 32768  # The sample's size stays between these, as one task reads it.
 
 sized(Field)
 
 
 @dataclass(frozen=True)
 class _SparseSteps(ExactSteps):
-    """The exact sum, in blocks as long as suits the grid, since it meets hardly any of their queries."""
+    """The exact sum of the sparse queries. Its blocks are long, because the grid answers nearly all of each."""
 
     min_block_rows = 1 << 16
 
@@ -80,8 +82,8 @@ def stages(plan: Any, queries: Queries, request: Request, seed: int) -> OnGrid:
 class SparsePart(Block):
     """A block's sparse queries, which carry the grid's answers to the others."""
 
-    whole: Block  # without its points
-    shares: np.ndarray  # of the total weight; 0 for the sparse queries
+    whole: Block  # This is the whole block, without its points.
+    shares: np.ndarray  # These are the grid's sums over the total weight, or 0 for the sparse queries.
     log_total: float
 
     def completed(self, sums: Sums) -> tuple[Block, Sums]:
@@ -100,14 +102,14 @@ class Survey:
 
     def __init__(self, queries: Queries, splines: Splines, sides: np.ndarray) -> None:
         shards, m, runner = queries.shards, queries.count, queries.shards.runner
-        least, share, most = PROBED
-        probed = np.sort(np.random.default_rng(0).choice(m, min(m, most, max(least, int(share * m))), replace=False))
+        size = min(m, MAX_SAMPLE, max(MIN_SAMPLE, int(SAMPLE_SHARE * m)))
+        probed = np.sort(np.random.default_rng(0).choice(m, size, replace=False))
         census = Census.join(shards.ask(partial(_census, sides)), shards.d)
         self._shards, self._probes, self._queries_a_probe = shards, queries.pick(probed), m / len(probed)
         asked = (
             None if type(queries) is Own else runner.gather([runner.submit(_census_of_block, sides, self._probes)])[0]
         )
-        room = min(ROOM * runner.memory, USABLE_ROOM * thread_bytes(runner))
+        room = min(STEP_MEMORY_SHARE * runner.memory, STEP_FREE_MEMORY_SHARE * thread_bytes(runner))
         self.layout = Layout.of(census, asked, m, splines, sides, int(room))
 
     def field(self) -> tuple[Handle[Field], float]:
@@ -121,7 +123,8 @@ class Survey:
 
 def _field(shards: ShardSet, layout: Layout) -> Handle[Field]:
     submit = shards.runner.submit
-    shared = submit(replace, layout, home=shards.homes[0])  # so that it travels once to each worker
+    # As a task's result, the layout travels only once to each worker.
+    shared = submit(replace, layout, home=shards.homes[0])
     spread = shards.each(partial(_spread, sum(shards.mass)), [shared] * len(shards.handles))
     parts = list(zip(spread, shards.homes, strict=True))
     while len(parts) > 1:
@@ -146,7 +149,7 @@ def _spread(total: float, shard: Shard, layout: Layout) -> Spread:
 def _shares(block: Block, log_total: float, field: Field) -> np.ndarray:
     if not len(block) or block.batch.position[0] < 0:
         return field.sums(block.batch.points)
-    # The weight that a row leaves out is known from what remains, but for the rounding of the two logarithms.
+    # A row's own weight is the total less the weight that remains. Both are logarithms, which adds this error.
     rounding = 4 * (1 + abs(log_total)) * float(np.finfo(float).eps)
     return field.sums(block.batch.points, -np.expm1(block.log_weight - log_total), rounding)
 

@@ -1,6 +1,6 @@
-"""Vector steps on a square of float64 nodes, for Numba code, which leaves loops this short scalar.
+"""Vector operations on a square of float64 nodes, for Numba code. Numba does not vectorise loops this short.
 
-Arrays are passed by `jit.address`. `order` is the square's side and one of ORDERS; a stride is in bytes.
+Arrays are passed by `jit.address`. `order` is the square's side, and must be one of ORDERS. A stride is in bytes.
 """
 
 from __future__ import annotations
@@ -14,12 +14,12 @@ from numba.core import cgutils
 
 from dmrhbe.compute.jit import intrinsic
 
-ORDERS = (8, 12)  # whole numbers of 256-bit vectors
+ORDERS = (8, 12)  # Each fills a whole number of 256-bit vectors.
 DOUBLE, WORD, LANE = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 
 
 class _Rows:
-    """Emits loads and stores of `order` numbers at once."""
+    """A builder of loads, stores and arithmetic on `order` numbers at once."""
 
     def __init__(self, builder: Any, order: int) -> None:
         self.builder, self.order, self.kind = builder, order, ir.VectorType(DOUBLE, order)
@@ -38,7 +38,7 @@ class _Rows:
         return self.builder.shuffle_vector(first, first, ir.VectorType(LANE, self.order)(None))
 
     def entry(self, start: Any, number: int) -> Any:
-        """One number of an array, in every lane."""
+        """Load one number of an array into every lane."""
         where = self.builder.inttoptr(self.at(start, number, WORD(8)), DOUBLE.as_pointer())
         return self.repeated(self.builder.load(where))
 
@@ -68,7 +68,7 @@ def _for_any_order(body: Callable[..., Any]) -> Callable[..., Any]:
 
 @intrinsic
 def polynomials(typer: Any, order: Any, out: Any, coefficients: Any, x: Any) -> Any:
-    """out[j] = Σₖ coefficients[k, j] x^(order − 1 − k)"""
+    """Set out[j] = Σₖ coefficients[k, j] x^(order − 1 − k)."""
 
     def body(rows: _Rows, out: Any, coefficients: Any, x: Any) -> None:
         total, x = rows.load(coefficients), rows.repeated(x)
@@ -81,7 +81,7 @@ def polynomials(typer: Any, order: Any, out: Any, coefficients: Any, x: Any) -> 
 
 @intrinsic
 def add_outer(typer: Any, order: Any, square: Any, stride: Any, down: Any, across: Any, factor: Any) -> Any:
-    """square[i, j] += factor · down[i] · across[j]"""
+    """Add factor · down[i] · across[j] to square[i, j]."""
 
     def body(rows: _Rows, square: Any, stride: Any, down: Any, across: Any, factor: Any) -> None:
         scaled = rows.builder.fmul(rows.load(across), rows.repeated(factor))
@@ -94,7 +94,7 @@ def add_outer(typer: Any, order: Any, square: Any, stride: Any, down: Any, acros
 
 @intrinsic
 def bilinear(typer: Any, order: Any, square: Any, stride: Any, down: Any, across: Any) -> Any:
-    """Σᵢⱼ down[i] · square[i, j] · across[j]"""
+    """Return Σᵢⱼ down[i] · square[i, j] · across[j]."""
 
     def body(rows: _Rows, square: Any, stride: Any, down: Any, across: Any) -> Any:
         total = rows.kind(None)
@@ -107,7 +107,7 @@ def bilinear(typer: Any, order: Any, square: Any, stride: Any, down: Any, across
 
 @intrinsic
 def fused(typer: Any, a: Any, b: Any, c: Any) -> Any:
-    """a · b + c, rounded once."""
+    """Return a · b + c, rounded once."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.fma(*args)

@@ -9,14 +9,14 @@ from dmrhbe.methods.grid import bricks, layout
 from dmrhbe.methods.grid.bricks import Census
 from dmrhbe.methods.grid.field import Field, Spread
 from dmrhbe.methods.grid.layout import Layout
-from dmrhbe.methods.grid.splines import REACH, splines_for
+from dmrhbe.methods.grid.splines import BRICK_BANDWIDTHS, splines_for
 
 MANY = 10**12  # queries that a layout is told of, so that it serves every brick that it has room for
 
 
 def field_of(points, widths, rtol, weights=None, room=1 << 30):
     """From two shards."""
-    sides, halves = REACH * np.broadcast_to(widths, points.shape[1]), (slice(0, None, 2), slice(1, None, 2))
+    sides, halves = BRICK_BANDWIDTHS * np.broadcast_to(widths, points.shape[1]), (slice(0, None, 2), slice(1, None, 2))
     census = Census.join([Census.of(points[half], sides) for half in halves], len(sides))
     near = points + np.random.default_rng(0).uniform(-1, 1, (max(1, 2000 // len(points)), *points.shape)) * sides
     asked = Census.of(np.concatenate([points, *near]), sides)
@@ -72,8 +72,8 @@ def test_far_clusters_get_their_own_bricks_and_lose_no_digits():
 
 @pytest.mark.parametrize("counted", [1 << 16, 500])
 def test_scattered_points_stay_within_the_room_and_the_densest_are_served(counted, monkeypatch):
-    monkeypatch.setattr(bricks, "MOST_COUNTED", {2: counted})
-    monkeypatch.setattr(bricks, "RUN", 700)
+    monkeypatch.setattr(bricks, "MAX_CENSUS_BRICKS", {2: counted})
+    monkeypatch.setattr(bricks, "RUN_ROWS", 700)
     rng = np.random.default_rng(0)
     points = np.concatenate([rng.normal(size=(500, 2)), rng.uniform(-1000, 1000, (5000, 2))]).astype(np.float32)
     field = field_of(points, 1.0, 1e-3, room=1 << 20)
@@ -83,6 +83,6 @@ def test_scattered_points_stay_within_the_room_and_the_densest_are_served(counte
 
 
 def test_with_no_room_everything_goes_to_the_tree(monkeypatch):
-    monkeypatch.setattr(layout, "MOST_BYTES", 0)
+    monkeypatch.setattr(layout, "MAX_STEP_BYTES", 0)
     points = np.random.default_rng(0).normal(size=(50, 3))
     assert not field_of(points, 1.0, 1e-3).sums(points).any()
