@@ -26,7 +26,7 @@ from dmrhbe.stores.changes import Guard
 from dmrhbe.stores.checked import CheckedStore
 from dmrhbe.stores.location import Location
 
-CHUNK_BYTES = 8 << 20  # large beside a request's latency, and small beside a worker's memory
+CHUNK_BYTES = 8 << 20  # A chunk of this size is worth a request's latency, and takes little of a worker's memory.
 
 
 def checksum(content: bytes | memoryview | np.ndarray) -> int:
@@ -44,14 +44,14 @@ def digest(*arrays: np.ndarray | None) -> str:
 
 
 def even_rows(count: int, row_bytes: int, limit: int) -> int:
-    """Rows a chunk, such that chunks stay near `limit` bytes and the last needs almost no padding."""
+    """Return a number of rows for each chunk that keeps it near `limit` bytes, and the last one nearly full."""
     chunks = max(1, math.ceil(count * row_bytes / limit))
     return max(1, math.ceil(count / chunks))
 
 
 def remove_array(folder: Location, guard: Guard | None = None) -> None:
-    """The metadata and chunks of an array that we wrote. Whatever else lies in its folder stays."""
-    if "c" in folder.children("directory"):  # the command's outputs have Zarr's usual keys
+    """Remove the metadata and chunks of an array that we wrote. Whatever else lies in its folder stays."""
+    if "c" in folder.children("directory"):  # The command's outputs have Zarr's usual keys, in a folder.
         (folder / "c").clear(lambda file: file.name.isdecimal(), guard)
     folder.clear(lambda file: re.fullmatch(r"zarr\.json|c(\.\d+)+", file.name), guard)
 
@@ -121,7 +121,7 @@ class StoredArray:
             )
 
     def as_zarr(self) -> zarr.Array:
-        """A read-only Zarr array that raises StoreError at a missing or damaged chunk."""
+        """Return a read-only Zarr array that raises StoreError at a missing or damaged chunk."""
         return zarr.Array(zarr.AsyncArray(self._metadata(), StorePath(_VerifiedChunks(self))))
 
     def _metadata(self) -> Any:

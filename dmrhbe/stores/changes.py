@@ -24,7 +24,10 @@ S3_CONFLICTS = ("PreconditionFailed", "ConditionalRequestConflict", "NoSuchKey")
 
 
 def _stem(name: str) -> str:
-    """A long name ends in a checksum, so that files whose names begin alike do not discard each other's temporaries."""
+    """Shorten a file's name for use in its temporaries.
+
+    A long name ends in a checksum, so that files whose names begin alike do not discard each other's temporaries.
+    """
     return name if len(name) <= NAME_CHARACTERS else f"{name[:NAME_CHARACTERS]}{zlib.crc32(os.fsencode(name)):08x}"
 
 
@@ -33,13 +36,16 @@ def temporary_name(name: str, token: str | None = None) -> str:
 
 
 def is_temporary(name: str, of: str | None = None) -> bool:
-    """Whether this is a change under way, or what a killed one left. With `of`, only a change of that file counts."""
+    """Tell whether the name is that of a change under way, or of what a killed one left.
+
+    With `of`, only a change of that file counts.
+    """
     stem = ".+" if of is None else re.escape(_stem(of))
     return name.endswith(".partial") and re.fullmatch(rf"\.{stem}\.[0-9a-f]{{32}}\.partial", name) is not None
 
 
 def temporaries(path: str) -> list[str]:
-    """The paths of a local file's temporaries."""
+    """Return the paths of a local file's temporaries."""
     folder, name = os.path.split(path)
     with contextlib.suppress(PermissionError):  # A folder may allow writing and forbid listing.
         return [os.path.join(folder, each) for each in os.listdir(folder) if is_temporary(each, of=name)]
@@ -56,7 +62,7 @@ def discard(temporary: str) -> None:
 
 
 def change_on_disk(path: str, make: Callable[[str], object] | None, guard: Guard | None) -> None:
-    """`make` writes the new file at the path that it is given. Without it the file is removed.
+    """Replace a file by the one that `make` writes at the path that it is given. Without `make`, remove it.
 
     Either change is a rename that needs a temporary: the new file, or a folder to move the old one into. A guarded
     writer first discards the file's other temporaries, so that a stalled writer's rename fails.
@@ -85,7 +91,7 @@ def change_on_disk(path: str, make: Callable[[str], object] | None, guard: Guard
 def change_on_s3(
     files: Any, path: str, request: Callable[..., object], guard: Guard, removes: bool = False, likely_new: bool = False
 ) -> None:
-    """`request` makes the change under the conditions that it is given: that the object is as before the guard.
+    """Make a change by `request`, under the condition that the object is as it was before the guard ran.
 
     An object that is `likely_new` is first tried as absent, which saves asking for it.
     """

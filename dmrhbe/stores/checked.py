@@ -11,9 +11,10 @@ from zarr.abc.store import ByteRequest, Store
 
 
 class CheckedStore(Store):
-    """Zarr's `WrapperStore` will not do: it passes each new way to read, such as `get_ranges`, to the inner store.
+    """A store that passes every read through `checked`.
 
-    A plain `Store` builds them all on `get`.
+    Zarr's `WrapperStore` would pass each new way to read, such as `get_ranges`, straight to the inner store. A plain
+    `Store` builds them all on `get`.
     """
 
     supports_writes = supports_deletes = False
@@ -24,7 +25,7 @@ class CheckedStore(Store):
 
     @abstractmethod
     def checked(self, key: str, byte_range: ByteRequest | None, content: Buffer | None) -> Buffer | None:
-        """What the reader gets, given what the inner store returned."""
+        """Return what the reader gets, given what the inner store returned."""
 
     async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
         return self.checked(key, byte_range, await self.inner.get(key, prototype, byte_range))

@@ -72,7 +72,7 @@ class Location:
         return Location(os.path.dirname(self.url))
 
     def zarr_store(self) -> Store:
-        """Read-only, since Zarr would otherwise create a mistyped path."""
+        """Return a Zarr store. It is read-only, since Zarr would otherwise create a mistyped path."""
         with self.trying("open"):
             if self.is_local:
                 return LocalStore(self.url, read_only=True)
@@ -90,13 +90,16 @@ class Location:
             return bool(files.isfile(path))
 
     def size(self) -> int | None:
-        """In bytes, unless a web server does not tell."""
+        """Return the size in bytes, or None if a web server does not tell it."""
         with self.trying("read"):
             files, path = self._files()
             return os.path.getsize(path) if self.is_local else files.size(path)
 
     def children(self, kind: str | None = None) -> list[str]:
-        """Names directly below; none if this is no folder. A link is of neither `kind`, "file" or "directory"."""
+        """List the names directly in this folder, or none if it is no folder.
+
+        `kind` keeps only a "file" or a "directory". A link is neither.
+        """
         with self.trying("list"):
             files, path = self._files()
             try:
@@ -108,7 +111,7 @@ class Location:
         return sorted(name.rpartition("/")[2] for name in names)
 
     def walk(self) -> Iterator[str]:
-        """The paths from here of all files below. A folder that links lead to twice is visited once."""
+        """Yield the relative paths of all files below. A folder that links lead to twice is visited once."""
         with self.trying("list"):
             files, path = self._files()
             if not self.is_local:
@@ -124,16 +127,16 @@ class Location:
                 yield from (os.path.join(folder, name)[len(path) + 1 :].replace(os.sep, "/") for name in names)
 
     def read(self, start: int | None = None, stop: int | None = None) -> bytes:
-        """The file, or a range of it, which is short where the file ends first."""
+        """Read the file, or a range of it. The range is cut short where the file ends."""
         content = self._fetch(start, stop)
         return content if stop is None else cut_to_range(content, start or 0, stop)
 
     def read_small(self) -> bytes:
-        """A small file that is not empty, in one request. Unless it is given a range, s3fs asks for the size first."""
+        """Read a small file that is not empty, in one request. Without a range, s3fs would ask for the size first."""
         return self.read(0 if self.url.startswith("s3") else None)
 
     def open(self) -> BinaryIO:
-        """For reading anywhere in the file."""
+        """Open the file for reading and seeking."""
         if self.is_local:
             with self.trying("read"):
                 return open(self.url, "rb")
@@ -184,7 +187,7 @@ class Location:
                 self._request(partial(files.rm_file, path), guard)
 
     def check_writable(self) -> None:
-        """Try a file beside this one, and leave nothing."""
+        """Write a trial file beside this one, and remove it again."""
         if self.is_web:
             raise InputError(f"cannot write {self}: a web address is only read")
         with self.trying("write"):
@@ -204,7 +207,7 @@ class Location:
                 files.rm_file(path)
 
     def clear(self, is_ours: Callable[[Location], object], guard: Guard | None = None) -> None:
-        """Remove our files directly in this folder, and then the folder if it is empty. Nothing removes more."""
+        """Remove our files directly in this folder, and then the folder if it is empty. All other files stay."""
         files, path = self._files()
 
         def remove(name: str) -> None:
@@ -223,7 +226,7 @@ class Location:
                 files.rmdir(path)
 
     def map(self, function: Callable[[Item], Value], items: Collection[Item]) -> dict[Item, Value]:
-        """A function that reads or writes here, for each item. An object store gets several requests at once."""
+        """Apply a function that reads or writes here to each item. An object store gets several requests at once."""
         if self.is_local:
             return {item: function(item) for item in items}
         with ThreadPoolExecutor(REQUESTS) as pool:
@@ -236,7 +239,7 @@ class Location:
             yield
         except (InputError, StoreError, MemoryError):
             raise
-        except ExceptionGroup as group:  # Zarr fetches the ranges of a shard as a group of tasks
+        except ExceptionGroup as group:  # Zarr fetches the ranges of a shard as a group of tasks.
             with self.trying(verb):
                 raise group.exceptions[0] from None
         except FileNotFoundError as error:
@@ -262,7 +265,10 @@ class Location:
         request()
 
     def _address(self) -> str:
-        """What fsspec chooses a file system by. It takes any `::` for a chain of them, also one in a name."""
+        """Return the part of the URL by which fsspec is to choose a file system.
+
+        fsspec takes any `::` for a chain of file systems, even one that is part of a name.
+        """
         first, _, rest = self.url.partition("::")
         chained = "://" not in first or "://" in rest or first.startswith(("zip://", "tar://"))
         return self.url if chained else first
@@ -291,10 +297,10 @@ def _write_through(pieces: Iterable[bytes | memoryview], path: str) -> None:
 
 
 def _link_or_copy(source: str, target: str) -> None:
-    """The source stays, for another attempt."""
+    """Give the file a second name. The source stays, so that a failed change can be tried again."""
     try:
         os.link(source, target)
-    except OSError:  # the file system has no hard links
+    except OSError:  # The file system has no hard links.
         shutil.copyfile(source, target)
 
 

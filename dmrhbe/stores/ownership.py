@@ -33,7 +33,7 @@ class Owner:
     run: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def take(self, former: Record | None, contents: Record) -> None:
-        """Write this run's first record, if `former`, by which it judged that it may, is still the record."""
+        """Write this run's first record, unless the record has changed since the run read it as `former`."""
 
         def unchanged() -> None:
             # A request that is sent twice finds its own record.
@@ -46,7 +46,7 @@ class Owner:
         write_record(self.root, self.kind, {**contents, "run": self.run}, self.check)
 
     def check(self) -> Record:
-        """The record, as long as it is this run's."""
+        """Return the record, or raise `Superseded` if it no longer names this run."""
         if (record := peek_record(self.root)) is None:
             check_shared(self.root)
         if record is None or record.get("run") != self.run:

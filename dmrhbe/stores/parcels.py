@@ -18,8 +18,9 @@ from dmrhbe.errors import StoreError
 from dmrhbe.stores.arrays import checksum
 from dmrhbe.stores.location import REQUESTS, Location
 
-MARK = b"dmrhbe parcel 1\n"  # proves the file ours
-SHARE = np.dtype([("start", np.int64), ("count", np.int64), ("checksum", np.uint32)])  # of a parcel, in records
+MARK = b"dmrhbe parcel 1\n"  # A parcel begins with this, which shows that the file is ours to remove.
+# This locates one shard's records in a parcel. `start` and `count` are in records.
+SHARE = np.dtype([("start", np.int64), ("count", np.int64), ("checksum", np.uint32)])
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Parcels:
     folder: Location
 
     def write(self, number: int, records: np.ndarray, shard_of: np.ndarray, shards: int) -> np.ndarray:
-        """Returns each shard's `SHARE`."""
+        """Write the records, sorted by shard, and return each shard's `SHARE`."""
         records, shares = records[np.argsort(shard_of, kind="stable")], np.zeros(shards, SHARE)
         shares["count"] = np.bincount(shard_of, minlength=shards)
         shares["start"] = np.cumsum(shares["count"]) - shares["count"]
@@ -36,7 +37,7 @@ class Parcels:
         return shares
 
     def read(self, shares: np.ndarray, record: np.dtype) -> Iterator[np.ndarray]:
-        """One shard's records, from its share of every parcel, in the parcels' order."""
+        """Yield one shard's records from its share of every parcel, in the parcels' order."""
 
         def fetch(number: int) -> np.ndarray:
             start, count, expected = shares[number].item()
@@ -62,6 +63,6 @@ class Parcels:
 
 
 def _is_parcel(file: Location) -> bool:
-    with contextlib.suppress(StoreError):  # S3 has no range of an empty file
+    with contextlib.suppress(StoreError):  # S3 refuses to read a range of an empty file.
         return bool(re.fullmatch(r"parcel-\d{5,}", file.name)) and file.read(0, len(MARK)) == MARK
     return False

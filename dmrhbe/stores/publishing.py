@@ -18,7 +18,7 @@ from dmrhbe.stores.results import refuse_taken, restart
 
 
 def check_free(location: Location, overwrite: bool) -> Record | None:
-    """Refuse a place that an output may not take. Returns the record of the Zarr group that lies there."""
+    """Refuse a place that an output may not take. Return the record of any Zarr group that lies there."""
     if not location.exists():
         return None
     record, taken = None, True
@@ -35,7 +35,7 @@ def check_free(location: Location, overwrite: bool) -> Record | None:
 
 @dataclass(frozen=True)
 class Staged:
-    """An output on its way. The caller builds it at `path`, and then publishes it."""
+    """An output in its scratch folder. The caller builds it at `path`, and then publishes it."""
 
     location: Location
     overwrite: bool
@@ -51,14 +51,15 @@ class Staged:
     def publish_group(self, arrays: list[str], rows: int, report: dict[str, Any]) -> None:
         location, job = self.location, {"count": rows}
         record = {"complete": True, "job": job, "arrays": arrays, "report": report}
-        files = sorted(Location(self.path).walk(), key=lambda name: -name.count("/"))  # the chunks come first
+        # The chunks come before their metadata.
+        files = sorted(Location(self.path).walk(), key=lambda name: -name.count("/"))
         write_record(Location(self.path), "result", record)
         self._check_kept()
         if location.is_local and not location.exists():
-            with contextlib.suppress(OSError):  # another job has just made it
+            with contextlib.suppress(OSError):  # Another job may just have made it.
                 os.rename(self.path, location.url)
                 return
-        # File by file, so that what the user keeps in the group stays. The record says when it is whole.
+        # Files are moved one by one, so that what the user keeps in the group stays. The record says when it is whole.
         owner = self._take(job, arrays)
         for name in files:
             (location / name).move_in(os.path.join(self.path, name), owner.check)
@@ -76,19 +77,22 @@ class Staged:
         raise Superseded.of(self.location)
 
     def _check_kept(self) -> None:
-        """Zarr makes a folder anew when it is gone, so only the mark shows that none of the output was lost."""
+        """Raise if a later job has removed the scratch folder.
+
+        Zarr makes a missing folder anew, so only the file "mark" shows that none of the output was lost.
+        """
         if not os.path.exists(os.path.join(self.folder, "mark")):
             raise Superseded.of(self.location)
 
 
 @contextlib.contextmanager
 def staging(location: Location, overwrite: bool) -> Iterator[Staged]:
-    """A new scratch folder for this output. It takes the place of those of earlier jobs, which may have been killed."""
+    """Make a scratch folder for this output, and remove those of earlier jobs, which may have been killed."""
     parent = location.parent.url if location.is_local else tempfile.gettempdir()
     name = f"{location.name}.new" if location.is_local else temporary_name("dmrhbe")
     with location.trying("write"):
         for earlier in temporaries(os.path.join(parent, name)):
-            # One step takes it from a job that still runs, which then never sees a part of it.
+            # It is renamed first, so that a job that still runs sees either all of its folder or none.
             with contextlib.suppress(OSError):
                 os.rename(earlier, taken := os.path.join(parent, temporary_name(name)))
                 discard(taken)

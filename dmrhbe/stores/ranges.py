@@ -12,13 +12,13 @@ from zarr.abc.store import ByteRequest, RangeByteRequest, SuffixByteRequest
 from dmrhbe.errors import StoreError
 from dmrhbe.stores.checked import CheckedStore
 
-BUFFER_BYTES = 1 << 20  # the least that one request asks for
+BUFFER_BYTES = 1 << 20  # One request asks for at least this many bytes.
 
 Content = TypeVar("Content", bytes, Buffer)
 
 
 def cut_to_range(content: Content, start: int, stop: int) -> Content:
-    """More than was asked for is the whole file."""
+    """Return the range. If the server sent more than was asked for, it sent the whole file."""
     return content[start:stop] if len(content) > stop - start else content
 
 
@@ -66,7 +66,7 @@ class RangedFile(io.RawIOBase):
 
 
 class RangeCheckedStore(CheckedStore):
-    """For an array with Zarr's shards, whose chunks are read by range."""
+    """A store that checks the ranged reads by which Zarr takes chunks from its own shards."""
 
     def checked(self, key: str, byte_range: ByteRequest | None, content: Buffer | None) -> Buffer | None:
         if content is not None and isinstance(byte_range, RangeByteRequest):

@@ -24,7 +24,7 @@ Record = dict[str, Any]
 
 
 def plain(value: Any) -> Any:
-    """The value as strict JSON holds it; a number that is not finite becomes text."""
+    """Convert the value to what strict JSON can hold. A number that is not finite becomes text."""
     if isinstance(value, np.ndarray | np.generic):
         return plain(value.tolist())
     if isinstance(value, dict):
@@ -49,13 +49,13 @@ def write_group(location: Location, attributes: dict[str, Any] | None = None) ->
 
 
 def write_record(location: Location, kind: str, contents: Record, guard: Guard | None = None) -> None:
-    """`contents` say whether the store is `complete`."""
+    """Write the root record. `contents` must say whether the store is `complete`."""
     record = plain({"kind": kind, "version": FORMAT_VERSION, **contents})
     (location / "zarr.json").write(group_json({"dmrhbe": {**record, "sha256": fingerprint(record)}}), guard=guard)
 
 
 def peek_record(location: Location) -> Record | None:
-    """The record as it lies, unchecked; None where there is no store of ours."""
+    """Return the record without checking it, or None if no store of ours lies there."""
     file = location / "zarr.json"
     try:
         record = json.loads(file.read_small()).get("attributes", {}).get("dmrhbe")
@@ -81,9 +81,9 @@ def read_record(location: Location, kind: str) -> Record:
 
 
 def verified(record: Record, location: Location, kind: str) -> Record:
-    """A copy of a sound record of this kind, without its checksum."""
+    """Check the record's version, checksum and kind, and return a copy without the checksum."""
     record, version = dict(record), record.get("version")
-    # Before the checksum, which a later format may compute in another way.
+    # The version is checked first, because a later format may compute its checksum in another way.
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise StoreError(
             f"{location} has format version {version}, and this dmrhbe reads up to {FORMAT_VERSION}: upgrade dmrhbe"
@@ -96,7 +96,7 @@ def verified(record: Record, location: Location, kind: str) -> Record:
 
 
 def check_shared(location: Location) -> None:
-    """Before a worker writes into a store that the client has begun, since it might write to a disk of its own."""
+    """Check that a worker sees the store that the client began. It might otherwise write to a disk of its own."""
     if not (location / "zarr.json").exists():
         raise StoreError(
             f"cannot write {location}: it is missing here; use a path that all machines share and no other job writes"
@@ -111,7 +111,7 @@ def claim(location: Location, kind: str, overwrite: bool) -> Record | None:
     if (record := peek_record(location)) is None:
         if not location.is_file() and all(map(is_temporary, location.children())):
             return None
-        record = peek_record(location)  # another job may just have begun here
+        record = peek_record(location)  # Another job may just have begun here.
     if record is None:
         raise InputError(f"{location} already exists and is not {KINDS[kind]}: remove it or choose another path")
     if record.get("kind") != kind:

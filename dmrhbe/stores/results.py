@@ -13,7 +13,7 @@ import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import zarr
@@ -34,10 +34,10 @@ from dmrhbe.stores.records import (
     verified,
 )
 
-ASSEMBLY_BYTES = 32 << 20  # all fields of the rows that one task assembles
+ASSEMBLY_BYTES = 32 << 20  # One task assembles about this many bytes, which are all fields of some rows.
 
 Fields = dict[str, np.ndarray]
-Layout = list[list[Any]]  # each field as [name, type, shape after the first axis]
+Layout = list[list[Any]]  # Each field is given as [name, type, shape after the first axis].
 
 
 class Draft(str):
@@ -80,7 +80,10 @@ class ResultStore:
         return {name for name in self.parts.children() if not is_temporary(name)}
 
     def write_part(self, name: str, rows: np.ndarray, fields: Mapping[str, np.ndarray]) -> None:
-        """A part needs no guard: only runs of one job share the folder, and they give a part the same bits."""
+        """Write a block's results.
+
+        It needs no guard, as only runs of one job share the folder, and their bits agree.
+        """
         if self.location.is_local:
             check_shared(self.location)
         layout = _layout(fields)
@@ -99,11 +102,11 @@ class ResultStore:
         try:
             self.owner.check()
         except StoreError:
-            _remove_dead_parts(self.location)  # the later run may have done so before this part came
+            _remove_dead_parts(self.location)  # The later run may have cleaned up before this part was written.
             raise
 
     def read_part(self, name: str) -> tuple[np.ndarray, Fields]:
-        """A part's rows, in rising order, and its fields."""
+        """Return a part's rows, in rising order, and its fields."""
         with self.owner.explaining():
             layout, records = self._read_records(name, None)
         return records["row"].copy(), {field: records[field].copy() for field, _, _ in layout}
@@ -139,7 +142,10 @@ class ResultStore:
         )
 
     def finish(self, report: dict[str, Any], checksums: Sequence[dict[str, int]] = ()) -> dict[str, zarr.Array]:
-        """With the `checksums` from `assemble`, the arrays refuse the numbers of a job that replaces this result."""
+        """Complete the result, and return its arrays.
+
+        With the `checksums` from `assemble`, the arrays refuse the numbers of a job that later replaces this result.
+        """
         record = self.owner.check()
         arrays = _arrays(self.location, record["fields"], self.count, self._chunk_rows(record["fields"]))
 
@@ -166,7 +172,7 @@ class ResultStore:
         return even_rows(self.count, _record_type(layout).itemsize, ASSEMBLY_BYTES) + self.spare_rows
 
     def _read_records(self, name: str, chunk: int | None) -> tuple[Layout, np.ndarray]:
-        """A part's share of one chunk, or all of it."""
+        """Read a part's share of one chunk, or all of the part if `chunk` is None."""
         file = self.parts / name
         damaged = StoreError(f"{file} is damaged: delete it and run the job again, which recomputes it")
         prefix = file.read(0, 8)
@@ -186,13 +192,6 @@ class ResultStore:
         return header["fields"], np.frombuffer(content, kind)
 
 
-def open_result(path: PathLike) -> tuple[dict[str, zarr.Array], dict[str, Any]]:
-    """The fields and the report of a finished result."""
-    location = Location.of(path)
-    record, group = read_record(location, "result"), zarr.open_group(location.zarr_store(), mode="r")
-    return {name: cast(zarr.Array, group[name]) for name, _, _ in record["fields"]}, record["report"]
-
-
 def restart(owner: Owner, former: Record | None, job: dict[str, Any], names: Iterable[str] = ()) -> Record:
     """Take the result for a job that starts afresh, remove what we wrote in it, and return the new record.
 
@@ -200,12 +199,13 @@ def restart(owner: Owner, former: Record | None, job: dict[str, Any], names: Ite
     """
     found = former or {}
     old = _written_arrays(owner.root, found)
-    # S3 tells objects apart by their content. A run that has stalled while it removes a chunk would take a new one with
-    # the same bytes for it, so chunks grow by a row after such a run. It names its parts only once it has removed all.
+    # S3 tells objects apart by their content. A run that stalled while it removed a chunk could later remove a new
+    # chunk with the same bytes, so after such a run the chunks grow by a row. A run names its parts only once it has
+    # removed all old arrays, so a record without parts shows that it may still be removing them.
     was_removing = bool(old) and not found.get("complete") and "parts" not in found
     spare_rows = found.get("spare_rows", 0) + was_removing
     record = {"complete": False, "job": job, "arrays": sorted({*old, *names}), "spare_rows": spare_rows}
-    # A new name for the parts, so that a straggling task of an earlier job cannot add to this one.
+    # The parts get a new folder, so that a straggling task of an earlier job cannot add to this one.
     begun = {**record, "parts": f"parts-{owner.run[:16]}"}
     owner.take(former, record if old else begun)
     if former is not None:
@@ -226,7 +226,7 @@ def remove_result(location: Location) -> None:
 
 
 def refuse_taken(location: Location, names: Iterable[str]) -> None:
-    """Arrays of these names are to be written, and must not replace what the user has put in the result."""
+    """Raise if an array of one of these names would replace something that the user has put in the result."""
     for name in sorted({*names} & {*location.children()}):
         place = location / name
         # The record is read after the folder, since it lists an array before any run writes that.
@@ -238,9 +238,10 @@ def refuse_taken(location: Location, names: Iterable[str]) -> None:
 
 
 def _resumes(location: Location, former: Record, job: dict[str, Any]) -> bool:
-    """Whether the unfinished result that lies here has parts that this job may use."""
+    """Tell whether the unfinished result that lies here has parts that this job may use."""
     other = verified(former, location, "result").get("job", {})
-    # Before the other keys: the parts are of no use to any job of this version, whose digests may differ too.
+    # The sampler is compared first. Its parts are of no use to any job of this version, and its other keys may differ
+    # only because of the version.
     if other and other.get("sampler") != job.get("sampler"):
         warnings.warn(
             f"{location} was begun by a version of dmrhbe with another sampler: "
@@ -283,7 +284,7 @@ def _written_arrays(location: Location, record: Record) -> list[str]:
 
 
 def _is_part(file: Location) -> bool:
-    with contextlib.suppress(StoreError):  # S3 has no range of an empty file
+    with contextlib.suppress(StoreError):  # S3 refuses to read a range of an empty file.
         return file.read(0, 18)[8:] == b'{"fields":'
     return False
 

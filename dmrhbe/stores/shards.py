@@ -38,7 +38,10 @@ StoredShard = dict[str, StoredArray]
 
 @dataclass(frozen=True)
 class ShardWriter:
-    """The client begins and commits; workers write the shards. Used in `with`, a failure leaves no litter."""
+    """The client begins and commits a store, and workers write its shards.
+
+    In a `with` block, a failure removes what was written.
+    """
 
     owner: Owner
 
@@ -46,7 +49,7 @@ class ShardWriter:
     def begin(cls, path: PathLike, kind: str, overwrite: bool) -> ShardWriter:
         root = Location.of(path)
         former, owner = claim(root, kind, overwrite), Owner(root, kind)
-        # The former contents stay readable under the new owner. A record that we cannot read is no guide.
+        # The former contents stay readable under the new owner, unless their record cannot be read.
         contents: Record = {"complete": False}
         with contextlib.suppress(StoreError):
             contents = verified(former, root, kind) if former else contents
@@ -80,7 +83,7 @@ class ShardWriter:
         """Write one shard and return its entry for the record."""
         check_shared(self.root)
         folder = _folder(self.root, self.generation, number)
-        # Before the arrays, so that what a killed writer leaves is known to be ours.
+        # The group lists its arrays before they are written, so that what a killed writer leaves is known to be ours.
         write_group(folder, {"arrays": list(arrays)})
         return {name: StoredArray.write(folder / name, array).to_json() for name, array in arrays.items()}
 
@@ -146,7 +149,10 @@ def _remove_generations(root: Location, names: list[str], keep: str | None) -> N
 
 
 def _remove_generation(folder: Location, own: bool = False) -> None:
-    """A run removes its `own` shards even without their `zarr.json`, which a later run may have removed first."""
+    """Remove the files that we wrote in a generation's folder.
+
+    A run removes its `own` shards even without their `zarr.json`, which a later run may have removed first.
+    """
     shards = [folder / name for name in folder.children("directory") if re.fullmatch(r"shard-\d{5,}", name)]
     with ThreadPoolExecutor(REQUESTS) as pool:
         list(pool.map(partial(_remove_shard, own=own), shards))
@@ -167,7 +173,7 @@ def _remove_shard(folder: Location, own: bool) -> None:
 
 
 def _group_attributes(file: Location) -> dict[str, Any] | None:
-    """None unless the file is, to the byte, a group as `write_group` writes one."""
+    """Return a group's attributes, or None unless the file is byte for byte what `write_group` would write."""
     with contextlib.suppress(StoreError, ValueError, KeyError, TypeError):
         if file.name == "zarr.json" and (content := file.read()) == group_json(json.loads(content)["attributes"]):
             return json.loads(content)["attributes"]

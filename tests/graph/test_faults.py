@@ -14,10 +14,10 @@ import numpy as np
 import pytest
 import zarr
 from distributed import Client, Event, LocalCluster, WorkerPlugin
+from finished_results import open_result
 from near_copies import copies
 
 import dmrhbe
-from dmrhbe.stores.results import open_result
 
 FIELDS = ("value", "log_value", "relative_stderr", "below_floor", "evaluations")
 KERNEL = dmrhbe.kernels.Gaussian(0.4)

@@ -3,10 +3,11 @@ import dask.array as da
 import numpy as np
 import pytest
 import zarr
+from finished_results import open_result
 
 import dmrhbe
 from dmrhbe import InputError, StoreError, kernels
-from dmrhbe.stores.results import ResultStore, open_result
+from dmrhbe.stores.results import ResultStore
 
 FIELDS = ("value", "log_value", "relative_stderr", "below_floor", "evaluations")
 RNG = np.random.default_rng(0)

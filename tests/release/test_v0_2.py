@@ -7,11 +7,11 @@ import numpy as np
 import oracle
 import pages
 import pytest
+from finished_results import open_result
 from release.write_v0_2 import FOLDER, KERNEL, POINTS, TABLE, WEIGHTS, answers
 from sklearn.base import clone
 
 import dmrhbe
-from dmrhbe.stores.results import open_result
 
 TRUTH = oracle.density(KERNEL, POINTS, POINTS, WEIGHTS, np.arange(len(POINTS)))
 

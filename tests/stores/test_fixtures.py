@@ -11,11 +11,11 @@ import oracle
 import pandas as pd
 import pytest
 import zarr
+from finished_results import open_result
 
 import dmrhbe
 from dmrhbe.cli import main
 from dmrhbe.stores.records import FORMAT_VERSION
-from dmrhbe.stores.results import open_result
 
 STORES = Path(__file__).parent
 VERSIONS = range(1, FORMAT_VERSION + 1)

@@ -3,10 +3,11 @@ import pickle
 import numpy as np
 import pytest
 import zarr
+from finished_results import open_result
 
 from dmrhbe.errors import InputError, StoreError
 from dmrhbe.stores import results
-from dmrhbe.stores.results import ResultStore, open_result
+from dmrhbe.stores.results import ResultStore
 
 COUNT = 101
 RNG = np.random.default_rng(0)
