@@ -21,12 +21,12 @@ except ImportError as error:
 
 __all__ = ["audit", "contours", "curve", "density_map", "scatter", "work"]
 
-SHOWN = 200_000  # rows, taken evenly from larger data
-BLOCK_VALUES = 8 << 20  # read at a time, which bounds the memory
-STEPS = 1000  # along a curve
-MESH = 256  # nodes along each side of the contours' mesh
-FADED = 0.01  # of its peak, to which a curve is followed outwards
-WIDENINGS = 6  # doublings of the margin, from a twentieth of the points' range
+MAX_ROWS = 200_000  # Larger data are thinned evenly to this many rows.
+BLOCK_VALUES = 8 << 20  # This many numbers are read at a time, which bounds the memory.
+CURVE_STEPS = 1000  # A curve is evaluated at this many evenly spaced places.
+MESH_NODES = 256  # The contours' mesh has this many nodes along each side.
+TAIL_SHARE = 0.01  # A curve is followed outwards until it falls to this share of its peak.
+MAX_DOUBLINGS = 6  # The margin starts at a twentieth of the points' range, and doubles at most this often.
 
 
 def curve(points: Any, model: Any, ax: Axes | None = None, **style: Any) -> Axes:
@@ -55,11 +55,11 @@ def curve(points: Any, model: Any, ax: Axes | None = None, **style: Any) -> Axes
     """
     rows, _, names = _shown(points, "curve", 1)
     # Quantiles keep the detail of the bulk where a far outlier stretches the range.
-    inner = np.quantile(rows, np.linspace(0, 1, STEPS // 4))
+    inner = np.quantile(rows, np.linspace(0, 1, CURVE_STEPS // 4))
     for (low,), (high,) in _widening(rows, model):
-        places = np.union1d(np.linspace(low, high, STEPS), inner)
+        places = np.union1d(np.linspace(low, high, CURVE_STEPS), inner)
         heights = np.exp(_log_density(model, places[:, None], names))
-        if heights[[0, -1]].max() <= FADED * heights.max():
+        if heights[[0, -1]].max() <= TAIL_SHARE * heights.max():
             break
     ax = _axes(ax)
     ax.plot(places, heights, **style)
@@ -135,12 +135,13 @@ def contours(
     heights = np.exp(_log_density(model, rows, names))
     labels = {level: f"{100 * share:g}%" for share in wanted for level in [np.quantile(heights, 1 - share)]}
     for low, high in _widening(rows[heights >= min(labels)], model):
-        mesh = np.stack(np.meshgrid(*np.linspace(low, high, MESH).T), axis=-1)
-        surface = np.exp(_log_density(model, mesh.reshape(-1, 2), names)).reshape(MESH, MESH)
+        mesh = np.stack(np.meshgrid(*np.linspace(low, high, MESH_NODES).T), axis=-1)
+        surface = np.exp(_log_density(model, mesh.reshape(-1, 2), names)).reshape(MESH_NODES, MESH_NODES)
         if max(surface[[0, -1]].max(), surface[:, [0, -1]].max()) < min(labels):
             break
     ax = _axes(ax)
-    style = style if "cmap" in style else {"colors": "C0"} | style  # a colour map's light end would not show
+    # Lines get one colour by default, as a colour map's light end would not show.
+    style = style if "cmap" in style else {"colors": "C0"} | style
     lines = ax.contour(mesh[..., 0], mesh[..., 1], surface, sorted(labels), **style)
     ax.clabel(lines, fmt=labels, fontsize="small")
     return _labelled(ax, *names)
@@ -182,7 +183,7 @@ def density_map(
         ax.plot(rows[:, 0], logs, ".", markersize=2)
         return _labelled(ax, names[0], "log density")
     plane, labels = _plane(rows, names, columns)
-    low, high = np.quantile(logs, [0.02, 1])  # a few far outliers would take up all the colours
+    low, high = np.quantile(logs, [0.02, 1])  # A few far outliers would otherwise take up all the colours.
     across = int(np.clip(len(logs) ** 0.45, 20, 110))
     cells = ax.hexbin(plane[:, 0], plane[:, 1], logs, gridsize=across, mincnt=1, vmin=low, vmax=high)
     cells.set_linewidth(0.2)
@@ -196,7 +197,7 @@ def audit(estimate: Estimate, ax: Axes | None = None) -> Axes:
     Parameters
     ----------
     estimate : Estimate
-        Of a call that was audited.
+        The result of a call that was audited.
     ax : matplotlib.axes.Axes, optional
         By default new ones.
 
@@ -250,10 +251,10 @@ def work(estimate: Estimate, ax: Axes | None = None) -> Axes:
     >>> dmrhbe.plots.work(index.all_pairs()).get_ylabel()
     'evaluations a query'
     """
-    step = math.ceil(len(estimate) / (SHOWN // 20))
+    step = math.ceil(len(estimate) / (MAX_ROWS // 20))
     logs, evaluations = np.asarray(estimate.log_value[::step]), np.asarray(estimate.evaluations[::step])
     if logs.ndim > 1:
-        logs = np.logaddexp.reduce(2 * logs, axis=1) / 2  # of a vector's norm
+        logs = np.logaddexp.reduce(2 * logs, axis=1) / 2  # This is the log of each vector's norm.
     ax = _axes(ax)
     ax.scatter(logs, evaluations, s=5, alpha=0.4, linewidths=0, label=estimate.report["method"])
     ax.axhline(estimate.report["work"]["points"], color="black", linestyle="--", linewidth=1, label="exact sum")
@@ -266,9 +267,9 @@ def work(estimate: Estimate, ax: Axes | None = None) -> Axes:
 
 
 def _shown(points: Any, plot: str, columns: int | None, log_density: Any = None) -> tuple[np.ndarray, Any, list[str]]:
-    """At most SHOWN rows, their log densities if there are any, and the columns' names."""
+    """Return at most MAX_ROWS rows, their log densities if there are any, and the columns' names."""
     source = open_source(points)
-    (count, d), step = source.shape, math.ceil(source.shape[0] / SHOWN)
+    (count, d), step = source.shape, math.ceil(source.shape[0] / MAX_ROWS)
     if columns not in (None, d):
         hint = "; one point is one row, so transpose them" if count == columns else ""
         raise InputError(f"{plot} draws points of {columns} column{'s' * (columns != 1)}, and these have {d:,}{hint}")
@@ -295,16 +296,17 @@ def _log_density(model: Any, rows: np.ndarray, names: list[str]) -> np.ndarray:
         raise InputError(f"model must be a fitted KernelDensity or a gaussian_kde, not {type(model).__name__}")
     if hasattr(model, "logpdf"):
         return model.logpdf(rows.T)
-    fitted = list(getattr(model, "feature_names_in_", names))  # the plot's columns may stand in another order
+    # The plot's columns may stand in another order than the model's.
+    fitted = list(getattr(model, "feature_names_in_", names))
     return model.score_samples(rows[:, [names.index(name) for name in fitted]] if set(fitted) == set(names) else rows)
 
 
 def _widening(rows: np.ndarray, model: Any) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The corners of ever larger boxes around the rows."""
+    """Yield the corners of ever larger boxes around the rows."""
     low, high = rows.min(axis=0).astype(np.float64), rows.max(axis=0).astype(np.float64)
     margin = np.where(high > low, high - low, 1.0) / 20
     limit = np.array([math.pi / 2, 2 * math.pi]) if getattr(model, "metric", None) == "haversine" else math.inf
-    for doubling in range(WIDENINGS + 1):
+    for doubling in range(MAX_DOUBLINGS + 1):
         yield np.maximum(low - margin * 2**doubling, -limit), np.minimum(high + margin * 2**doubling, limit)
 
 

@@ -1,4 +1,4 @@
-"""An index and an estimate in words: HTML for a notebook, and the phrases that the command shares with it."""
+"""Describe an index or an estimate as HTML for a notebook. The command prints some of the same phrases."""
 
 from __future__ import annotations
 
@@ -8,11 +8,11 @@ from typing import Any
 
 from dask.utils import format_bytes, format_time
 
-LISTED = 16  # shards, columns or bandwidths that are shown one by one
+MAX_LISTED = 16  # Up to this many shards, columns or bandwidths are shown one by one.
 
 
 def index_html(description: dict[str, Any]) -> str:
-    """From `Index.describe`."""
+    """Render what `Index.describe` returns."""
     shards, names = description["shards"], description["columns"]
     points = sum(shard["bytes"] for shard in shards)
     tables = {name: sum(shard["table_bytes"][name] for shard in shards) for name in shards[0]["table_bytes"]}
@@ -29,17 +29,17 @@ def index_html(description: dict[str, Any]) -> str:
     rows = [
         [number, f"{shard['points']:,}", shard["annuli"]]
         + [format_bytes(shard["bytes"]), format_bytes(sum(shard["table_bytes"].values())), shard["worker"]]
-        for number, shard in enumerate(shards[:LISTED])
+        for number, shard in enumerate(shards[:MAX_LISTED])
     ]
     table = _table(["Shard", "Points", "Annuli", "Memory", "Tables", "Worker"], rows)
-    summary = "Each shard" if len(shards) <= LISTED else f"The first {LISTED} shards"
+    summary = "Each shard" if len(shards) <= MAX_LISTED else f"The first {MAX_LISTED} shards"
     return _card(
         "Index", facts, f"<details{' open' * (len(shards) <= 4)}><summary>{summary}</summary>{table}</details>"
     )
 
 
 def estimate_html(estimate: Any) -> str:
-    """From the report alone, so that showing an estimate reads and computes nothing."""
+    """Render the estimate's report alone, so that showing an estimate reads and computes nothing."""
     report = estimate.report
     work, seconds = report["work"], report["seconds"]
     each = work["evaluations"] / work["queries"]
@@ -63,7 +63,7 @@ def audit_text(report: dict[str, Any]) -> str:
     audit = report["audit"]
     if not audit["queries"]:
         return "not needed: every sum is exact" if report["method"] == "exact" else "none in this call"
-    low = audit.get("lowest")  # the report of an earlier version has none
+    low = audit.get("lowest")  # The report of an earlier version has none.
     tail = low and f"; of the {low['queries']} lowest estimates, the worst is off by {max(low['errors']):.1%}"
     return (
         f"{audit['within_tolerance']:.1%} of {audit['queries']:,} exactly summed queries are within "
@@ -72,11 +72,11 @@ def audit_text(report: dict[str, Any]) -> str:
 
 
 def kernel_text(record: dict[str, Any]) -> str:
-    """From `to_json` of a kernel of the distance."""
+    """Describe a radial kernel from its `to_json` record."""
     widths = record["bandwidth"] if isinstance(record["bandwidth"], Sequence) else [record["bandwidth"]]
     power = f" of power {record['power']:g}" if "power" in record else ""
     shown = ",".join(f"{width:.4g}" for width in widths)
-    if len(widths) > LISTED:
+    if len(widths) > MAX_LISTED:
         shown = f"from {min(widths):.4g} to {max(widths):.4g}"
     return f"{record['name']}{power}, bandwidth {shown}"
 
@@ -90,7 +90,7 @@ def _percent(share: float, digits: int = 6) -> str:
 
 
 def _listed(names: Sequence[str]) -> str:
-    return ", ".join(names[:LISTED]) + (f" and {len(names) - LISTED:,} more" if len(names) > LISTED else "")
+    return ", ".join(names[:MAX_LISTED]) + (f" and {len(names) - MAX_LISTED:,} more" if len(names) > MAX_LISTED else "")
 
 
 def _card(title: str, facts: dict[str, str], more: str = "") -> str:

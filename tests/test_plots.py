@@ -23,7 +23,7 @@ def index():
 
 
 def test_the_map_colours_each_place_by_its_own_points(ax, monkeypatch):
-    monkeypatch.setattr(plots, "SHOWN", 700)
+    monkeypatch.setattr(plots, "MAX_ROWS", 700)
     monkeypatch.setattr(plots, "BLOCK_VALUES", 1000)
     logs = np.where(np.arange(2000) % 7, X[:, 2], -np.inf)
     plots.density_map(pd.DataFrame(X, columns=["a", "b", r"$\in$ or $\bad$"]), logs, [2, "a"], ax)
@@ -80,7 +80,7 @@ def test_a_scatter_has_the_densest_points_on_top(ax):
 
 
 def test_contours_enclose_their_shares_of_the_points(ax, monkeypatch):
-    monkeypatch.setattr(plots, "MESH", 64)
+    monkeypatch.setattr(plots, "MESH_NODES", 64)
     monkeypatch.setattr(type(ax), "clabel", lambda *_, **__: None)  # a label cuts its line open
     points = X[:, [0, 2]]
     lines = plots.contours(points, dmrhbe.gaussian_kde(points.T), [0.5, 0.9], ax).collections[0]
@@ -88,7 +88,7 @@ def test_contours_enclose_their_shares_of_the_points(ax, monkeypatch):
 
 
 def test_contours_are_labelled_and_stop_at_the_pole(ax, monkeypatch):
-    monkeypatch.setattr(plots, "MESH", 32)
+    monkeypatch.setattr(plots, "MESH_NODES", 32)
     places = np.column_stack([np.pi / 2 - np.abs(X[:200, 1]), X[:200, 0] / 9])
     plots.contours(places, dmrhbe.KernelDensity(bandwidth=0.005, metric="haversine").fit(places), [0.8], ax)
     assert {text.get_text() for text in ax.texts} == {"80%"}

@@ -1,4 +1,4 @@
-"""From raw sums to the fields of an estimate, and from fields to errors."""
+"""Turn raw sums into the fields of an estimate, and compare fields to find their errors."""
 
 from __future__ import annotations
 
@@ -16,9 +16,10 @@ LN2 = math.log(2)
 @dataclass(frozen=True, eq=False)
 class Readout:
     floor: float
-    columns: np.ndarray | None = None  # multiplies each entry of a vector sum; None for a scalar sum
-    flat: bool = False  # a vector of one entry is given as a number
-    unseen: float = 0.0  # the least standard error, over max(Z, floor), for large terms that no draw has met
+    columns: np.ndarray | None = None  # This multiplies each entry of a vector sum. It is None for a scalar sum.
+    flat: bool = False  # If true, a vector of one entry is returned as a number.
+    # No standard error is under this share of max(Z, floor), as large terms may not have been drawn.
+    unseen: float = 0.0
 
     @property
     def log_floor(self) -> float:
@@ -30,7 +31,7 @@ class Readout:
         return 0.0 if self.columns is None else math.log(self.columns.max())
 
     def log_norms(self, sums: Sums, log_weight: np.ndarray | float) -> np.ndarray:
-        """The mean of the terms' norms, which errors are relative to. `log_weight` is log Σa."""
+        """Return the log of the mean of the terms' norms, to which errors are relative. `log_weight` is log Σa."""
         return sums.log2() * LN2 - log_weight + self.log_stretch
 
     def fields(self, sums: Sums, log_weight: np.ndarray | float) -> Fields:
@@ -42,7 +43,8 @@ class Readout:
                 value = np.exp(log_value)
             else:
                 log_unit = sums.table[:, SCALE] * LN2 - log_weight
-                log_value = np.abs(sums.vectors)  # in place from here on, as these are as large as the queries
+                # The steps below work in place, as this array is as large as the queries.
+                log_value = np.abs(sums.vectors)
                 np.log(log_value, out=log_value)
                 log_value += np.log(self.columns)
                 log_value += log_unit[:, None]
@@ -73,12 +75,12 @@ class Readout:
 
 @dataclass(frozen=True, eq=False)
 class Truth:
-    """Results for some queries, as a yardstick for others. They are exact, or in a trial another estimate."""
+    """Results for some queries, with which others are compared. They are exact, or in a trial another estimate."""
 
     fields: Fields
     log_norms: np.ndarray
     log_floor: float
-    spread: np.ndarray  # Σ term² / (Σ term)²
+    spread: np.ndarray  # This is Σ term² / (Σ term)², which is 1 over the effective number of terms.
 
     def __len__(self) -> int:
         return len(self.log_norms)
@@ -95,11 +97,11 @@ class Truth:
         return cls(joined([part.fields for part in parts]), log_norms, parts[0].log_floor, spread)
 
     def errors(self, fields: Fields) -> np.ndarray:
-        """|Ẑ − Z| / max(Z, floor), as (repeats, queries), for fields that go through the queries once or more."""
+        """Return |Ẑ − Z| / max(Z, floor), as (repeats, queries). `fields` may go through the queries several times."""
         return self._compare(fields)[0]
 
     def ratios(self, fields: Fields) -> np.ndarray:
-        """Ẑ / Z, shaped as `errors`. Under the floor and for a vector, it is 1 plus or minus the error."""
+        """Return Ẑ / Z, shaped as `errors`. Under the floor and for a vector, it is 1 plus or minus the error."""
         errors, too_short = self._compare(fields)
         return np.where(too_short, np.maximum(1 - errors, 0), 1 + errors)
 

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-# (operation, *operands). Operands number earlier steps; "constant" and "lookup" end in a place among the constants.
+# A step is (operation, *operands). An operand is the number of an earlier step, but the last operand of "constant" and
+# "lookup" is a place among the constants.
 Step = tuple[Any, ...]
 
 
@@ -19,14 +20,14 @@ class Untraceable(TypeError):
 
 
 class Symbol(NDArrayOperatorsMixin):
-    """Stands in for an array and records what is done to it."""
+    """A stand-in for an array, which records what is done to it."""
 
     def __init__(self, operation: str, *operands: Any, data: Any = None) -> None:
         self.operation, self.data = operation, data
         self.operands = tuple(_symbol(operand) for operand in operands)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        options.pop("out", None)  # `x *= 2` rebinds x to the result
+        options.pop("out", None)  # `x *= 2` needs no output array, as it rebinds x to the result.
         name = ufunc.__name__
         if method == "__call__" and not options:
             if name == "multiply":
@@ -60,7 +61,7 @@ def _symbol(value: Any) -> Symbol:
 
 
 def _product(a: Symbol, b: Symbol) -> Symbol:
-    """Constant factors merge, so that a bandwidth and a change of base cost the tile one product."""
+    """Multiply, and merge constant factors, so that a bandwidth and a change of base cost the tile one product."""
     if b.operation == "constant":
         a, b = b, a
     if a.operation == "constant" and b.operation == "multiply" and b.operands[0].operation == "constant":
@@ -78,13 +79,13 @@ def _power(base: Any, exponent: Any) -> Any:
 
 
 def _logaddexp(a: Any, b: Any) -> Any:
-    # Branches, not abs(), so that the derivative is right at a == b.
+    # With abs() in place of these branches, the derivative would be wrong at a == b.
     high, low = np.where(a < b, b, a), np.where(a < b, a, b)
     return high + np.log(1 + np.exp(low - high))
 
 
 def lookup(table: np.ndarray, index: Any) -> Any:
-    """table[index], for whole-numbered floats that lie within the table."""
+    """Return table[index]. The indices are floats, which must be whole numbers within the table."""
     if isinstance(index, Symbol):
         return Symbol("lookup", index, data=table)
     index = np.asarray(index)
@@ -121,7 +122,7 @@ _COMPOSITES: dict[str, Callable[..., Any]] = {
     "hypot": lambda a, b: np.sqrt(a * a + b * b),
 }
 
-# The derivative of each primitive from its result r, its operands x and their derivatives dx.
+# These give each primitive's derivative from its result r, its operands x and their derivatives dx.
 _SLOPES: dict[str, Callable[..., Any]] = {
     "add": lambda r, x, dx: dx[0] + dx[1],
     "subtract": lambda r, x, dx: dx[0] - dx[1],
@@ -174,7 +175,7 @@ class Formula:
         return self._run(x, with_slope=False)[0]
 
     def slope(self, x: Any) -> Any:
-        """The derivative, at arrays or symbols."""
+        """Return the derivative at x, which is an array or a symbol."""
         return self._run(x, with_slope=True)[1]
 
     def _run(self, x: Any, with_slope: bool) -> tuple[Any, Any]:
@@ -205,7 +206,10 @@ class Formula:
 
     @classmethod
     def from_json(cls, record: dict[str, Any]) -> Formula:
-        """ValueError unless every step is one that `trace` gives. Lookups are refused, as nothing bounds them."""
+        """Read a record, and raise ValueError unless every step is one that `trace` could give.
+
+        Lookups are refused, because nothing would keep their indices within the table.
+        """
         steps, constants = tuple(map(tuple, record["steps"])), np.array([float(c) for c in record["constants"]])
         for number, (operation, *operands) in enumerate(steps):
             bound = len(constants) if operation == "constant" else number

@@ -20,11 +20,11 @@ T = TypeVar("T")
 @sized
 @dataclass(frozen=True, eq=False)
 class Block:
-    """As a parcel, its addresses are the queries' home shards."""
+    """Queries that are answered together. In an exchange, each is addressed to its home shard."""
 
     batch: Batch
-    rows: np.ndarray  # where its results belong
-    log_weight: np.ndarray  # log Σa, for each query
+    rows: np.ndarray  # The results belong in these rows of the output.
+    log_weight: np.ndarray  # This is log Σa for each query.
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -33,7 +33,7 @@ class Block:
         return Block(self.batch[which], self.rows[which], self.log_weight[which])
 
     def completed(self, sums: Sums) -> tuple[Block, Sums]:
-        """With the queries that were answered before the block was sent on, if there were any."""
+        """Return the whole block and its sums. A subclass adds the queries that it answered beforehand."""
         return self, sums
 
     def only(self, wanted: np.ndarray) -> Block:
@@ -56,7 +56,7 @@ class Held(NamedTuple):
 
 
 class BlockTask(NamedTuple):
-    """A recipe as a task receives it. A block with a home is made from that shard and its tables."""
+    """A `Recipe` as a task receives it. A block with a home is made from that shard and its tables."""
 
     make: Callable[..., Block]
     args: list[Any]
@@ -67,15 +67,18 @@ class BlockTask(NamedTuple):
 
 
 class Recipe(NamedTuple):
-    """make(*args) gives a block. With a `shard`, which is the home of all its queries: make(shard, tables, *args)."""
+    """How a task makes a block, which is by make(*args).
+
+    If `shard` is given, it is the home of all the block's queries, and the call is make(shard, tables, *args).
+    """
 
     make: Callable[..., Block]
-    args: Callable[[int], list[Any]]  # given the worker
+    args: Callable[[int], list[Any]]  # It returns the arguments for a task on the given worker.
     shard: int | None = None
-    rows: int = 0  # about
+    rows: int = 0  # The block has about this many queries.
 
 
-Finish = Callable[[int, Block, Sums], T]  # turns a block's number and sums into a result, on the worker
+Finish = Callable[[int, Block, Sums], T]  # On the worker, it turns a block's number and sums into a result.
 
 
 def for_block(request: Request, number: int) -> Request:
@@ -83,7 +86,7 @@ def for_block(request: Request, number: int) -> Request:
 
 
 class Share(NamedTuple):
-    """One of some equal runs of a shard's queries, in whole groups."""
+    """A selection of a shard's queries: run `number` of `runs` equal runs, which split no query group."""
 
     number: int
     runs: int
@@ -99,7 +102,7 @@ class Sample(NamedTuple):
     """A systematic sample of a shard's query groups."""
 
     chance: float
-    start: float  # in [0, 1)
+    start: float  # This is the sample's random offset, in [0, 1).
     group: int
 
     def __call__(self, count: int) -> np.ndarray:

@@ -19,7 +19,7 @@ from dmrhbe.runtime.runner import Handle
 def bring_home(
     tables: Tables, make: Callable[..., Block], pieces: Sequence[Callable[[int], list[Any]]], rank: int
 ) -> list[Handle[Block]]:
-    """One block for each shard, from the blocks make(*piece(worker))."""
+    """Return one block for each shard, of the queries whose home it is. They come from make(*piece(worker))."""
     shards, steps = tables.shards, tables.steps
     submit, slots = partial(shards.runner.submit, rank=rank), shards.runner.slots
     workers = [slots[number % len(slots)] for number in range(len(pieces))]
@@ -29,13 +29,13 @@ def bring_home(
     ]
     inboxes = exchange(submit, addressed, shards.homes)
     return [
-        submit(_settled, steps, tables.handles[number], number, inboxes[home], home=home)
+        submit(_home_block, steps, tables.handles[number], number, inboxes[home], home=home)
         for number, home in enumerate(shards.homes)
     ]
 
 
 def in_walking_order(steps: Steps, tables: Any, block: Block) -> Block:
-    """For queries of one home. Their order does not depend on how they arrived."""
+    """Sort the queries of one home shard by their places in it. The order does not depend on how they arrived."""
     if not len(block) or (place := steps.places(tables, block.batch)) is None:
         return block
     return replace(block, batch=replace(block.batch, place=place))[np.lexsort((block.rows, place))]
@@ -46,5 +46,5 @@ def _addressed(steps: Steps, digest: Any, make: Callable[..., Block], args: list
     return replace(block, batch=replace(block.batch, shard=steps.homes(digest, block.batch)))
 
 
-def _settled(steps: Steps, tables: Any, number: int, inbox: list[Block]) -> Block:
+def _home_block(steps: Steps, tables: Any, number: int, inbox: list[Block]) -> Block:
     return in_walking_order(steps, tables, Block.join([b[np.flatnonzero(b.batch.shard == number)] for b in inbox]))

@@ -9,32 +9,25 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from dask.delayed import Delayed, delayed
 
 from dmrhbe.errors import InputError
-from dmrhbe.formats.sources import Part, Source, checked_rows
+from dmrhbe.formats.sources import Source, checked_rows
 from dmrhbe.runtime.clients import runner_for
 
-BLOCK_VALUES = 4 << 20
+BLOCK_VALUES = 4 << 20  # One task reads about this many numbers.
 
-Transform = Callable[[np.ndarray, int, str], np.ndarray]  # of checked rows, the first one's number, and their name
+# A transform takes checked rows, the number of the first one, and the input's name for its messages.
+Transform = Callable[[np.ndarray, int, str], np.ndarray]
 
 
 def transformed(source: Source, transform: Transform, d: int) -> Source:
-    """The rows in d other columns of float64, computed wherever they are read."""
-
-    def fetch(start: int, stop: int) -> Part:
-        part, work = source.part(start, stop), partial(_transform, transform, start, source.name, source.dtype)
-        if isinstance(part, Delayed):
-            return delayed(work)(part)
-        return partial(work, part) if callable(part) else work(part)
-
-    shape = (source.shape[0], d)
-    return replace(source, shape=shape, dtype=np.dtype(np.float64), fetch=fetch, columns=None, picked=None, labels=None)
+    """Return the rows in d new columns of float64, which are computed wherever the rows are read."""
+    rows = source.checked(partial(_transform, transform, source.name, source.dtype))
+    return replace(rows, shape=(source.shape[0], d), dtype=np.dtype(np.float64), columns=None, labels=None)
 
 
 def in_original_order(source: Source) -> tuple[np.ndarray, np.ndarray]:
-    """All rows, in this process, and where each is stored."""
+    """Read all rows into this process in the caller's order. Also return the position at which each is stored."""
     if source.row_numbers is None:
         return source.read(), np.arange(source.shape[0])
     positions = np.argsort(source.row_numbers.read()[:, 0])
@@ -42,7 +35,10 @@ def in_original_order(source: Source) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Survey:
-    """Workers read the points; this process holds one number a row. Rows are in the order in which they are stored."""
+    """Statistics of weighted points, for which workers read the points and this process holds one number a row.
+
+    Rows are numbered in the order in which they are stored.
+    """
 
     def __init__(self, points: Source, weights: Source | None = None, client: Any = None) -> None:
         self.points = replace(points, row_numbers=None, weights=None, shard_bounds=None)
@@ -64,11 +60,11 @@ class Survey:
         return weights
 
     def of(self, points: Source) -> Survey:
-        """Of the same rows in other coordinates."""
+        """Return a survey of the same rows and weights in other coordinates."""
         return Survey(points, self._weights, self.client)
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each column's weighted mean and standard deviation, which is exactly 0 where the column is constant."""
+        """Return each column's weighted mean and standard deviation. The latter is exactly 0 for a constant column."""
         shares = self.weights / self.weights.max()
         blocks = self._map(_moments, lambda start, stop: shares[start:stop] if shares[start:stop].any() else None)
         masses, means, spreads = map(np.array, zip(*blocks, strict=True))
@@ -76,18 +72,19 @@ class Survey:
         return mean, np.hypot(_root_mean_square(spreads, masses), between)
 
     def sample(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """At most `count` rows, none twice, with weights by which they stand for all. The same ones every time."""
+        """Return at most `count` different rows, and weights by which they stand for all. Every call gives the same."""
         rows = np.flatnonzero(self.weights)
         weights = self.weights[rows] / self.weights.max()
         if len(rows) > count:
-            # Priority sampling: a heavy row is certain, and a light one stands for those that it beat.
+            # This is priority sampling. A heavy row is certain to be kept, and a light one gains weight to stand for
+            # those that were dropped.
             priorities = weights / (1 - np.random.default_rng(0).random(len(rows)))
             best = np.argpartition(priorities, -count - 1)[-count - 1 :]
             rows, weights = rows[best[1:]], np.maximum(weights[best[1:]], priorities[best[0]])
         return self.take(rows), weights
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Row numbers, each with a chance in step with its weight."""
+        """Draw row numbers with replacement, each with a chance in proportion to its weight."""
         shares = self.weights / self.weights.max()
         return rng.choice(len(shares), count, p=shares / shares.sum())
 
@@ -101,15 +98,15 @@ class Survey:
         return np.concatenate([np.empty((0, self.points.shape[1])), *self._map(_take, within)])[order]
 
     def places_in(self, distinct: np.ndarray) -> np.ndarray:
-        """For each point, the row of `distinct` that equals it, or −1."""
+        """Return, for each point, the row of `distinct` that equals it, or −1."""
         return np.concatenate(self.map(_places, distinct))
 
     def map(self, function: Callable[[np.ndarray, Any], Any], argument: Any) -> list[Any]:
-        """`function(rows, argument)` of each block of rows, in order."""
+        """Return `function(rows, argument)` for each block of rows, in order."""
         return self._map(function, lambda start, stop: argument)
 
     def _map(self, function: Callable[..., Any], argument: Callable[[int, int], np.ndarray | None]) -> list[Any]:
-        """`function(rows, argument)` of each block that has an argument."""
+        """Return `function(rows, argument(start, stop))` for each block whose argument is not None."""
         points, runner = self.points, runner_for(self.client)
         handles = [
             runner.submit(_apply, function, runner.part(points.part(start, stop), None), start, points.name, given)
@@ -119,8 +116,8 @@ class Survey:
         return list(runner.gather(handles))
 
 
-def _transform(transform: Transform, start: int, name: str, dtype: np.dtype, part: Any) -> np.ndarray:
-    return transform(checked_rows(part() if callable(part) else part, start, name, dtype), start, name)
+def _transform(transform: Transform, name: str, dtype: np.dtype, rows: np.ndarray, start: int) -> np.ndarray:
+    return transform(checked_rows(rows, start, name, dtype), start, name)
 
 
 def _apply(function: Callable[..., Any], block: np.ndarray, start: int, name: str, argument: np.ndarray) -> Any:
@@ -128,7 +125,10 @@ def _apply(function: Callable[..., Any], block: np.ndarray, start: int, name: st
 
 
 def _moments(rows: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-    """Mass, mean and standard deviation. Measuring from one of the rows keeps a constant column exact."""
+    """Return the total weight, the mean and the standard deviation.
+
+    Offsets are taken from one of the rows, which keeps a constant column exact.
+    """
     if not weights.all():
         rows, weights = rows[weights > 0], weights[weights > 0]
     offsets = rows - rows[0]
@@ -138,7 +138,7 @@ def _moments(rows: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray, 
 
 
 def _root_mean_square(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    unit = np.abs(rows).max(axis=0, initial=1e-300)  # so that squares neither overflow nor vanish
+    unit = np.abs(rows).max(axis=0, initial=1e-300)  # In this unit, squares neither overflow nor vanish.
     return unit * np.sqrt(weights @ np.square(rows / unit) / weights.sum())
 
 

@@ -31,7 +31,7 @@ __all__ = [
 
 
 def from_json(record: dict[str, Any]) -> Kernel:
-    """The kernel whose `to_json` gave this record. ValueError if there is none."""
+    """Return the kernel whose `to_json` gave this record, or raise ValueError if there is none."""
     fields = dict(record)
     name = fields.pop("name", None)
     if name not in __all__:

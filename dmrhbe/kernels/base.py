@@ -38,7 +38,7 @@ class Kernel(ABC):
 
     @abstractmethod
     def log_profile(self, s: Any) -> Any:
-        """log w, in NumPy, of the squared distance in bandwidths or of the inner product."""
+        """Return log w, computed with NumPy, where s is the squared distance in bandwidths or the inner product."""
 
     def to_json(self) -> dict[str, Any]:
         return {"name": type(self).__name__, **dataclasses.asdict(self)}
@@ -69,7 +69,7 @@ class RadialKernel(Kernel):
     """
 
     bandwidth: ArrayLike
-    compact: ClassVar[bool] = False  # zero from one bandwidth on
+    compact: ClassVar[bool] = False  # If true, w is 0 from one bandwidth on.
 
     def __post_init__(self) -> None:
         try:
@@ -92,19 +92,19 @@ class RadialKernel(Kernel):
 
     @abstractmethod
     def log_radial_moment(self, d: int) -> float:
-        """log ∫ w(r) r^(d − 1) dr over r > 0, at bandwidth 1."""
+        """Return log ∫ w(r) r^(d − 1) dr over r > 0, at bandwidth 1."""
 
     @abstractmethod
     def radii(self, rng: np.random.Generator, count: int, d: int) -> np.ndarray:
-        """Draws with density ∝ w(r) r^(d − 1), at bandwidth 1."""
+        """Draw `count` distances with density ∝ w(r) r^(d − 1), at bandwidth 1."""
 
     def log_normaliser(self, d: int) -> float:
-        """log ∫ w(x, y) dy over d dimensions."""
+        """Return log ∫ w(x, y) dy over d dimensions."""
         log_sphere = math.log(2) + d / 2 * math.log(math.pi) - gammaln(d / 2)
         return float(log_sphere + self.log_radial_moment(d) + np.log(self.bandwidths(d)).sum())
 
     def sample(self, rng: np.random.Generator, count: int, d: int) -> np.ndarray:
-        """Offsets y − x with density ∝ w."""
+        """Draw `count` offsets y − x with density ∝ w."""
         directions = rng.standard_normal((count, d))
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
         return directions * self.radii(rng, count, d)[:, None] * self.bandwidths(d)
@@ -124,5 +124,5 @@ class InnerProductKernel(Kernel):
     """
 
     def formula(self, limit: float) -> Formula:
-        """`log_profile` traced, for inner products within ±limit. InputError if it has no value there."""
+        """Trace `log_profile` for inner products within ±limit. Raise InputError if it has no value there."""
         return Formula.trace(self.log_profile)

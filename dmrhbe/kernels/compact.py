@@ -128,7 +128,7 @@ class Cosine(_Compact):
         return math.log(quad(integrand, 0, 60, epsrel=1e-12)[0]) - 2 * math.log(d)
 
     def radii(self, rng: np.random.Generator, count: int, d: int) -> np.ndarray:
-        # Thin the linear kernel's draws: cos(πr / 2) ≤ (π / 2)(1 − r).
+        # This is rejection sampling from the linear kernel, which works because cos(πr / 2) ≤ (π / 2)(1 − r).
         kept = np.empty(0)
         while len(kept) < count:
             r = rng.beta(d, 2, 2 * count)

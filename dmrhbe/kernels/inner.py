@@ -67,7 +67,7 @@ class InversePolynomial(InnerProductKernel):
     offset : float
         It must exceed the largest ‖x‖ ‖y‖.
     degree : float
-        Positive.
+        It must be positive.
 
     Examples
     --------

@@ -57,7 +57,7 @@ class LogConvex(InnerProductKernel):
     def _traced(self) -> Formula | None:
         try:
             return Formula.trace(self.phi)
-        except Exception:  # φ is the user's, and may fail on a symbol in any way
+        except Exception:  # φ is the user's, and may fail on a symbol in any way.
             return None
 
     def formula(self, limit: float) -> Formula:
@@ -70,14 +70,15 @@ class LogConvex(InnerProductKernel):
         return self._spline(max(limit, 1e-6))
 
     def _spline(self, limit: float) -> Formula:
-        # Knots are even in sign(s) log(1 + |s| / knee), so that short queries are served as well as long ones.
+        # Knots are evenly spaced in sign(s) log(1 + |s| / knee), so that small inner products are served as well as
+        # large ones.
         knee = min(limit, 1.0)
         end = np.log1p(limit / knee)
         for half in 4 ** np.arange(4, 10):
             steps = np.arange(-2 * half, 2 * half + 1) / (2 * half) * end
             s = np.clip(np.sign(steps) * knee * np.expm1(np.abs(steps)), -limit, limit)
             values = self._values(s)
-            # One spline a side, as 0 is the likeliest place for a kink.
+            # Each side of 0 gets a spline of its own, as 0 is the likeliest place for a kink.
             sides = [CubicSpline(s[side][::2], values[side][::2]) for side in (s <= 0, s >= 0)]
             error = np.abs(np.where(s < 0, sides[0](s), sides[1](s)) - values)
             if np.all(error <= 1e-10 + 1e-13 * np.abs(values)):

@@ -19,13 +19,14 @@ DENSITIES: dict[str, type[RadialKernel]] = {
 
 
 def unit_kernel(name: object, d: int, power: float | None = None) -> RadialKernel:
-    """The named kernel at bandwidth 1, checked to be a density in d dimensions."""
+    """Return the named kernel at bandwidth 1, after checking that it is a density in d dimensions."""
     kind = DENSITIES.get(re.sub(r"student-?t", "student_t", str(name).lower()))
     if kind is None:
         raise InputError(f"the kernel must be one of {', '.join(DENSITIES)}; got {name!r}")
     if kind is not StudentT:
         return kind(1.0)
-    # Three degrees of freedom: each column's standard deviation is then the bandwidth, as with the Gaussian.
+    # The default has three degrees of freedom. Each column's standard deviation is then the bandwidth, as with the
+    # Gaussian.
     kernel = StudentT(1.0, (d + 3) / 2 if power is None else power)
     kernel.log_normaliser(d)
     return kernel

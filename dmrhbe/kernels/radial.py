@@ -72,7 +72,7 @@ class StudentT(RadialKernel):
     bandwidth : float, or one float a column
         The distance h.
     power : float
-        Positive. The kernel is a density only if it is over half the number of columns.
+        It must be positive. The kernel is a density only if it is over half the number of columns.
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""Kernels between unit vectors: of the great-circle distance, and any kernel's mass and draws on a sphere."""
+"""Kernels of the great-circle distance, and the integral and the draws of any radial kernel on a sphere."""
 
 from __future__ import annotations
 
@@ -12,15 +12,20 @@ from scipy.special import gammaln, logsumexp, roots_legendre
 from dmrhbe.errors import InputError
 from dmrhbe.kernels.base import RadialKernel
 
-RINGS = 4096  # around a point, each under 1% wider than the last: narrower than the peak in 20,000 dimensions
-INNERMOST = 1e-6  # bandwidths, the radius of the first ring
+# The sphere is cut into this many rings around a point. Each is under 1% wider than the last, which resolves the
+# integrand's peak in up to 20,000 dimensions.
+RINGS = 4096
+FIRST_RING_BANDWIDTHS = 1e-6  # The first ring has a radius of this many bandwidths.
 # arcsin(√u)² = Σ cₖ uᵏ. Twenty terms reach float64 up to u = sin²(π / 8).
 _ARCSINE_SQUARED = [2 ** (2 * k - 1) / (k * k * math.comb(2 * k, k)) for k in range(1, 21)]
 
 
 @dataclass(frozen=True)
 class GreatCircle(RadialKernel):
-    """`flat`, applied to the angle between two unit vectors. Its own bandwidth is the chord of that of `flat`."""
+    """The kernel `flat`, applied to the angle between two unit vectors.
+
+    The tiles measure chords, so its own bandwidth is the chord of the angle that is the bandwidth of `flat`.
+    """
 
     flat: RadialKernel
 
@@ -37,7 +42,8 @@ class GreatCircle(RadialKernel):
         # Tiles have no arcsine. Halving the angle twice brings it within reach of the series.
         u = np.minimum(s * float(self.bandwidths(1)[0] ** 2 / 4), 1.0)
         for _ in range(2):
-            u = u / (2 + 2 * np.sqrt(np.maximum(1 - u, 1e-30)))  # off 0, where the slope is infinite
+            # The root's argument is kept off 0, where its slope is infinite.
+            u = u / (2 + 2 * np.sqrt(np.maximum(1 - u, 1e-30)))
         series: Any = 0.0
         for coefficient in reversed(_ARCSINE_SQUARED):
             series = (series + coefficient) * u
@@ -54,13 +60,13 @@ class GreatCircle(RadialKernel):
 
 
 def log_mass(kernel: RadialKernel, d: int) -> float:
-    """log ∫ w(x, y) dy over the unit vectors y of d columns."""
+    """Return log ∫ w(x, y) dy over the unit vectors y of d columns."""
     log_equator = math.log(2) + (d - 1) / 2 * math.log(math.pi) - gammaln((d - 1) / 2)
     return float(log_equator + logsumexp(_rings(kernel, d)[1]))
 
 
 def draws_around(kernel: RadialKernel, centres: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """One unit vector for each of these, with density ∝ w."""
+    """Draw one unit vector around each centre, with density ∝ w."""
     edges, log_masses = _rings(kernel, centres.shape[1])
     ring = rng.choice(len(log_masses), len(centres), p=np.exp(log_masses - logsumexp(log_masses)))
     angles = rng.uniform(edges[ring], edges[ring + 1])[:, None]
@@ -71,10 +77,10 @@ def draws_around(kernel: RadialKernel, centres: np.ndarray, rng: np.random.Gener
 
 
 def _rings(kernel: RadialKernel, d: int) -> tuple[np.ndarray, np.ndarray]:
-    """Angles that part the sphere into rings, and log ∫ w sin^(d − 2) over each."""
+    """Return the angles that cut the sphere into rings, and log ∫ w sin^(d − 2) over each ring."""
     chord = kernel.bandwidths(1)[0]
     widest = 2 * math.asin(chord / 2) if kernel.compact and chord < 2 else math.pi
-    edges = np.append(0, np.geomspace(INNERMOST * min(chord, widest), widest, RINGS))
+    edges = np.append(0, np.geomspace(FIRST_RING_BANDWIDTHS * min(chord, widest), widest, RINGS))
     nodes, weights = roots_legendre(6)
     halves = np.diff(edges)[:, None] / 2
     angles = edges[:-1, None] + halves * (1 + nodes)

@@ -11,7 +11,7 @@ import numpy as np
 from dmrhbe.compute.formula import Formula
 from dmrhbe.kernels.base import InnerProductKernel, Kernel, RadialKernel
 
-PEAKS = 8  # the highest of a term's inner maxima, that bounds allow for
+MAX_PEAKS = 8  # Bounds allow for this many of a term's local maxima, the highest ones.
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,16 +26,17 @@ class Summand:
     """
 
     radial: bool
-    scale: np.ndarray  # (d,) multiplies each column; ones for an inner product
-    term: Formula  # log2 of the term's norm
-    turn: Formula | None  # None for a scalar sum
-    from_query: bool  # the direction is y − x
-    steepness: float  # the largest |d log w / ds|, which turns rounding in s into error
-    unit: float  # one bandwidth, as a distance after scaling
-    support: float  # the distance, after scaling, from which terms are zero
-    rounding: float = 0.0  # the relative error that the formula for w itself adds in float32
-    peaks: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))  # s and term(s) at the term's inner maxima
-    convex: bool = False  # whether the term's norm is a convex function of the squared distance
+    scale: np.ndarray  # Each column is multiplied by its entry. For an inner product all are 1.
+    term: Formula  # This gives log2 of the term's norm.
+    turn: Formula | None  # It is None for a scalar sum.
+    from_query: bool  # If true, the direction is y − x.
+    steepness: float  # This is the largest |d log w / ds|, which turns rounding in s into relative error.
+    unit: float  # This is one bandwidth, as a distance after scaling.
+    support: float  # Terms are 0 from this distance on, after scaling.
+    rounding: float = 0.0  # The formula for w itself adds this relative error in float32.
+    # Each row is s and term(s) at one of the term's local maxima.
+    peaks: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
+    convex: bool = False  # If true, the term's norm is a convex function of the squared distance.
 
     @property
     def compact(self) -> bool:
@@ -64,7 +65,10 @@ class Summand:
 
 
 def column_scale(kernel: Kernel, d: int) -> np.ndarray:
-    """Brings distances near one bandwidth to near 1. A power of two where it can be, which rounds nothing."""
+    """Return the factor on each column that brings one bandwidth close to 1.
+
+    It is a power of two where that is possible, because scaling then rounds nothing.
+    """
     if not isinstance(kernel, RadialKernel):
         return np.ones(d)
     widths = kernel.bandwidths(d)
@@ -72,7 +76,7 @@ def column_scale(kernel: Kernel, d: int) -> np.ndarray:
 
 
 def _rounding(log_w: Formula, grid: np.ndarray) -> float:
-    """Beyond the few last digits of log w, which `precision.too_coarse` answers for."""
+    """Return the error of log w in float32, beyond the last few digits that `precision.too_coarse` allows for."""
     with np.errstate(all="ignore"):
         narrow = grid.astype(np.float32)
         exact = log_w(narrow.astype(np.float64))
@@ -81,7 +85,7 @@ def _rounding(log_w: Formula, grid: np.ndarray) -> float:
 
 
 def _peaks(term: Formula, radial: bool, unit: float, limit: float) -> np.ndarray:
-    """Found on a grid. A gradient's norm has one; a monotone or log-convex kernel has none."""
+    """Find the term's local maxima on a grid. A gradient's norm has one, and a monotone or log-convex kernel none."""
     steps = np.geomspace(1e-9, 1, 1024)
     if radial:
         grid = np.append(0, steps**2 * (1e3 * unit**2))
@@ -90,12 +94,12 @@ def _peaks(term: Formula, radial: bool, unit: float, limit: float) -> np.ndarray
     heights = term(grid)
     middle = heights[1:-1]
     found = 1 + np.flatnonzero((middle > heights[:-2]) & (middle >= heights[2:]))
-    found = found[np.argsort(-heights[found], kind="stable")[:PEAKS]]
+    found = found[np.argsort(-heights[found], kind="stable")[:MAX_PEAKS]]
     return np.column_stack([grid[found], heights[found]])
 
 
 def _convex(log_w: Formula, unit: float) -> bool:
-    """Whether w lies under its chords on a fine grid of s."""
+    """Tell whether w lies under its chords on a fine grid of s."""
     grid = np.geomspace(1e-6, 1e6, 2048) * unit**2
     logs = log_w(grid)
     if not np.isfinite(logs).all():  # a compact kernel's edge may be a step
@@ -108,7 +112,10 @@ def _convex(log_w: Formula, unit: float) -> bool:
 def summand_of(
     kernel: Kernel, scale: np.ndarray, limit: float, values: bool = False, gradient: bool = False
 ) -> Summand:
-    """`limit` bounds |⟨x, y⟩|. A radial gradient comes out divided by `scale`, column by column."""
+    """Return the summand of a kernel, given that |⟨x, y⟩| is at most `limit`.
+
+    Each column of a radial gradient comes out divided by its entry of `scale`.
+    """
     unit, support = 1.0, math.inf
     if isinstance(kernel, RadialKernel):
         unit = float(kernel.bandwidths(len(scale))[0] * scale[0])

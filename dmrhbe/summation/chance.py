@@ -8,13 +8,13 @@ from dmrhbe.compute.jit import compiled
 
 
 def derive(*numbers: int) -> int:
-    """A seed of its own for each sequence of non-negative numbers."""
+    """Return an independent seed for each sequence of non-negative numbers."""
     return int(np.random.SeedSequence([len(numbers), *numbers]).generate_state(1, np.uint64)[0] >> 1)
 
 
 @compiled
 def mix(seed: int, counter: int) -> int:
-    """63 random bits, by the SplitMix64 finaliser (Steele, Lea and Flood)."""
+    """Return 63 random bits, by the SplitMix64 finaliser (Steele, Lea and Flood)."""
     z = np.uint64(seed) + (np.uint64(counter) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -23,7 +23,7 @@ def mix(seed: int, counter: int) -> int:
 
 @compiled
 def seeds_from(seed: int, counters: np.ndarray) -> np.ndarray:
-    """`mix` for each of some int64 counters."""
+    """Apply `mix` to each of some int64 counters."""
     seeds = np.empty(len(counters), np.uint64)
     for i, counter in enumerate(counters):
         seeds[i] = mix(seed, counter)
@@ -49,5 +49,5 @@ def _hashed(words: np.ndarray) -> np.ndarray:
 
 @compiled
 def uniform(seed: int, counter: int) -> float:
-    """In [0, 1)."""
+    """Return a random number in [0, 1)."""
     return (mix(seed, counter) >> 10) * 2.0**-53

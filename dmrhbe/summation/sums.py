@@ -9,18 +9,19 @@ import numpy as np
 from dmrhbe.compute.jit import compiled
 from dmrhbe.summation.shard import frozen
 
-# Columns. Totals count in units of 2**SCALE, and the other two in its square.
+# These are the columns of a table. TOTAL is in units of 2**SCALE, and the last two are in the square of that.
 SCALE, TOTAL, VARIANCE, SQUARES = range(4)
-EMPTY = -(2.0**127)  # the scale of a sum with no term above zero
+EMPTY = -(2.0**127)  # A sum with no term above zero has this scale.
 
 
 @dataclass(frozen=True, eq=False)
 class Sums:
     """Estimates of Σ aᵢ wᵢ (TOTAL, with its VARIANCE) and of Σ (aᵢ wᵢ)² (SQUARES)."""
 
-    table: np.ndarray  # (m, 4) float64
-    evaluations: np.ndarray  # (m,) int64
-    vectors: np.ndarray  # (m, k) float64 in the units of TOTAL, which then sums the norms; k is 0 in a scalar sum
+    table: np.ndarray  # This is float64, with one row for each query.
+    evaluations: np.ndarray  # This is int64, with one entry for each query.
+    # This is float64 (m, k), in the units of TOTAL, which then sums the terms' norms. In a scalar sum k is 0.
+    vectors: np.ndarray
 
     @classmethod
     def zeros(cls, m: int, k: int = 0) -> Sums:
@@ -30,7 +31,7 @@ class Sums:
 
     @classmethod
     def join(cls, parts: list[Sums]) -> Sums:
-        """Of one batch after another."""
+        """Concatenate the sums of several batches."""
         if len(parts) == 1:
             return parts[0]
         return cls(*(np.concatenate([getattr(p, name) for p in parts]) for name in ("table", "evaluations", "vectors")))
@@ -39,7 +40,7 @@ class Sums:
         return len(self.table)
 
     def __getitem__(self, which: np.ndarray | slice) -> Sums:
-        if isinstance(which, np.ndarray) and which.dtype != bool:  # far faster than indexing
+        if isinstance(which, np.ndarray) and which.dtype != bool:  # `take` is far faster than indexing.
             return Sums(self.table.take(which, axis=0), self.evaluations.take(which), self.vectors.take(which, axis=0))
         return Sums(self.table[which], self.evaluations[which], self.vectors[which])
 
@@ -47,7 +48,7 @@ class Sums:
         return Sums(self.table.copy(), self.evaluations.copy(), self.vectors.copy())
 
     def spent(self) -> Sums:
-        """Empty sums that have cost as much."""
+        """Return empty sums with the same counts of evaluations."""
         return replace(Sums.zeros(*self.vectors.shape), evaluations=self.evaluations)
 
     def put(self, which: np.ndarray | slice, other: Sums) -> None:

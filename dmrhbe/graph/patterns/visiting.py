@@ -1,4 +1,4 @@
-"""The visits: answer them beside their shards, and add the partial sums, at home, in a fixed order."""
+"""The stage "visit": answer visits beside their shards, and add the partial sums at home in a fixed order."""
 
 from __future__ import annotations
 
@@ -19,11 +19,11 @@ from dmrhbe.summation.sums import Sums
 @sized
 @dataclass(frozen=True, eq=False)
 class Replies:
-    """A parcel of partial sums, whose addresses are blocks."""
+    """Partial sums on their way back. In an exchange, each is addressed to its query's block."""
 
     block: np.ndarray
-    which: np.ndarray  # the query's place in its block
-    shard: np.ndarray  # that gave the sum
+    which: np.ndarray  # This is the query's place in its block.
+    shard: np.ndarray  # This shard gave the sum.
     sums: Sums
 
     def __getitem__(self, kept: np.ndarray) -> Replies:

@@ -1,4 +1,4 @@
-"""The walk: beside each shard, its own queries walk it and the digest, and emit the visits that are left."""
+"""The stage "walk": queries walk their home shard and the digest, which tells what other shards they must visit."""
 
 from __future__ import annotations
 
@@ -18,23 +18,28 @@ from dmrhbe.summation.sums import Sums
 
 
 class Begun(NamedTuple):
+    """A block that has walked, and waits for the answers to its visits."""
+
     number: int
-    block: Block  # without its points
+    block: Block  # Its points have been dropped.
     sums: Sums
 
 
 @sized
 @dataclass(frozen=True, eq=False)
 class Visits:
-    """A parcel whose addresses are shards. A query is in it once, however many of them it visits."""
+    """Queries on their way to the shards that they visit. A query is held once, however many shards it visits.
+
+    `block`, `which` and `notes` have an entry for each query. `query` and `shard` have one for each visit.
+    """
 
     batch: Batch
-    block: np.ndarray  # for each query: the number of its block,
-    which: np.ndarray  # its place there,
-    notes: np.ndarray  # and its notes
-    query: np.ndarray  # for each visit: its query in `batch`
+    block: np.ndarray  # This is the number of the query's block.
+    which: np.ndarray  # This is its place in that block.
+    notes: np.ndarray
+    query: np.ndarray  # This is the place of the visit's query in `batch`.
     shard: np.ndarray
-    begun: list[Begun] = field(default_factory=list)  # the blocks that wait for the answers; they stay behind
+    begun: list[Begun] = field(default_factory=list)  # These stay at home when the visits are sent.
 
     @classmethod
     def of(cls, number: int, batch: Batch, visits: list[Visit]) -> Visits:
@@ -54,7 +59,7 @@ class Visits:
         return cls(Batch.join([replace(p.batch, place=None) for p in parcels]), block, which, notes, query, shard)
 
     def _with(self, visits: np.ndarray | slice) -> Visits:
-        """Only these visits, and only their queries."""
+        """Keep only these visits, and only the queries that make them."""
         going, query = np.zeros(len(self.batch), bool), self.query[visits]
         going[query] = True
         kept, query = np.flatnonzero(going), (np.cumsum(going, dtype=np.int32) - 1)[query]
@@ -65,7 +70,7 @@ class Visits:
 def walk_blocks(
     steps: Steps, digest: Any, request: Request, numbers: list[int], tasks: list[BlockTask], after: object
 ) -> Visits:
-    """Make the blocks of these numbers, and walk each through its home shard. `after` is only waited for."""
+    """Make the blocks of these numbers, and walk each through its home shard. `after` only delays the task."""
     keep_small_arrays()
     begun, parcels, nothing = [], [], np.empty(0, np.int32)
     for number, task in zip(numbers, tasks, strict=True):

@@ -1,6 +1,7 @@
-"""The tiles that turn a cell's box into a rate for a query group: min(1, max(K U, E G) / S) for its neediest member.
+"""The tiles that turn a cell's box into a query group's rate, the highest min(1, max(K U, E G) / S) of its members.
 
-U is the largest term that the box allows, G a guess at a typical one, and S the sum so far. All are in log2.
+U is the largest term that the box allows, G a guess at a typical one, and S the sum so far. The numerator is the cell's
+claim on a member. All are in log2.
 """
 
 from __future__ import annotations
@@ -17,26 +18,26 @@ from dmrhbe.kernels.summand import Summand
 from dmrhbe.methods.cells.tree import FACTS, LOG_HEAVIEST, LOG_MASS, LOG_MEAN_WEIGHT, LONGEST, SPREAD
 from dmrhbe.summation.tree import GROUP, SIZE, START, WAYS
 
-OPTIMISM = 0.5  # G = U**OPTIMISM × w(the cell's mean)**(1 − OPTIMISM)
-NOTHING, EVERYTHING = -1e37, 1e37  # logarithms whose differences stay finite
+BOUND_WEIGHT = 0.5  # G is the geometric mean of U, with this weight, and of the term at the cell's mean.
+NOTHING, EVERYTHING = -1e37, 1e37  # These stand for the logarithms of 0 and infinity, but their differences are finite.
 
 # A group's state has a lane for each member in each of these rows. The last two are int32.
 (
-    LOG_SUM,  # S: the sum so far, or a lower bound on the whole
-    LOG_KNOWN,  # the part of it that other shards gave
-    LOG_FLOOR,  # under which S does not raise a rate
-    LOG_CEILING,  # of the sum so far, past which the member wants no more
-    LOG_GUARD,  # K
-    LOG_EFFORT,  # E
-    LOG_CHECK,  # as E, for a sketch's error
-    SQUARE,  # the sketch's squared length
-    PLACE,  # in the tree's order: the member's own, or one in the leaf that it falls in; −1 in another shard
-    OWN,  # the position to leave out, or −1
+    LOG_SUM,  # This is S: the sum so far, or a lower bound on the whole sum.
+    LOG_KNOWN,  # Other shards gave this part of it.
+    LOG_FLOOR,  # An S under this raises the rates no further.
+    LOG_CEILING,  # Once its sum passes this, the member needs no more draws.
+    LOG_GUARD,  # This is K.
+    LOG_EFFORT,  # This is E.
+    LOG_CHECK,  # This takes the place of E in the rate at which a sketch's term is checked.
+    SQUARE,  # This is the squared length of the member's sketch.
+    PLACE,  # This is the member's place in the tree's order, or a place in its leaf. In another shard it is −1.
+    OWN,  # The point at this position is left out. It is −1 if there is none.
 ) = range(STATE := 10)
 
 
 class Shape(NamedTuple):
-    """What the tiles are compiled for."""
+    """The properties of a sum for which the tiles are compiled."""
 
     term: tuple[Step, ...]
     peaks: int
@@ -63,7 +64,10 @@ def _needs(claims: list[Value], state: Memory) -> Value:
 
 @tile
 def rate() -> Module:
-    """tile(claims, state, out): the rate that a cell's claims earn now. It need not be exact, only known."""
+    """tile(claims, state, out) writes the rate for a cell's claims at the current S.
+
+    It may be approximate, because each term is divided by the rate that was really used.
+    """
     code = Code(3)
     claims, state, out = (code.memory(word, FLOAT[4]) for word in code.words)
     out.store(0, rough_exp2(_needs([claims.load(0, GROUP)], state).minimum(0)))
@@ -72,12 +76,14 @@ def rate() -> Module:
 
 @tile
 def measure(shape: Shape) -> Module:
-    """tile(width, boxes, links, count, sketches, state, constants, peaks, claims, needs, homes), for some siblings.
+    """tile(width, boxes, links, count, sketches, state, constants, peaks, claims, needs, homes) bounds sibling cells.
 
-    Writes each cell's claims, max(K U, E G) for every member; the log of its rate, not yet cut off at 1, and after WAYS
-    of those its int32 rank by that; and whether it holds a member's place.
-    Raises S to any lower bound that the cells give. `sketches` is [width, GROUP]. For a stretched term, `peaks` ends
-    with the stretched length of each of the sketch's axes.
+    `claims` gets each cell's max(K U, E G) for every member. `needs` gets the log of each cell's rate, not yet capped
+    at 1, and after WAYS of those the cells' int32 ranks by it. `homes` gets whether each cell holds a member's place.
+    The tile also raises S to any lower bound that the cells give.
+
+    `sketches` is [width, GROUP]. For a stretched term, `peaks` ends with the stretched length of each of the sketch's
+    axes.
     """
     code = Code(11)
     width, count = code.words[0], code.words[3]
@@ -88,7 +94,7 @@ def measure(shape: Shape) -> Module:
     term = partial(evaluate, shape.term, constants)
 
     def largest(low: Value, high: Value | None) -> Value:
-        """Of the terms from s = low to high. A radial kernel's fall, but for its gradient's peak."""
+        """Return the largest term for s from `low` to `high`. It lies at an end, or at one of the term's peaks."""
         found = term(low) if high is None else term(low).maximum(term(high))
         for i in range(shape.peaks):
             within = low.compare("<=", peaks.load(2 * i))
@@ -105,13 +111,16 @@ def measure(shape: Shape) -> Module:
         if shape.stretched:
             log_ratio = _log_shortening(width, box, sketches, peaks + 2 * shape.peaks)
             bound, typical = bound + log_ratio, typical + log_ratio
-        guess = bound if shape.compact else bound * OPTIMISM + typical * (1 - OPTIMISM)
+        guess = bound if shape.compact else bound * BOUND_WEIGHT + typical * (1 - BOUND_WEIGHT)
         claim = (bound + facts.load(LOG_HEAVIEST) + row(state, LOG_GUARD)).maximum(
             guess + facts.load(LOG_MEAN_WEIGHT) + row(state, LOG_EFFORT)
         )
-        claims.store(cell * GROUP, claim.like(EVERYTHING).minimum(claim))  # a bound that is NaN claims all
-        if lower is not None:  # Jensen's inequality, unless the cell may hold the point that is left out
-            # The bound may be one heavy point that is not drawn yet. Under K = 1 it would lower that point's own rate.
+        # A bound that is NaN becomes the highest claim.
+        claims.store(cell * GROUP, claim.like(EVERYTHING).minimum(claim))
+        # Jensen's inequality bounds the cell's sum, unless it may hold the point that is left out.
+        if lower is not None:
+            # The bound may come from one heavy point that is not drawn yet. With K under 1 it would lower that point's
+            # own rate, so it is scaled by K.
             lower = (term(lower) + facts.load(LOG_MASS) + row(state, LOG_GUARD).minimum(0)).unless(home, -math.inf)
             state.store(LOG_SUM * GROUP, row(state, LOG_SUM).maximum(lower))
     needs.store(0, found := _needs([claims.load(i * GROUP, GROUP) for i in range(WAYS)], state).split(WAYS)[0])
@@ -120,14 +129,18 @@ def measure(shape: Shape) -> Module:
 
 
 def _ranks(values: Value, count: Value) -> Value:
-    """Of the first `count` lanes, from 0 for the least. A key orders as its float does, and ends in its lane."""
+    """Rank the first `count` lanes, from 0 for the least.
+
+    Each float becomes an integer key with the same order. The key's last bits are its lane, which breaks ties.
+    """
     bits, lanes = values.convert("bitcast", I32), values.code.constant(range(WAYS), I32, WAYS)
     keys = ((bits ^ bits >> 31 & 0x7FFFFFFF) & -WAYS | lanes).unless(lanes.compare(">=", count), 0x7FFFFFFF)
     return reduce(Value.__add__, [(keys > keys.lane(i)).convert("zext", I32) for i in range(WAYS)])
 
 
 Largest = Callable[[Value, Value | None], Value]
-Terms = tuple[Value, Value, Value | None]  # the largest, a typical one, and an s at which one is under the mean
+# These are the largest term, a typical one, and an s whose term is at most the cell's mean.
+Terms = tuple[Value, Value, Value | None]
 
 
 def _gap(y: Value, box: Memory, width: Value, column: Value) -> Value:
@@ -135,7 +148,7 @@ def _gap(y: Value, box: Memory, width: Value, column: Value) -> Value:
 
 
 def _shrunk(least: Value, shape: Shape) -> Value:
-    """For the rounding of a query that lies far beyond the box. The box is padded for a nearer one's."""
+    """Lower a squared distance to allow for the rounding of a far query. The box's padding covers a near one."""
     return least * (1 - (4e-3 if shape.has_rest else 2e-5))
 
 
@@ -147,7 +160,7 @@ def _radial(shape: Shape, largest: Largest, width: Value, box: Memory, sketches:
         sums[:] = gap * gap + sums[0], offset * offset + sums[1]
     least, centre = sums
     farthest = centre + box.load(width * 3 + SPREAD)
-    if shape.has_rest:  # the two rests are typically at right angles, and at worst opposed
+    if shape.has_rest:  # The two rests are typically at right angles, and at worst opposed.
         across = sketches.load((width - 1) * GROUP, GROUP) * (box.load(width * 3 - 1) * 2)
         centre, farthest = centre + across, across * 2 + farthest
     lower = farthest * 1.005 if shape.convex else None
@@ -183,5 +196,6 @@ def _inner(shape: Shape, largest: Largest, width: Value, box: Memory, sketches: 
     # On an annulus the distance to the box bounds the product better than the box's corner does.
     high = high.minimum(((square + longest * longest) * (1 + 1e-5) - _shrunk(least, shape)) * 0.5).minimum(limit)
     bound = largest(low.maximum(limit * -1), high)
-    ordinary = (norm.minimum(longest) > 1e-15) & (norm.maximum(longest) < 1e15)  # else float32 has lost them
+    # float32 cannot hold the squares of norms outside this range.
+    ordinary = (norm.minimum(longest) > 1e-15) & (norm.maximum(longest) < 1e15)
     return bound.like(math.nan).unless(ordinary, bound), largest(centre, centre), None

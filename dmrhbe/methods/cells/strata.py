@@ -1,25 +1,25 @@
-"""The tile that draws a cell's points, one from each of some strata, into a queue."""
+"""The tile that cuts a cell into strata, and draws one point from each into a queue."""
 
 from __future__ import annotations
 
 from dmrhbe.compute.jit import tile
 from dmrhbe.compute.vectors import FLOAT, I32, I64, Code, Module, Value
 
-ROOM = 256  # draws in a queue
-LANES = 16  # draws that are made at once, each from a generator of its own
-# A queue has these float32 rows of ROOM, with an entry for each draw.
+ROOM = 256  # A queue holds this many draws.
+LANES = 16  # This many draws are made at once, each from a generator of its own.
+# A queue has these float32 rows, each with one entry for each of its ROOM draws.
 (
-    WEIGHT,  # 1 / its rate
-    DOUBT,  # the factor on its term's square in the variance
-    FOLLOWS,  # 1 if it comes from the stratum after the last draw's, else 0
-    LOG_WEIGHT,  # log2 of the point's own weight
-    CORRECTS,  # 1 if a sketch's term has been added for it, and is to be taken off, else 0
-    CHANCE,  # that its sketch's term is checked
+    WEIGHT,  # This is 1 over the draw's rate.
+    DOUBT,  # The variance gains the square of its term times this.
+    FOLLOWS,  # This is 1 if it comes from the stratum after that of the draw before, and otherwise 0.
+    LOG_WEIGHT,  # This is log2 of the point's own weight.
+    CORRECTS,  # This is 1 if its sketch's term has been added and must be subtracted, and otherwise 0.
+    CHANCE,  # Its sketch's term is checked against the full point with this chance.
 ) = range(QUEUE := 6)
 
 
 def _xorshift(x: Value) -> Value:
-    """Marsaglia's generator of 32 bits."""
+    """Advance Marsaglia's 32-bit xorshift generator."""
     x ^= x << 13
     x ^= x >> 17 & 0x7FFF
     return x ^ x << 5
@@ -27,9 +27,10 @@ def _xorshift(x: Value) -> Value:
 
 @tile
 def draw() -> Module:
-    """tile(start, size, draws, generators, factors, places, queue). It may write up to LANES entries too many.
+    """tile(start, size, draws, generators, factors, places, queue) draws `draws` of a cell's `size` points.
 
-    `factors` are 1 / the chance that the cell is drawn from at all, and the share of the points that the tree holds.
+    It may write up to LANES entries too many. `factors` holds 1 over the chance that the cell is drawn from at all, and
+    then the share of the points that the tree holds.
     """
     code = Code(7)
     start, size, draws = (word.convert("trunc", I32) for word in code.words[:3])

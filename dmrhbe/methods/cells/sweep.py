@@ -1,4 +1,4 @@
-"""The tiles that meet a query group with a queue of drawn points, and add up what they find.
+"""The tiles that compute the terms between a query group and a queue of drawn points, and add them up.
 
 The members lie in the lanes and each point is broadcast, so nothing is transposed or added across lanes.
 """
@@ -50,7 +50,7 @@ from dmrhbe.methods.cells.bounds import (
 from dmrhbe.methods.cells.strata import CHANCE, CORRECTS, DOUBT, FOLLOWS, LOG_WEIGHT, ROOM, WEIGHT
 from dmrhbe.summation.tree import GROUP
 
-STEP = 8  # a queue is filled up to a multiple of this, with draws of no weight
+STEP = 8  # A queue is padded to a multiple of this, with draws of no weight.
 # A group's float64 tally has a lane for each member. The columns of a vector sum follow from TALLY on.
 UNIT, TOTAL, VARIANCE = range(3)
 TALLY = 3
@@ -61,7 +61,7 @@ def _together(size: int) -> int:
 
 
 def _few(size: int) -> int:
-    """Vectors of a group's width that an elementary function takes in lockstep."""
+    """Return how many vectors of a group's width an elementary function can interleave within the registers."""
     return max(1, min(_together(size), host().registers // 8 * host().vector_bytes // size // GROUP))
 
 
@@ -77,8 +77,8 @@ def terms(
 ) -> Module:
     """tile(d, points, origin, scale, panel, state, rows, log_weights, n, framed, constants, logs, turning, turns).
 
-    Writes log2 of the weighted term between each of points[rows] and each member, whose `panel` is from `tiles.pack`.
-    With `turn` it also writes each term's turn, and with `keep` all the framed points.
+    It writes log2 of the weighted term between each of points[rows] and each member. `tiles.pack` made their `panel`.
+    With `turn` it also writes each term's turn, and with `keep` all the centred and scaled points.
     """
     code, element, lanes, together = Code(14), FLOAT[size], host().vector_bytes // size, _together(size)
     d, origin, scale, n = (code.words[i] for i in (0, 2, 3, 8))
@@ -96,7 +96,7 @@ def terms(
                 squares[i] = x * x + squares[i]
                 (starts[together + i] + column).prefetch()
         first = [code.constant(0, element, GROUP)] * together
-        if form == EXPANDED:  # the panel holds −2y, and so 4 |y|²
+        if form == EXPANDED:  # The panel holds −2y, so its row of squared norms holds 4 |y|².
             folded, members = fold(squares, Value.__add__), panel.load(padded(d) * GROUP, GROUP) * 0.25
             first = [members + folded.lane(i) for i in range(together)]
         # Both sides are padded with zeros, so the columns may go two at a time.
@@ -122,11 +122,13 @@ def terms(
 
 @tile
 def guesses(width: int, term: tuple[Step, ...]) -> Module:
-    """tile(sketches, places, queue, n, panel, state, constants, scales, logs): as `terms`, from sketches alone.
+    """tile(sketches, places, queue, n, panel, state, constants, scales, logs) estimates `terms` from sketches alone.
 
-    A guess takes the two rests to be at right angles. Also writes each draw's CHANCE, which is to its possible error as
-    a rate is to a term. `panel` has the members' sketches in steps, as [width / 2, GROUP, 2] int16. `scales` is the
-    step's square, and the least relative error.
+    It takes the two rests to be at right angles. It also writes each draw's CHANCE of being checked, which follows its
+    possible error as a rate follows a term.
+
+    Sketches are integer multiples of a step. `panel` has the members' sketches, as [width / 2, GROUP, 2] int16.
+    `scales` holds the square of the step, and then the least relative error.
     """
     code, together, pairs = Code(9), _together(4), width // 2
     queue, state, constants, scales, logs = (code.memory(code.words[i], FLOAT[4]) for i in (2, 5, 6, 7, 8))
@@ -136,7 +138,7 @@ def guesses(width: int, term: tuple[Step, ...]) -> Module:
     def real(whole: Value) -> Value:
         return whole.convert("sitofp", FLOAT[4])
 
-    # All that a draw does not change is read here, as the stores below keep LLVM from moving it.
+    # What is the same for all draws is loaded here, as the stores below keep LLVM from hoisting it.
     members, square, least_error = [panel.load(j * GROUP, GROUP) for j in range(pairs)], scales.load(0), scales.load(1)
     squares = real(reduce(Value.__add__, map(pair_products, members, members))) * square
     rests, across = real(members[-1] >> 16) * (square * 2), (square * -2).splat(GROUP)
@@ -162,10 +164,11 @@ def guesses(width: int, term: tuple[Step, ...]) -> Module:
 
 @tile
 def tally(size: int, corrects: bool, vector: bool, stored: int) -> Module:
-    """tile(n, logs, queue, guessed, tally, state, k, vectors, rows, panel, turns): add a queue's terms.
+    """tile(n, logs, queue, guessed, tally, state, k, vectors, rows, panel, turns) adds a queue's terms to the tally.
 
-    With `corrects`, takes off the terms in `guessed`. A `vector` sum also adds vectors[rows], of `stored` bytes
-    a number, or where that is 0 the differences between the members' `panel` and the framed points in `vectors`.
+    With `corrects`, it subtracts the terms in `guessed`. A `vector` sum also adds vectors[rows], whose numbers have
+    `stored` bytes. If `stored` is 0, it adds the differences between the members' `panel` and the centred and scaled
+    points in `vectors` instead.
     """
     code, element, few = Code(11), FLOAT[size], _few(size)
     n, k, rows, sums = (
@@ -176,10 +179,8 @@ def tally(size: int, corrects: bool, vector: bool, stored: int) -> Module:
     )
     logs, panel, turns = (code.memory(code.words[i], element) for i in (1, 9, 10))
     queue, guessed, state = (code.memory(code.words[i], FLOAT[4]) for i in (2, 3, 5))
-    zero, lowest = (
-        code.constant(0, element, GROUP),
-        -40.0 if size == 4 else -400.0,
-    )  # keeps denormals out of the squares
+    zero = code.constant(0, element, GROUP)
+    lowest = -40.0 if size == 4 else -400.0  # This bound on a log2 term keeps denormals out of the squares.
 
     def entry(number: int, at: Value) -> Value:
         return queue.load(number * ROOM + at).to_float(element)
@@ -199,7 +200,8 @@ def tally(size: int, corrects: bool, vector: bool, stored: int) -> Module:
         for i, value in enumerate(abreast(power, relative, few)):
             if corrects:
                 value -= power((guessed.load((at + i) * GROUP, GROUP) - top[0]).minimum(0)) * entry(CORRECTS, at + i)
-            # The next stratum stands in for a second draw. Vectors may point anywhere, so theirs count whole.
+            # One draw a stratum shows no variance, so the difference between neighbouring strata stands in for it.
+            # Vectors may point anywhere, so their whole terms count.
             change = value if vector else value - running[2] * entry(FOLLOWS, at + i)
             running[:] = (
                 value * entry(WEIGHT, at + i) + running[0],
@@ -231,7 +233,7 @@ def tally(size: int, corrects: bool, vector: bool, stored: int) -> Module:
 
 
 def _raise_sum(state: Memory, unit: Value, total: Value) -> None:
-    """Set S by the tally, and retire the members that have passed their ceiling. It errs low."""
+    """Raise S to a little under the tally, and stop drawing for the members that have passed their ceiling."""
     known = row(state, LOG_KNOWN)
     base = known.maximum(unit)
     both = total.maximum(0) * rough_exp2(unit - base) + rough_exp2(known - base)
