@@ -1,6 +1,6 @@
 """Rewrite a data set by coarse cell, so that a query needs only a few of its shards.
 
-Three stages of independent tasks: sample the pieces, sort each into a parcel, and collect each shard from the parcels.
+It takes three rounds of tasks: sample the pieces, sort each into a parcel, and collect each shard from the parcels.
 Rows pass through files, so a worker holds one piece or one shard a thread, and its death loses only that task.
 """
 

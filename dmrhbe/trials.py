@@ -42,7 +42,7 @@ class CallTrials:
         numbers = rng.choice(queries.count, min(queries.count, 2 * count), replace=False)
         self._auditors, self._chosen = numbers[:count], numbers[-count:]
         self._trials, self._stages = 0, dict[tuple[object, ...], Pattern]()
-        self._groups: dict[int, Handle[Block]] = {}
+        self._samples: dict[tuple[int, int], Handle[Block]] = {}
 
     def shorten_audit(self, count: int) -> None:
         self._auditors = self._auditors[:count]
@@ -88,11 +88,11 @@ class CallTrials:
         blocks = np.array_split(which, min(len(which), self.stages(plan).trial_blocks))
         return Truth.join(self._estimates([(plan, _recipe(self.probes, each)) for each in blocks]))
 
-    def group_trials(self, groups: int, trials: Sequence[Trial]) -> list[Truth]:
-        tables = self.stages(trials[0].plan).tables
-        if groups not in self._groups:
-            self._groups[groups] = self.queries.some_groups(tables, groups, derive(self.request.seed, 4))
-        block, group = self._groups[groups], tables.steps.group
+    def sample_trials(self, queries: int, trials: Sequence[Trial]) -> list[Truth]:
+        tables, seed = self.stages(trials[0].plan).tables, derive(self.request.seed, 4)
+        if (key := (queries, group := tables.steps.group)) not in self._samples:
+            self._samples[key] = self.queries.sample(tables, queries, seed)
+        block = self._samples[key]
         return self._estimates([(plan, _recipe(block, Sample(share, 0.0, group))) for plan, share in trials])
 
     def _exact(self, block: Handle[Block]) -> Checked:

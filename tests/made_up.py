@@ -26,5 +26,5 @@ class MadeUp:
         estimates = np.maximum(1 + self.deviation(plan) * self.rng.standard_normal(len(which)), 1e-9)
         return truth_of(np.log(estimates), evaluations=self.work(plan))
 
-    def group_trials(self, groups, trials):
-        return [self.trial(plan, np.arange(round(16 * groups * share))) for plan, share in trials]
+    def sample_trials(self, queries, trials):
+        return [self.trial(plan, np.arange(round(queries * share))) for plan, share in trials]

@@ -14,6 +14,9 @@ from dmrhbe.accuracy.readout import Fields, Truth
 DEFAULT_RTOL, DEFAULT_MISSES = 0.1, 0.05  # The sizes and guards below are stated for this promise.
 AUDIT_SIZES = (256, 16384)  # An audit sums so many random queries exactly: by default, and at most.
 LOWEST = 32  # It also sums so many of the lowest estimates.
+MIN_TENTH_QUERIES = 8  # Fewer queries say nothing of a tenth's misses.
+MIN_TAIL_ERRORS = 4  # A quantile with fewer errors beyond it is extrapolated.
+TAIL_POWER = 1.5  # Its growth is then a normal quantile's to this power, since our errors have heavier tails.
 RISK = 0.005  # Luck alone may break the promise with this chance, in a call whose queries miss as often as aimed for.
 MARGINS = (0.42, 0.55)  # A plan aims for these shares of the allowed misses, overall and in a tenth, as trials err.
 TRIAL_TENTH_MARGIN = 0.6  # A trial aims this much lower again in a tenth, as a few queries hardly show the sparsest.
@@ -27,7 +30,7 @@ ROUNDING = 1 / 20  # This share of rtol is left to floating-point error.
 
 @functools.lru_cache(maxsize=256)
 def miss_rates(queries: int, confidence: float) -> tuple[float, float]:
-    """The chance of a miss to aim for, over all queries and in any tenth. Small calls have less room for luck."""
+    """Return the chance of a miss to aim for, overall and in any tenth. Small calls have less room for luck."""
     allowed, tenth = 1 - confidence, max(1, queries // 10)
     rates = allowed * np.geomspace(2, 1e-3, 200)
     rates = rates[rates < 1]
@@ -67,16 +70,21 @@ def least_guard(rtol: float, confidence: float) -> float:
     return max(1.0, DEFAULT_RTOL / rtol * math.log(2 / (1 - confidence)) / math.log(2 / DEFAULT_MISSES))
 
 
+def density_tenths(log_sums: np.ndarray) -> list[np.ndarray]:
+    """Return the places of the queries in each tenth by density. A few queries make fewer parts."""
+    return np.array_split(np.argsort(log_sums, kind="stable"), min(10, max(1, len(log_sums) // MIN_TENTH_QUERIES)))
+
+
 def overshoot(errors: np.ndarray, truth: Truth, rates: tuple[float, float]) -> float:
-    """The error that is passed at these rates, of `errors` shaped (repeats, probes)."""
-    tenths = np.array_split(np.argsort(truth.log_norms, kind="stable"), min(10, max(1, len(truth) // 8)))
+    """Return the error that is passed at these rates, of `errors` shaped (repeats, probes)."""
+    tenths = density_tenths(truth.log_norms)
     return max(_tail(errors, rates[0]), *(_tail(errors[:, tenth], rates[1]) for tenth in tenths))
 
 
 def _tail(errors: np.ndarray, rate: float) -> float:
-    """The 1 − rate quantile. Beyond what the errors can show, the tail is taken to be heavier than a normal one."""
-    seen = min(max(rate, 4 / errors.size), 0.5)
-    return float(np.quantile(errors, 1 - seen) * (ndtri(rate / 2) / ndtri(seen / 2)) ** 1.5)
+    """Return the 1 − rate quantile, by extrapolation where too few errors lie beyond it."""
+    seen = min(max(rate, MIN_TAIL_ERRORS / errors.size), 1 / 2)
+    return float(np.quantile(errors, 1 - seen) * (ndtri(rate / 2) / ndtri(seen / 2)) ** TAIL_POWER)
 
 
 def freedman_guard(rtol: float, failure: float, vector: bool) -> float:
@@ -111,8 +119,8 @@ def lost_neighbours(fields: Fields) -> float:
 
 
 class Shortfall(NamedTuple):
-    ratio: float  # 0 if enough queries are within the tolerance; else about how many times too large the errors are
-    large: bool  # whether a miss is not small
+    ratio: float  # The errors are about so many times too large. It is 0 if enough queries are within the tolerance.
+    large: bool  # Whether any miss is large.
 
 
 def shortfall(audited: dict[str, Any], queries: int, rtol: float, confidence: float, lost: float = 0) -> Shortfall:
@@ -131,7 +139,7 @@ def shortfall(audited: dict[str, Any], queries: int, rtol: float, confidence: fl
 
 
 def lowest(rows: np.ndarray, fields: Fields, count: int = LOWEST) -> np.ndarray:
-    """Where the lowest estimates are, lowest first and then by row. A vector counts by its largest entry."""
+    """Return where the lowest estimates are, lowest first and then by row. A vector counts by its largest entry."""
     logs = fields["log_value"] if fields["log_value"].ndim == 1 else fields["log_value"].max(axis=1)
     some = np.flatnonzero(logs <= np.partition(logs, count)[count]) if len(logs) > count else np.arange(len(logs))
     return some[np.lexsort((rows[some], logs[some]))[:count]]

@@ -85,6 +85,10 @@ class Truth:
     def __len__(self) -> int:
         return len(self.log_norms)
 
+    @property
+    def mean_evaluations(self) -> float:
+        return float(self.fields["evaluations"].mean())
+
     def first(self, count: int) -> Truth:
         fields = {name: field[:count] for name, field in self.fields.items()}
         return Truth(fields, self.log_norms[:count], self.log_floor, self.spread[:count])

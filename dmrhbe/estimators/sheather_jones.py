@@ -14,7 +14,7 @@ from scipy import fft, optimize
 from dmrhbe.estimators.ties import Levels
 
 BINS = 1 << 15  # of the histogram; where they are too coarse for the bandwidth, it zooms
-DEEPEST = 7  # the derivative at which the chain starts
+DEEPEST = 7  # The chain of estimates starts at this derivative of the density.
 RESOLVED = 8.0  # bins that a bandwidth must span for binning not to matter
 APART = 50.0  # bandwidths, beyond which two values add nothing to a roughness
 ZOOMS = 12  # each of which narrows the bins by a large factor

@@ -59,10 +59,12 @@ class Queries(ABC):
                 recipes.append(Recipe(home.make, partial(_same, args), home.shard, home.rows // runs))
         return recipes
 
-    def some_groups(self, tables: Tables, count: int, seed: int) -> Handle[Block]:
-        """About so many of the groups that `recipes` makes, as a fair sample."""
+    def sample(self, tables: Tables, count: int, seed: int) -> Handle[Block]:
+        """Return a fair sample of about so many queries, in the same groups that `recipes` makes."""
+        if tables.steps.group == 1:
+            return self.pick(np.random.default_rng(seed).choice(self.count, min(count, self.count), replace=False))
         homes, group = {home.shard: home for home in self._homes(tables, sample=True)}, tables.steps.group
-        chance, parts = min(1.0, count * group / sum(home.rows for home in homes.values())), []
+        chance, parts = min(1.0, count / sum(home.rows for home in homes.values())), []
         starts = np.random.default_rng(seed).random(len(self.shards.handles))
         for worker, numbers in self.shards.bundles(homes):
             tasks = [

@@ -1,4 +1,4 @@
-"""The first stage: beside each shard, build its tables and its digest."""
+"""The stage "tables": beside each shard, build its tables and its digest."""
 
 from __future__ import annotations
 

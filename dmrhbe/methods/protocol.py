@@ -23,9 +23,11 @@ from dmrhbe.summation.directions import Directions
 from dmrhbe.summation.request import Request
 
 KERNEL_COST = 12  # The dense tile spends so many multiply-adds on a term, beside one for each column.
+DRAWN_COST = 40  # A term of a drawn block takes so many instead.
 TRIVIAL_COST = 2e9  # A job of this cost takes less time than any plan for it.
 MAX_COST_SHARE = 0.75  # A plan must cost under this share of the best so far, or of the exact sum, to replace it.
-EFFORT_FACTORS = (1.6, 4.0)  # An audit with too many misses raises the effort by at least and at most these factors.
+MAX_STEP = 4.0  # One trial or audit changes the effort by at most this factor, since its errors are few.
+MIN_RAISE = 1.6  # An audit with too many misses raises the effort by at least this factor.
 GUARD_FACTOR = 10  # An audit with a large miss raises K by this factor.
 
 
@@ -51,6 +53,11 @@ class Job:
     def exact_cost(self) -> float:
         """The cost of one query's exact sum."""
         return self.n * (self.d + KERNEL_COST)
+
+    @property
+    def drawn_cost(self) -> float:
+        """The cost of one term in a block that was drawn, which is sorted and read for fewer queries."""
+        return self.d + DRAWN_COST
 
     @property
     def probes(self) -> int:
@@ -99,7 +106,7 @@ class Plan:
         """Return the plan to try after a failed audit, or None for the exact sum."""
         guard = GUARD_FACTOR * self.guard if shortfall.large else self.guard
         only_guard = guard > self.guard and not shortfall.ratio
-        factor = 1.0 if only_guard else float(np.clip(shortfall.ratio**2, *EFFORT_FACTORS))
+        factor = 1.0 if only_guard else float(np.clip(shortfall.ratio**2, MIN_RAISE, MAX_STEP))
         return replace(self, effort=self.effort * factor, cost=self.cost * factor, guard=guard)
 
     def reusable(self, job: Job) -> Plan | None:
@@ -140,7 +147,7 @@ class Method(Protocol):
 
 class Trial(NamedTuple):
     plan: Plan
-    share: float = 1.0  # It takes this share of the sampled groups.
+    share: float = 1.0  # It takes this share of the sampled queries.
 
 
 class Trials(Protocol):
@@ -173,8 +180,8 @@ class Trials(Protocol):
     def trial(self, plan: Plan, which: np.ndarray) -> Truth:
         """Estimate these probes."""
 
-    def group_trials(self, groups: int, trials: Sequence[Trial]) -> list[Truth]:
-        """Estimate about so many query groups, which are the same each time."""
+    def sample_trials(self, queries: int, trials: Sequence[Trial]) -> list[Truth]:
+        """Estimate about so many queries, in whole groups. They are the same each time."""
 
 
 def cost_of(trial: Truth, unit_cost: float) -> float:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmrhbe.accuracy.promise import Shortfall, miss_rates
+from dmrhbe.accuracy.promise import Shortfall, density_tenths, miss_rates
 from dmrhbe.methods.caps.design import TABLE_COST, Design
 from dmrhbe.methods.caps.hashing import Hashing
 from dmrhbe.methods.caps.planted import MAX_ESCAPE_CHANCE, required_chances
@@ -17,7 +17,7 @@ from dmrhbe.methods.caps.search import CLOSE_COSINE, LARGE_LOSS_SHARE, MAX_LARGE
 from dmrhbe.methods.caps.spectrum import BINS, COSINES, SLOTS, Spectrum
 from dmrhbe.methods.caps.stages import Measurements, fits, stages
 from dmrhbe.methods.neighbours import few_in_many_columns
-from dmrhbe.methods.protocol import EFFORT_FACTORS, Job, Method, Plan, Quote, Trials, unguardable
+from dmrhbe.methods.protocol import MAX_STEP, MIN_RAISE, Job, Method, Plan, Quote, Trials, unguardable
 
 MIN_STDERR_SHARE = 0.5  # No error bar is under this share of rtol, as the pairs that collided say nothing of the rest.
 BAR_STDERRS, BAR_SLACK = 4, 0.05  # The promise's error bar, in log Z, is this many standard errors plus this slack.
@@ -33,11 +33,6 @@ RAISE_MARGIN = 1.1  # A trial that fails raises the work by this factor more tha
 
 EVALUATIONS_PER_ROOT = 14  # On near copies, a query takes about this multiple of √n evaluations.
 PLANNING_SUMS = 4  # A plan costs about this many exact sums of each probe.
-COLUMN_COST, PAIR_COST = 1.2, 30  # An evaluation costs this many multiply-adds for each column, and once for the pair.
-
-
-def unit_cost(d: int) -> float:
-    return COLUMN_COST * d + PAIR_COST
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +49,7 @@ class CapsPlan(Plan):
         return 0.0 if self.hashing.design.exact else MIN_STDERR_SHARE * rtol
 
     def raised(self, job: Job, shortfall: Shortfall, trials: Trials) -> CapsPlan | None:
-        plan = self.scaled(float(np.clip(shortfall.ratio**2, *EFFORT_FACTORS)))
+        plan = self.scaled(float(np.clip(shortfall.ratio**2, MIN_RAISE, MAX_STEP)))
         return plan if job.named or fits(plan.hashing, trials) else None
 
     def warning(self, job: Job, evaluations: int) -> str | None:
@@ -76,7 +71,7 @@ class Caps(Method):
         if not few_in_many_columns(job, trials):
             return None
         evaluations = EVALUATIONS_PER_ROOT * math.sqrt(job.n)
-        return Quote(evaluations * unit_cost(job.d), PLANNING_SUMS * job.probes * job.exact_cost)
+        return Quote(evaluations * job.drawn_cost, PLANNING_SUMS * job.probes * job.exact_cost)
 
     def plan(self, job: Job, trials: Trials, limit: float) -> CapsPlan | None:
         """Draft a plan from the model, and raise it until a trial on the tables that will answer agrees.
@@ -95,7 +90,7 @@ class Caps(Method):
             excess = np.mean(np.minimum(errors, 2 * job.rtol) ** 2) / (VARIANCE_MARGIN * draft.variance)
             if excess <= 1 or np.mean(errors > SAFE_ERROR_SHARE * job.rtol) <= draft.miss_rate:
                 break
-            plan = plan.scaled(min(RAISE_MARGIN * excess, EFFORT_FACTORS[1]))
+            plan = plan.scaled(min(RAISE_MARGIN * excess, MAX_STEP))
             if plan.effort >= job.n:
                 plan = replace(plan, hashing=replace(plan.hashing, design=Design()))
         return plan
@@ -117,17 +112,17 @@ def _draft(job: Job, trials: Trials, limit: float) -> _Draft:
 
     A query's cost includes its share of hashing the points.
     """
-    measured, unit = Measurements(trials), unit_cost(job.d)
+    measured, unit = Measurements(trials), job.drawn_cost
     spectrum, layout, log_sums = measured.spectrum(), measured.layout, measured.log_sums
     # Queries that lie close together miss together, so the call needs the margin of a smaller one.
     rates = miss_rates(min(job.m, max(trials.directions.sites, MIN_SITES)), job.confidence)
     far = spectrum.sums @ np.tile(COSINES < CLOSE_COSINE, spectrum.annuli)
     planted = measured.planted_terms(), log_sums + np.log2(np.maximum(far, 1e-300)), trials.request.log_floor
-    most, drafts, by_density = min(job.n, limit / unit), [], np.argsort(log_sums, kind="stable")
+    most, drafts, tenths = min(job.n, limit / unit), [], density_tenths(log_sums)
     for level, share in _levels(log_sums, job.rtol):
         rare = share * job.exact_cost / unit  # The rare queries' exact sums add so many evaluations a query.
         served = spectrum.without(surely_exact(log_sums, level))
-        model = Model(job, served, layout.edges, by_density, rates, required_chances(*planted, level))
+        model = Model(job, served, layout.edges, tenths, rates, required_chances(*planted, level))
         design, work, variance = model.cheapest(most - rare)
         drafts.append((work + rare, Hashing(trials.request.seed, design, layout.centre, level), variance, model))
         most = min(most, work + rare)

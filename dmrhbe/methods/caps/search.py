@@ -63,7 +63,7 @@ class Model:
         job: Job,
         spectrum: Spectrum,
         edges: tuple[float, ...],
-        by_density: np.ndarray,
+        tenths: list[np.ndarray],
         rates: tuple[float, float],
         required: np.ndarray,
     ) -> None:
@@ -72,7 +72,7 @@ class Model:
         self.required = required if len(self.annulus_rates) > 1 else required.reshape(spectrum.annuli, -1).max(axis=0)
         spectrum, self.edges = (spectrum, edges) if len(self.annulus_rates) > 1 else (spectrum.merged(), ())
         self.job, self.spectrum, self.rates, self.cosines = job, spectrum, rates, np.tile(COSINES, spectrum.annuli)
-        self.tenths = np.array_split(by_density, min(10, max(1, len(by_density) // 8)))
+        self.tenths = tenths
         self.mixes = list(itertools.product(self._pairs(), UNIFORM_SHARES, UNIFORM_WEIGHTS))
         pairs, self.uniform, self.uniform_weight = zip(*self.mixes, strict=True)
         chances = {each: np.tile(each.probability(BINS), spectrum.annuli) for pair in set(pairs) for each in pair}

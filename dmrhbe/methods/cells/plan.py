@@ -141,7 +141,7 @@ def _guards(job: Job) -> tuple[float, float]:
 
 
 def _priced(job: Job, plan: CellsPlan, trials: Trials, groups: int) -> CellsPlan:
-    (trial,) = trials.group_trials(groups, [Trial(plan)])
+    (trial,) = trials.sample_trials(groups * GROUP, [Trial(plan)])
     return replace(plan, cost=cost_of(trial, unit_cost(job.d)))
 
 
@@ -156,7 +156,7 @@ def _calibrated(job: Job, trials: Trials, limit: float) -> CellsPlan:
         # The first round also prices the other values of K.
         plans = [plan, plan] if number else [plan, plan, *(replace(plan, guard=guard) for guard in priced)]
         share = 1.0 if number else FIRST_GROUPS / groups
-        one, other, *guarded = trials.group_trials(groups, [Trial(each, share) for each in plans])
+        one, other, *guarded = trials.sample_trials(groups * GROUP, [Trial(each, share) for each in plans])
         if guarded:
             prices = _Prices.of(job, {least: one} | dict(zip(priced, guarded, strict=True)))
         cost = cost_of(one, unit_cost(job.d))

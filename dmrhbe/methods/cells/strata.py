@@ -5,12 +5,12 @@ from __future__ import annotations
 from dmrhbe.compute.jit import tile
 from dmrhbe.compute.vectors import FLOAT, I32, I64, Code, Module, Value
 
-ROOM = 256  # A queue holds this many draws.
+QUEUE_DRAWS = 256  # A queue holds this many draws.
 LANES = 16  # This many draws are made at once, each from a generator of its own.
-# A queue has these float32 rows, each with one entry for each of its ROOM draws.
+# A queue has these float32 rows, each with one entry for each of its QUEUE_DRAWS draws.
 (
     WEIGHT,  # This is 1 over the draw's rate.
-    DOUBT,  # The variance gains the square of its term times this.
+    VARIANCE_FACTOR,  # The variance gains the square of its term times this.
     FOLLOWS,  # This is 1 if it comes from the stratum after that of the draw before, and otherwise 0.
     LOG_WEIGHT,  # This is log2 of the point's own weight.
     CORRECTS,  # This is 1 if its sketch's term has been added and must be subtracted, and otherwise 0.
@@ -51,6 +51,6 @@ def draw() -> Module:
         weight = length.convert("sitofp", FLOAT[4]) * factors.load(0)
         follows = weight.like(0).unless(stratum > 0, 1)
         doubt = weight * (weight - factors.load(1)) * (follows * -0.5 + 1)
-        for row, value in {WEIGHT: weight, DOUBT: doubt, FOLLOWS: follows, CORRECTS: weight.like(0)}.items():
-            queue.store(at + row * ROOM, value)
+        for row, value in {WEIGHT: weight, VARIANCE_FACTOR: doubt, FOLLOWS: follows, CORRECTS: weight.like(0)}.items():
+            queue.store(at + row * QUEUE_DRAWS, value)
     return code.finish()

@@ -47,7 +47,7 @@ from dmrhbe.methods.cells.bounds import (
     OWN,
     row,
 )
-from dmrhbe.methods.cells.strata import CHANCE, CORRECTS, DOUBT, FOLLOWS, LOG_WEIGHT, ROOM, WEIGHT
+from dmrhbe.methods.cells.strata import CHANCE, CORRECTS, FOLLOWS, LOG_WEIGHT, QUEUE_DRAWS, VARIANCE_FACTOR, WEIGHT
 from dmrhbe.summation.tree import GROUP
 
 STEP = 8  # A queue is padded to a multiple of this, with draws of no weight.
@@ -153,12 +153,12 @@ def guesses(width: int, term: tuple[Step, ...]) -> Module:
         for i, dot in enumerate(dots):
             least = (real(dot) * across + (squares + folded.lane(i))).maximum(0)
             guess, bound = term_of(rests * real(starts[i].of(I16).load(width - 1)) + least), term_of(least)
-            logs.store((at + i) * GROUP, guess + queue.load(LOG_WEIGHT * ROOM + at + i))
+            logs.store((at + i) * GROUP, guess + queue.load(LOG_WEIGHT * QUEUE_DRAWS + at + i))
             error = ((bound - guess) * math.log(2) + least_error).minimum(1)
             needs.append(rough_log2(error) + (bound + level))
-        weight, log_weight = (queue.load(entry * ROOM + at, together) for entry in (WEIGHT, LOG_WEIGHT))
+        weight, log_weight = (queue.load(entry * QUEUE_DRAWS + at, together) for entry in (WEIGHT, LOG_WEIGHT))
         need = fold(needs, Value.maximum) + log_weight + rough_log2(weight)
-        queue.store(CHANCE * ROOM + at, rough_exp2(need.like(0).minimum(need)))
+        queue.store(CHANCE * QUEUE_DRAWS + at, rough_exp2(need.like(0).minimum(need)))
     return code.finish()
 
 
@@ -183,7 +183,7 @@ def tally(size: int, corrects: bool, vector: bool, stored: int) -> Module:
     lowest = -40.0 if size == 4 else -400.0  # This bound on a log2 term keeps denormals out of the squares.
 
     def entry(number: int, at: Value) -> Value:
-        return queue.load(number * ROOM + at).to_float(element)
+        return queue.load(number * QUEUE_DRAWS + at).to_float(element)
 
     def power(x: Value) -> Value:
         return exp2(x.like(lowest).maximum(x))
@@ -205,7 +205,7 @@ def tally(size: int, corrects: bool, vector: bool, stored: int) -> Module:
             change = value if vector else value - running[2] * entry(FOLLOWS, at + i)
             running[:] = (
                 value * entry(WEIGHT, at + i) + running[0],
-                change * entry(DOUBT, at + i) * change + running[1],
+                change * entry(VARIANCE_FACTOR, at + i) * change + running[1],
                 value,
             )
             if vector:

@@ -18,7 +18,17 @@ from dmrhbe.compute.tiles import padded
 from dmrhbe.methods.cells import bounds
 from dmrhbe.methods.cells.bounds import EVERYTHING, LOG_CEILING, PLACE, SQUARE, STATE, Shape
 from dmrhbe.methods.cells.sketch import LARGEST, Axes
-from dmrhbe.methods.cells.strata import CHANCE, CORRECTS, DOUBT, FOLLOWS, LANES, LOG_WEIGHT, QUEUE, ROOM, WEIGHT
+from dmrhbe.methods.cells.strata import (
+    CHANCE,
+    CORRECTS,
+    FOLLOWS,
+    LANES,
+    LOG_WEIGHT,
+    QUEUE,
+    QUEUE_DRAWS,
+    VARIANCE_FACTOR,
+    WEIGHT,
+)
 from dmrhbe.methods.cells.sweep import STEP, TALLY
 from dmrhbe.methods.cells.tree import LONGEST
 from dmrhbe.summation.request import Request
@@ -113,9 +123,13 @@ class Queues(NamedTuple):
 
     @classmethod
     def empty(cls, held_share: float) -> Queues:
-        waiting = np.zeros((2, QUEUE, ROOM), np.float32), np.zeros((2, ROOM), np.int32), np.zeros(2, np.int64)
+        waiting = (
+            np.zeros((2, QUEUE, QUEUE_DRAWS), np.float32),
+            np.zeros((2, QUEUE_DRAWS), np.int32),
+            np.zeros(2, np.int64),
+        )
         drawing = np.array([1, held_share], np.float32), np.empty(LANES, np.uint32), np.empty(1, np.uint64)
-        return cls(*waiting, np.zeros(ROOM, np.int32), np.zeros(ROOM), *drawing)
+        return cls(*waiting, np.zeros(QUEUE_DRAWS, np.int32), np.zeros(QUEUE_DRAWS), *drawing)
 
 
 class Stack(NamedTuple):
@@ -151,7 +165,10 @@ class Panels(NamedTuple):
     @classmethod
     def empty(cls, d: int, width: int, points: np.ndarray) -> Panels:
         # Each has room for float64, and is typed as float32 so that the walk compiles once.
-        members, logs = aligned((padded(d) + 2, 2 * GROUP), np.float32), aligned((4, 2 * ROOM, GROUP), np.float32)
+        members, logs = (
+            aligned((padded(d) + 2, 2 * GROUP), np.float32),
+            aligned((4, 2 * QUEUE_DRAWS, GROUP), np.float32),
+        )
         small = np.empty((width, GROUP, 2), np.int16), np.empty(GROUP, np.float32)
         return cls(members, members.ravel()[padded(d) * GROUP :], *small, points.view(np.float32), *logs)
 
@@ -309,7 +326,10 @@ def _draw(tile: int, tree: Tree, queues: Queues, cell: int, rate: float, queue: 
     if 0 < owed < 1:
         draws, queues.factors[0] = int(_uniform(queues.random) < owed), 1 / owed
     if draws:
-        ends = (address(queues.places, queue * ROOM + at), address(queues.entries, queue * QUEUE * ROOM + at))
+        ends = (
+            address(queues.places, queue * QUEUE_DRAWS + at),
+            address(queues.entries, queue * QUEUE * QUEUE_DRAWS + at),
+        )
         invoke(tile, (start, size, draws, queues.generators, queues.factors) + ends)
         queues.counts[queue], place = at + draws, queues.places[queue, at]
         prefetch(
@@ -333,7 +353,7 @@ def _take(tree: Tree, queues: Queues, queue: int) -> int:
     n, queues.counts[queue] = queues.counts[queue], 0
     for i in range(n, n + 2 * STEP):
         queues.places[queue, i] = queues.places[queue, n - 1]
-        queues.entries[queue, WEIGHT, i] = queues.entries[queue, DOUBT, i] = 0
+        queues.entries[queue, WEIGHT, i] = queues.entries[queue, VARIANCE_FACTOR, i] = 0
     for i in range(n + 2 * STEP if len(tree.log_weights) else 0):
         log_weight = tree.log_weights[tree.order[np.uint32(queues.places[queue, i])]]
         queues.entries[queue, LOG_WEIGHT, i] = queues.log_weights[i] = log_weight
@@ -361,11 +381,11 @@ def _sum_full(walk: Walk, group: _Group) -> None:
 @inlined
 def _sum_sketched(walk: Walk, group: _Group) -> None:
     sweeper, tree, queues, panels = walk.sweeper, walk.tree, walk.queues, walk.panels
-    n, entries = _take(tree, queues, SKETCHED), address(queues.entries, SKETCHED * QUEUE * ROOM)
+    n, entries = _take(tree, queues, SKETCHED), address(queues.entries, SKETCHED * QUEUE * QUEUE_DRAWS)
     walk.work[group.number, SKETCHED] += n
     for i in range(n):
         prefetch(address(tree.sketches, queues.places[SKETCHED, i] * tree.sketches.shape[1]))
-    drawn = (tree.sketches, address(queues.places, SKETCHED * ROOM), entries, n)
+    drawn = (tree.sketches, address(queues.places, SKETCHED * QUEUE_DRAWS), entries, n)
     invoke(sweeper.guesses, drawn + (panels.sketches, group.state, sweeper.constants, tree.scales, panels.guesses))
     _queue_checks(tree.order, queues, panels, n)
     invoke(sweeper.tally_guesses, (n, panels.guesses, entries, panels.guessed, group.tally, group.state, 0, 0, 0, 0, 0))
@@ -383,7 +403,9 @@ def _queue_checks(order: np.ndarray, queues: Queues, panels: Panels, n: int) -> 
             prefetch(address(order, places[SKETCHED, i]))
             places[FULL, at], entries[FULL, WEIGHT, at], queues.counts[FULL] = places[SKETCHED, i], weight, at + 1
             entries[FULL, FOLLOWS, at], entries[FULL, CORRECTS, at] = 0, chance < 1
-            entries[FULL, DOUBT, at] = weight * (weight * (1 - chance) if chance < 1 else weight - queues.factors[1])
+            entries[FULL, VARIANCE_FACTOR, at] = weight * (
+                weight * (1 - chance) if chance < 1 else weight - queues.factors[1]
+            )
             for lane in range(GROUP):  # A guess that is sure to be checked is not added at all.
                 panels.guessed[at, lane] = panels.guesses[i, lane]
                 panels.guesses[i, lane] = panels.guesses[i, lane] if chance < 1 else -np.inf

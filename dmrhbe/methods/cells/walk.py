@@ -26,7 +26,7 @@ from dmrhbe.methods.cells.bounds import (
     STATE,
 )
 from dmrhbe.methods.cells.sketch import LARGEST
-from dmrhbe.methods.cells.strata import ROOM
+from dmrhbe.methods.cells.strata import QUEUE_DRAWS
 from dmrhbe.methods.cells.sweep import STEP, TALLY
 from dmrhbe.methods.cells.traversal import (
     Bounder,
@@ -138,7 +138,7 @@ def _walk_in_precision(
     sketched = reach is not None and 0 < rounding < 0.1 and summand.turn is None and request.guarantee == "audited"
     turn, size = summand.turn and summand.turn.steps, dtype.itemsize
     vectors = None if turn is None or summand.from_query else shard.vectors
-    framed = aligned((ROOM if summand.from_query else STEP, padded(d)), dtype)
+    framed = aligned((QUEUE_DRAWS if summand.from_query else STEP, padded(d)), dtype)
     sweeper = Sweeper(
         strata.draw(),
         tiles.pack(queries.itemsize, size, GROUP),

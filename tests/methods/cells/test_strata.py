@@ -4,12 +4,12 @@ from numpy.testing import assert_allclose
 
 from dmrhbe.compute.jit import compiled, invoke
 from dmrhbe.methods.cells import strata
-from dmrhbe.methods.cells.strata import LANES, QUEUE, ROOM, WEIGHT
+from dmrhbe.methods.cells.strata import LANES, QUEUE, QUEUE_DRAWS, WEIGHT
 
 
 @compiled
 def repeated(tile, size, draws, generators, times):
-    places, queues = np.zeros((times, ROOM), np.int32), np.zeros((times, QUEUE, ROOM), np.float32)
+    places, queues = np.zeros((times, QUEUE_DRAWS), np.int32), np.zeros((times, QUEUE, QUEUE_DRAWS), np.float32)
     for i in range(times):
         invoke(tile, (7, size, draws, generators, np.ones(2, np.float32), places[i], queues[i]))
     return places[:, :draws] - 7, queues[:, WEIGHT, :draws]

@@ -1,0 +1,77 @@
+"""Find the least effort at which a guarded method keeps the promise.
+
+The guard leaves no large term to chance. So two estimates of a query differ as much as they err, and no exact sum is
+needed.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self, TypeVar
+
+import numpy as np
+
+from dmrhbe.accuracy.promise import overshoot, trial_aims, trial_scale
+from dmrhbe.methods.protocol import MAX_STEP, Job, Plan, Trial, Trials
+
+TRIAL_SHARE = 1 / 32  # A trial takes this share of the call's queries,
+TRIAL_QUERIES = (768, 5120)  # but at least and at most so many. The first may be far too dear, so it takes the least.
+GLANCE_QUERIES = 128  # So few show about what a plan costs.
+MAX_ROUNDS = 6  # Calibration ends after so many trials, and leaves the rest to the audit.
+SETTLED_FACTOR = 1.4  # Errors within this factor of the aim are extrapolated, with no further trial.
+
+
+@dataclass(frozen=True, eq=False)
+class CalibratedPlan(Plan):
+    # The effort that is needed grows as this power of the errors. It is under 2 where cells fill up as rates rise.
+    error_power: ClassVar[float] = 2.0
+    settled: bool = True  # Whether calibration ended because its errors were near those that it aimed for.
+
+    def query_cost(self, job: Job, evaluations: float) -> float:
+        raise NotImplementedError
+
+    def scaled(self, job: Job, factor: float) -> Self:
+        return replace(self, effort=self.effort * factor)
+
+
+P = TypeVar("P", bound=CalibratedPlan)
+
+
+def priced(job: Job, plan: P, trials: Trials, queries: int = GLANCE_QUERIES) -> P:
+    (trial,) = trials.sample_trials(queries, [Trial(plan)])
+    return replace(plan, cost=plan.query_cost(job, trial.mean_evaluations))
+
+
+def trial_queries(job: Job) -> int:
+    return round(trial_scale(job.confidence) * np.clip(TRIAL_SHARE * job.m, *TRIAL_QUERIES))
+
+
+def calibrated(job: Job, first: P, trials: Trials, limit: float) -> P | None:
+    """Return None if a query would cost more than `limit`."""
+    queries, aims, plan = trial_queries(job), trial_aims(job.m, job.confidence), first
+    for number in range(MAX_ROUNDS):
+        share = 1.0 if number else TRIAL_QUERIES[0] / queries
+        one, other = trials.sample_trials(queries, [Trial(plan, share)] * 2)
+        plan = replace(plan, cost=plan.query_cost(job, one.mean_evaluations))
+        if plan.guarantee == "worst_case":
+            break
+        middle = replace(one, log_norms=np.logaddexp(one.log_norms, other.log_norms) - math.log(2))
+        ratio = overshoot(middle.errors(other.fields), middle, aims) / math.sqrt(2) / job.rtol
+        # Well under the first effort, a query's fixed costs outweigh its draws.
+        least = first.effort / MAX_STEP / plan.effort
+        factor = max(_factor(ratio, plan.error_power, one.mean_evaluations / job.n), least)
+        settled = share == 1 and ratio <= SETTLED_FACTOR and factor >= SETTLED_FACTOR**-plan.error_power
+        cost = plan.query_cost(job, one.mean_evaluations * factor ** (plan.error_power / 2))
+        plan = replace(plan.scaled(job, factor), cost=cost, settled=settled)
+        if settled or (ratio > 1 and plan.cost > limit):
+            break
+    return plan if plan.cost <= limit else None
+
+
+def _factor(ratio: float, power: float, drawn: float) -> float:
+    """Return the factor on the effort for errors that are `ratio` times the aim, when this share was `drawn`."""
+    factor = float(np.clip(ratio**power, 1 / MAX_STEP, MAX_STEP))
+    # Drawing a share p of the points leaves a variance of 1 / p − 1, which is steep where p is near 1.
+    drawn = min(drawn, 1 / 2)
+    return factor if factor > 1 else 1 / (drawn + (1 - drawn) / factor)
