@@ -6,6 +6,7 @@ A query is a row of its d coordinates and the entries named by EXTRAS, and it ow
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial, reduce
 from itertools import product
@@ -14,12 +15,13 @@ from typing import NamedTuple
 import numpy as np
 from llvmlite import ir
 
+from dmrhbe.compute import codes
 from dmrhbe.compute.formula import Step
 from dmrhbe.compute.jit import host, tile
 from dmrhbe.compute.tiles import EXPANDED, HEADROOM, padded, products, shortened, stretch_and_constants
 from dmrhbe.compute.vectors import FLOAT, I32, I64, Code, Memory, Value, abreast, evaluate, exp2, fold, transpose
 
-FETCHED = 8  # rows that a sweep asks of memory while it works on one panel
+FETCHED = 8  # A sweep asks memory for so many queries while it works on one panel.
 
 # After a query's coordinates: its squared norm, the log2 unit of its tally, and the int32 row that it leaves out.
 NORM, UNIT, OWN = EXTRAS = range(3)
@@ -37,8 +39,13 @@ class Credits(NamedTuple):
     totals: np.ndarray
 
 
+def fetched_rows(coded: bool) -> int:
+    """Return how many points a sweep asks memory for, for each panel. Codes take an eighth of the turns."""
+    return 2 if coded else FETCHED
+
+
 def _raise_unit(query: Memory, tally: Memory, k: Value, logs: Value) -> Value:
-    """Lift a query's unit to the largest of these terms. Returns the factor by which its tally shrank."""
+    """Lift a query's unit to the largest of these terms. Return the factor by which its tally shrank."""
     code, former = k.code, query.load(UNIT)
     raised = fold([former.splat(logs.lanes).maximum(logs)], Value.maximum).lane(0)
     query.store(UNIT, raised)
@@ -48,6 +55,18 @@ def _raise_unit(query: Memory, tally: Memory, k: Value, logs: Value) -> Value:
     with code.builder.if_then((k > 0).ir), code.loop(k, TALLY) as column:
         tally.store(column + TALLY, tally.load(column + TALLY, TALLY) * factors.lane(TOTAL))
     return factors.lane(TOTAL).to_float(query.element)
+
+
+def _coded_arguments(
+    panel: Memory, width: int, words: Value, queries: list[Memory], norms: list[Value], fetch: Callable[[Value], None]
+) -> list[Value]:
+    """Return the inner products, or with `norms` the squared distances, which rounding must not make negative."""
+    exact = codes.products(panel, width, words, queries, fetch)
+    steps = panel.load((words + codes.STEP) * width, width)
+    found = [
+        x.convert("sitofp", FLOAT[4]) * steps * y.load(words + codes.STEP) for x, y in zip(exact, queries, strict=True)
+    ]
+    return [(x + norm).maximum(0) for x, norm in zip(found, norms, strict=True)] if norms else found
 
 
 def _credit(logs: list[Value], units: Memory, totals: Memory, lowest: float) -> None:
@@ -71,6 +90,7 @@ def sweep(
     turn: tuple[Step, ...] | None,
     stretched: bool,
     mutual: bool = False,
+    coded: bool = False,
 ) -> ir.Module:
     """tile(d, draws, n, queries, panels, count, rows, constants, out, points, ahead, tallies, k, turning, parts, ...).
 
@@ -78,19 +98,21 @@ def sweep(
     `out`, whose lanes add up to the sum and the sum of squares of 2**(term(s) + log2 weight - unit) over a block of
     `count` points, less the one whose entry of `rows` is the query's own. The block fills one panel, or `many`.
     With `turn`, whose constants are `turning`, also writes each term times its draw's weight and turn(s) to `parts`.
-    Meanwhile points[ahead] are brought into the cache, FETCHED rows a panel, and so are the next draws' queries.
+    Meanwhile points[ahead] are brought into the cache, `fetched_rows` a panel, and so are the next draws' queries.
+    The next word is the bytes of a row of `points`. If the rows are `coded`, d counts their words.
     A `mutual` sweep also credits each term to its point. The last three words are then the fields of `Credits`.
     """
-    code, element = Code(18), FLOAT[size]
+    code, element = Code(19), FLOAT[size]
     d, n, count, points, k = (code.words[i] for i in (0, 2, 5, 9, 12))
     draws, rows, ahead = (code.memory(code.words[i], I32) for i in (1, 6, 10))
     queries, panels, constants, out, turning, parts = (
         code.memory(code.words[i], element) for i in (3, 4, 7, 8, 13, 14)
     )
     stretch, constants = stretch_and_constants(constants, d, stretched)
-    lowest = -60.0 if size == 4 else -500.0  # keeps denormals out of the squares
+    lowest = -60.0 if size == 4 else -500.0  # This keeps denormals out of the squares.
     lanes = host().vector_bytes // size
     few = max(1, host().registers // 4 * lanes // width)
+    fetched = fetched_rows(coded)
     spilled, upcoming = code.scratch(element, together * width), code.scratch(I64, 2 * FETCHED)
 
     def query(i: Value) -> Memory:
@@ -99,12 +121,12 @@ def sweep(
     def tally(i: Value) -> Memory:
         return code.memory(code.words[11], FLOAT[8]) + draws.index(i * 3) * (k + TALLY)
 
-    def fetch(column: Value) -> None:
-        """One request a product, to each row in turn: a burst of them would stall the products."""
-        row = upcoming + (column & (FETCHED - 1))
-        (code.memory(row.load(), FLOAT[stored]) + column).prefetch()
+    def fetch(turn: Value) -> None:
+        """Make one request in each turn of the products, since a burst of requests would stall them."""
+        point, following = upcoming.load(turn & (fetched - 1)), upcoming.load((turn & (FETCHED - 1)) + FETCHED)
+        (code.memory(point, FLOAT[stored]) + turn * (8 if coded else 1)).prefetch()
         if not many:
-            (code.memory(row.load(FETCHED), element) + column).prefetch()
+            (code.memory(following, element) + turn * (2 if coded else 1)).prefetch()
 
     numbers = [draws.index(code.constant(i, I64).minimum(n - 1) * 3 if i else 0) for i in range(together)]
     starts = [queries + number * (d + len(EXTRAS)) for number in numbers]
@@ -112,25 +134,30 @@ def sweep(
     following = draws.load(3 * together, 3 * FETCHED)
     following = following.shuffle(following, range(0, 3 * FETCHED, 3)).convert("sext", I64)
     upcoming.store(FETCHED, following * ((d + len(EXTRAS)) * size) + code.words[3])
-    for i, line in product(range(together if turn else 0), range(3)):  # what `record` and `spread` need first
+    for i, line in product(range(together if turn else 0), range(3)):  # `record` and `spread` need these.
         (tally(code.constant(i, I64)) + line * TALLY).prefetch()
     for i in range(2 * together * many):
         out.store(i * lanes, code.constant(0, element, lanes))
 
     with code.loop(count, width) if many else nullcontext(code.constant(0, I64)) as first:
-        upcoming.store(0, ahead.load(first / (width // FETCHED), FETCHED).convert("sext", I64) * (d * stored) + points)
+        upcoming.store(
+            0, ahead.load(first / (width // fetched), fetched).convert("sext", I64) * code.words[15] + points
+        )
         panel = panels + first * (padded(d) + 2)
         below = panel + padded(d) * width
         # The panel holds -2x, and so 4 |x|^2.
         norms = [below.load(0, width) * 0.25 + extra.load(NORM) for extra in extras if form == EXPANDED]
-        arguments = products(form, panel, width, d, starts, norms, fetch)
+        if coded:
+            arguments = _coded_arguments(panel, width, d - len(codes.TAIL), starts, norms, fetch)
+        else:
+            arguments = products(form, panel, width, d, starts, norms, fetch)
         point_rows, log_weights = rows.load(first, width), below.load(width, width)
         log_terms = abreast(partial(evaluate, term, constants), arguments, few)
         turns = [evaluate(turn, turning, s) for s in arguments] if turn else []
         for i, length in enumerate(products(form, panel, width, d, starts, stretch=stretch) if stretched else []):
             log_terms[i], turns[i] = shortened(log_terms[i], turns[i], arguments[i], length)
         if mutual:
-            weights, units, totals = map(code.memory, code.words[15:], (element, element, FLOAT[8]))
+            weights, units, totals = map(code.memory, code.words[16:], (element, element, FLOAT[8]))
             weighted = [x + weights.load(number) for x, number in zip(log_terms, numbers, strict=True)]
             logs = [x.unless(n.compare("<=", i), -math.inf) for i, x in enumerate(weighted)]
             _credit(logs, units + first, totals + first, lowest)

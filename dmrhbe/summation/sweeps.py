@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from dmrhbe.compute import tally, tiles
+from dmrhbe.compute import codes, tally, tiles
 from dmrhbe.compute.jit import address, compiled, host, invoke, prefetch
 from dmrhbe.compute.memory import LINE, aligned, workspace
-from dmrhbe.compute.tally import FETCHED, TALLY, Credits
+from dmrhbe.compute.tally import TALLY, Credits
 from dmrhbe.compute.tiles import BLOCK, padded
 from dmrhbe.kernels.summand import Summand
+from dmrhbe.summation.coding import EXTRA_WORDS
 from dmrhbe.summation.draws import Groups
 from dmrhbe.summation.precision import Frame, frame_of
 from dmrhbe.summation.shard import Shard, frozen
 from dmrhbe.summation.sums import EMPTY, SCALE, SQUARES, TOTAL, VARIANCE, Sums
 
-CHUNK = 48  # draws of a block that are swept before they are recorded; a multiple of every tile's queries
-LOOKAHEAD = 4096 * LINE  # bytes of points that may be fetched before their turn
+CHUNK = 48  # So many draws of a block are swept before they are recorded. Every tile's queries divide it.
+LOOKAHEAD = 4096 * LINE  # So many bytes of points may be fetched before their turn.
 
 
 class _Source(NamedTuple):
@@ -33,12 +35,22 @@ class _Source(NamedTuple):
 
 class _Tiles(NamedTuple):
     pack: int
+    encode: int  # It is 0 unless the sweep is in 8-bit codes.
     sweep: int
-    short_sweep: int  # for a block's last few queries
+    short_sweep: int  # It serves a block's last few queries.
     record: int
-    spread: int  # 0 in a scalar sum
+    spread: int  # It is 0 in a scalar sum.
     width: int
     together: int
+    fetched: int
+
+
+class _Room(NamedTuple):
+    panels: np.ndarray
+    unrounded: np.ndarray  # This and the next are the arguments of `codes.encode`.
+    limit: np.ndarray
+    swept: np.ndarray
+    parts: np.ndarray
 
 
 def _tiles(
@@ -46,30 +58,29 @@ def _tiles(
 ) -> _Tiles:
     size, turn = frame.queries.itemsize, summand.turn and summand.turn.steps
     many = span > BLOCK and turn is None
-    width = tiles.wide(size) if many else BLOCK
-    together = tiles.queries_per_tile(size, width)
-    full, short = (
-        tally.sweep(stored, size, width, count, many, frame.form, summand.term.steps, turn, summand.stretched, mutual)
-        for count in (together, (together + 1) // 2)
-    )
+    width, coded = tiles.wide(size) if many else BLOCK, frame.limit > 0
+    together = codes.queries_per_tile(width) if coded else tiles.queries_per_tile(size, width)
+    kind = frame.form, summand.term.steps, turn, summand.stretched, mutual, coded
+    full, short = (tally.sweep(stored, size, width, count, many, *kind) for count in (together, (together + 1) // 2))
     pack, record, spread = tiles.pack(stored, size, width), tally.record(size, turn is not None), 0
     if directions is not None:
         spread = tiles.spread(directions.itemsize, size, summand.from_query, 3, len(tally.EXTRAS), TALLY)
-    return _Tiles(pack, full, short, record, spread, width, together)
+    encode = codes.encode(width) if coded else 0
+    return _Tiles(pack, encode, full, short, record, spread, width, together, tally.fetched_rows(coded))
 
 
 def sum_groups(
     shard: Shard,
     summand: Summand,
     frame: Frame,
-    groups: Groups,
+    rounds: Iterable[Groups],
     sums: Sums,
     which: np.ndarray,
     credits: Credits | None = None,
 ) -> None:
     """Write the sums of the frame's queries to the places `which`. With `credits`, the blocks must be `every_pair`."""
     queries, d, dtype = frame.queries, shard.points.shape[1], frame.queries.dtype
-    alive = []  # the arrays behind the addresses
+    columns, alive = queries.shape[1] - len(tally.EXTRAS), []  # The list keeps the arrays behind the addresses.
 
     def source(rows: np.ndarray, origin: np.ndarray | float, scale: np.ndarray | float) -> _Source:
         columns = rows.shape[1]
@@ -83,19 +94,23 @@ def sum_groups(
     if summand.turn is not None and not summand.from_query:
         assert shard.vectors is not None, "a vector sum needs `Shard.times`"
         vectors, directions = shard.vectors, source(shard.vectors, 0, 1)
-    k, span = 0 if vectors is None else directions.columns, groups.rows.shape[1]
-    code = _tiles(shard.points.itemsize, vectors, summand, frame, span, credits is not None)
-    credits = credits or Credits(np.empty(0, dtype), np.empty(0, dtype), np.empty(0))
-    constants = summand.constants(dtype)
-    panels = workspace("panels", (span // code.width, padded(d) + 2, code.width), dtype)
+    k, constants = 0 if vectors is None else directions.columns, summand.constants(dtype)
+    credited = credits or Credits(np.empty(0, dtype), np.empty(0, dtype), np.empty(0))
     swept, parts = aligned((2, CHUNK, 2 * BLOCK), dtype)
+    swept, parts = swept.reshape(-1, 2 * host().vector_bytes // dtype.itemsize), parts.reshape(-1, BLOCK)
     tallies = workspace("tallies", (len(queries), TALLY + padded(k)), np.float64)
     tallies[:] = 0
-    scratch = panels, swept.reshape(-1, 2 * host().vector_bytes // dtype.itemsize), parts.reshape(-1, BLOCK)
-    _sweep_all(
-        code, groups, points, directions, frozen(shard.log_weights), queries, constants, scratch, tallies, credits
-    )
-    _read(tallies, queries[:, d + tally.UNIT].astype(np.float64), which, sums.table, sums.evaluations, sums.vectors)
+    for groups in rounds:
+        span = groups.rows.shape[1]
+        code = _tiles(shard.points.itemsize, vectors, summand, frame, span, credits is not None)
+        panels = workspace("panels", (span // code.width, padded(columns) + 2, code.width), dtype)
+        unrounded = aligned((padded(d) + 2 if code.encode else 0, code.width), dtype)
+        room = _Room(panels, unrounded, np.array([frame.limit], np.float32), swept, parts)
+        _sweep_all(
+            code, groups, points, directions, frozen(shard.log_weights), queries, constants, room, tallies, credited
+        )
+    units = queries[:, columns + tally.UNIT].astype(np.float64)
+    _read(tallies, units, which, sums.table, sums.evaluations, sums.vectors)
 
 
 @compiled
@@ -129,20 +144,24 @@ def _sweep_all(
     log_weights: np.ndarray,
     queries: np.ndarray,
     constants: tuple[np.ndarray, ...],
-    scratch: tuple[np.ndarray, np.ndarray, np.ndarray],
+    room: _Room,
     tallies: np.ndarray,
     credits: Credits,
 ) -> None:
-    """One function, as each call with these arrays would count references to them all."""
-    (rows, sizes, begins, ends, draws), (panels, swept, parts) = groups, scratch
+    """This is one function, as each call with these arrays would count references to them all."""
+    (rows, sizes, begins, ends, draws), (panels, unrounded, limit_of_codes, swept, parts) = groups, room
     d, width, together, span = points.columns, code.width, code.together, rows.shape[1]
-    k, flat, fetched = tallies.shape[1] - TALLY, rows.ravel(), 0
+    k, flat, fetched, columns = tallies.shape[1] - TALLY, rows.ravel(), 0, queries.shape[1] - EXTRA_WORDS
     lookahead = min(LOOKAHEAD // points.row_bytes, 1024)
     for group in range(len(rows)):
         size, here = sizes[group], group * span
         count = (size + width - 1) // width
-        invoke(code.pack, (points.rows, d, address(rows, here), count, points.origin, points.scale, panels))
         for i in range(count):
+            panel = address(panels, i * panels.shape[1] * width)
+            packed = address(unrounded, 0) if code.encode else panel
+            invoke(code.pack, (points.rows, d, address(rows, here + i * width), 1, points.origin, points.scale, packed))
+            if code.encode:
+                invoke(code.encode, (d, unrounded, limit_of_codes, panel))
             for lane in range(width):
                 panels[i, -1, lane] = 0 if i * width + lane < size else -np.inf
         for i in range(size if len(log_weights) else 0):
@@ -151,7 +170,7 @@ def _sweep_all(
         # Later blocks arrive from memory, a few rows a tile, while this one is worked on.
         fetched, limit = max(fetched, here + span), min(here + 2 * span + lookahead, len(flat))
         credited = (credits.log_weights, address(credits.units, here), address(credits.totals, here))
-        piece, pace = (width, FETCHED) if k else (size, FETCHED * count)  # vector terms go a panel at a time
+        piece, pace = (width, code.fetched) if k else (size, code.fetched * count)  # Vectors go a panel at a time.
         for first in range(begins[group], ends[group], CHUNK):
             n = min(CHUNK, ends[group] - first)
             for start in range(0, size, piece):
@@ -161,15 +180,18 @@ def _sweep_all(
                     ahead = here
                     if fetched + pace <= limit:
                         ahead, fetched = fetched, fetched + pace
-                        for i in range(ahead, fetched if span == BLOCK else ahead):  # the tile may miss a row's ends
+                        for i in range(ahead, fetched if span == BLOCK else ahead):  # The tile may miss these.
                             where = points.rows + flat[i] * points.row_bytes
                             prefetch(where)
                             prefetch(where + points.row_bytes - 1)
                             prefetch(address(log_weights, flat[i] if len(log_weights) else 0))
-                    these = (d, address(draws, 3 * (first + at)), min(together, n - at), queries)
+                    these = (columns, address(draws, 3 * (first + at)), min(together, n - at), queries)
                     rest = (address(swept, at * swept.shape[1]), points.rows, address(rows, ahead), tallies, k)
                     sweep = code.sweep if n - at > (together + 1) // 2 else code.short_sweep
-                    invoke(sweep, these + block + rest + (constants[1], address(parts, at * BLOCK)) + credited)
+                    invoke(
+                        sweep,
+                        these + block + rest + (constants[1], address(parts, at * BLOCK), points.row_bytes) + credited,
+                    )
                 invoke(code.record, (address(draws, 3 * first), n, some, swept, tallies, k))
                 if k:
                     source = (directions.rows, directions.columns, some_rows, directions.origin, directions.scale)

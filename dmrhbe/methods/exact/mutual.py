@@ -7,6 +7,7 @@ import itertools
 import numpy as np
 
 from dmrhbe.summation.evaluate import sum_all, sum_mutually
+from dmrhbe.summation.precision import middle_of
 from dmrhbe.summation.request import Request
 from dmrhbe.summation.shard import Shard
 from dmrhbe.summation.sums import Sums
@@ -23,7 +24,9 @@ def sum_within(band: Shard, with_own: bool, request: Request, part: int, parts: 
         own = np.full(len(piece), -1) if with_own else places - start
         sums.add(places, sum_all(piece, request.summand, piece.points, own.astype(np.int32), request.tolerance))
         if stop < n:
-            asked, credited = sum_mutually(band.run(stop, n), request.summand, piece, request.tolerance)
+            asked, credited = sum_mutually(
+                band.run(stop, n), request.summand, piece, request.tolerance, None, middle_of(band.points)
+            )
             sums.add(places, asked)
             sums.add(np.arange(stop, n), credited)
     return sums
@@ -33,7 +36,9 @@ def sum_between(askers: Shard, band: Shard, request: Request, part: int, parts: 
     """As `sum_within`, for two sets of points. Return the sums of each over the other."""
     ours, theirs = Sums.zeros(len(askers)), Sums.zeros(len(band))
     for start, stop in _pieces(len(askers), part, parts):
-        asked, credited = sum_mutually(band, request.summand, askers.run(start, stop), request.tolerance)
+        asked, credited = sum_mutually(
+            band, request.summand, askers.run(start, stop), request.tolerance, None, middle_of(band.points)
+        )
         ours.add(np.arange(start, stop), asked)
         theirs.add(np.arange(len(band)), credited)
     return ours, theirs
