@@ -1,16 +1,20 @@
 """Data sets that packages ship, some synthetic ones, and Gaussian bandwidths that give each a set median density."""
 
+import contextlib
 import gzip
 import math
 import os
+import re
 import subprocess
 import sys
 import tempfile
 import wave
 from importlib.util import find_spec
 from pathlib import Path
+from pydoc_data.topics import topics
 
 import numpy as np
+from sentences import by_model, by_tokens
 
 BANDWIDTHS = {
     "patches": {1e-3: 0.181, 1e-5: 0.0916},
@@ -23,8 +27,13 @@ BANDWIDTHS = {
     "words": {1e-4: 1.07},
     "blobs": {1e-3: 1.0},
     "rare_copies": {1e-6: 0.26},
+    "entries": {1e-5: 0.2824},
+    "passages": {1e-4: 14**-0.5},
+    "glosses": {1e-5: 0.27},
+    "syllables": {1e-4: 3.0},
     "twins": {1e-5: 14**-0.5},
 }
+WORD = re.compile("[A-Za-z]+")
 PHOTOGRAPHS = ("astronaut", "chelsea", "coffee", "rocket", "immunohistochemistry")
 FLIGHT_COLUMNS = "month day dep_time sched_dep_time dep_delay arr_time sched_arr_time arr_delay air_time distance"
 
@@ -54,14 +63,20 @@ def debian_files(package):
         sys.exit(f"this data set needs a Debian package: apt-get install {package}")
 
 
-def from_r_package(package, pattern, name):
-    """A table from one of Debian's R packages, which is unpacked but not installed, as it would bring all of R."""
-    import rdata
-
+@contextlib.contextmanager
+def unpacked(package):
+    """The folder of a Debian package that is not installed. An R package would bring all of R with it."""
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(["apt-get", "download", "-qq", package], cwd=folder, check=True)
         subprocess.run(["dpkg", "-x", next(Path(folder).glob("*.deb")), folder], check=True)
-        return rdata.read_rda(next(Path(folder).rglob(pattern)))[name]
+        yield Path(folder)
+
+
+def from_r_package(package, pattern, name):
+    import rdata
+
+    with unpacked(package) as folder:
+        return rdata.read_rda(next(folder.rglob(pattern)))[name]
 
 
 def patches_of(image):
@@ -163,6 +178,34 @@ def speech():
         power = np.abs(np.fft.rfft(frames)[:, 1:]) ** 2
         spectra.append(np.log(power.reshape(-1, 32, 4).sum(axis=2) + 1e3))
     return standardised(np.concatenate(spectra))
+
+
+def syllables():
+    """151,193 x 512: sixteen of those spectra in a row, which is 80 ms of speech. One starts every 10 ms."""
+    return np.lib.stride_tricks.sliding_window_view(load("speech"), (16, 32))[::2].reshape(-1, 512)
+
+
+def entries():
+    """234,196 x 384: the first 40 words of each paragraph in GCIDE, Debian's dict-gcide, embedded by their tokens."""
+    with unpacked("dict-gcide") as folder, gzip.open(next(folder.rglob("gcide.dict.dz"))) as file:
+        paragraphs = re.split(r"\n\s*\n", file.read().decode(errors="ignore"))
+    # Brackets hold sources and etymologies, and backslashes hold pronunciations.
+    markup = re.compile(r"\[[^\]]*\]|\\[^\\]*\\")
+    texts = [WORD.findall(markup.sub("", paragraph)) for paragraph in paragraphs]
+    return unit(by_tokens([" ".join(text[:40]) for text in texts if len(text) >= 5]))
+
+
+def passages():
+    """60,000 x 384: runs of 16 words from Python's language reference, each a word after the last, by MiniLM."""
+    text = WORD.findall(" ".join(topics[name] for name in sorted(topics)))
+    return np.random.default_rng(0).permutation(unit(by_model([" ".join(text[i : i + 16]) for i in range(60_000)])))
+
+
+def glosses():
+    """117,659 x 384: the definition of each sense in Princeton's WordNet, Debian's wordnet-base, by MiniLM."""
+    with unpacked("wordnet-base") as folder:
+        lines = [line for path in sorted(folder.rglob("data.*")) for line in path.read_text("latin-1").splitlines()]
+    return unit(by_model([line.partition("| ")[2].partition(";")[0].strip() for line in lines if line[0] != " "]))
 
 
 def words():

@@ -27,7 +27,7 @@ from dmrhbe.summation.chance import derive
 from dmrhbe.summation.request import Request
 from dmrhbe.trials import CallTrials
 
-SAMPLER = 4  # Raise it when a job's parts would come out otherwise, so that no result mixes two kinds.
+SAMPLER = 5  # Raise it when a job's parts would come out otherwise, so that no result mixes two kinds.
 MIN_INDEPENDENT_QUERIES = 512  # Neighbouring queries may share their draws, as long as so many draw apart.
 MAX_SHARING = 2048  # No more queries than this share theirs.
 EXACT_QUERIES_BEFORE_PLANNING = 1024  # Once small calls have added up to so many, the index makes a plan for them.
@@ -56,7 +56,16 @@ class Call:
         width = 0 if self.readout.columns is None else len(self.readout.columns)
         sizes, named = (self.queries.count, sum(shards.sizes), shards.d), options.method != "auto"
         self.shards = shards
-        self.job = Job(*sizes, options.rtol, options.confidence, width > 0, self.kernel, options.guarantee, named)
+        self.job = Job(
+            *sizes,
+            options.rtol,
+            options.confidence,
+            width > 0,
+            self.kernel,
+            options.guarantee,
+            named,
+            type(self.queries) is Own,
+        )
         self.method = choice.named_method(options.method, self.job) if named and not options.exact else None
         log_floor = (self.readout.log_floor + shards.mass.log_total - self.readout.log_stretch) / LN2
         self.request = Request(self.summand, options.rtol, log_floor, self._tolerance(), 0.0, options.seed, width=width)
@@ -71,8 +80,7 @@ class Call:
             checked = origin == "calibrated" and not plan.exact
             outcome = self._answer(plan, attempts, output, checked)
             audited = self._audit(outcome.watched, checked)
-            lost = outcome.lost if 0 < plan.guard < 1 else 0  # At a higher K, no such neighbour is left to chance.
-            if not any(short := shortfall(audited, job.m, job.rtol, job.confidence, lost)):
+            if not any(short := shortfall(audited, job.m, job.rtol, job.confidence)):
                 break
             plan = choice.after_failed_audit(job, plan, short, attempts, self.trials)
         if origin == "calibrated" and plan.reusable(job):

@@ -14,11 +14,13 @@ from dmrhbe.graph.blocks import Block, Recipe, Sample
 from dmrhbe.graph.patterns.base import Pattern
 from dmrhbe.graph.queries import Queries
 from dmrhbe.methods.exact.plan import EXACT, ExactPlan
-from dmrhbe.methods.protocol import Plan, Trial
+from dmrhbe.methods.protocol import CODED_COST, Plan, Trial
 from dmrhbe.runtime.runner import Handle
 from dmrhbe.summation.chance import derive
 from dmrhbe.summation.directions import Directions
+from dmrhbe.summation.precision import CODED, Precision, may_be_coded
 from dmrhbe.summation.request import Request
+from dmrhbe.summation.shard import Shard
 from dmrhbe.summation.sums import Sums
 
 
@@ -72,6 +74,13 @@ class CallTrials:
         runner = self.queries.shards.runner
         return runner.gather([runner.submit(_directions, self.probes, self.request.summand.scale)])[0]
 
+    @cached_property
+    def column_cost(self) -> float:
+        if not may_be_coded(self.request.summand):
+            return 1.0
+        runner, request = self.queries.shards.runner, Plan(EXACT, coded=True).applied(self.request)
+        return 1 - (1 - CODED_COST) * runner.gather([runner.submit(_coded_share, self.probes, request)])[0]
+
     def stages(self, plan: Plan, attempt: int = 1) -> Pattern:
         """Return a plan's pattern of tasks. The latest is kept, so the first attempt uses the tables of its trials."""
         if (key := (plan.method, plan.layout, attempt)) not in self._stages:
@@ -122,6 +131,13 @@ class CallTrials:
 
 def _directions(block: Block, scale: np.ndarray) -> Directions:
     return Directions.of(block.batch.points, scale)
+
+
+def _coded_share(block: Block, request: Request) -> float:
+    """The probes stand in for the points too."""
+    points, own = block.batch.points, block.batch.position
+    precision = Precision(Shard(points, block.rows), request.summand, points, own, request.tolerance, request.coding)
+    return float(np.mean(precision.modes == CODED))
 
 
 def _recipe(block: Handle[Block], which: np.ndarray | Sample) -> Recipe:

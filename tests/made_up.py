@@ -18,7 +18,7 @@ class MadeUp:
 
     def __init__(self, deviation, work, spread=1e-2):
         self.deviation, self.work, self.rng, self.tried = deviation, work, np.random.default_rng(0), []
-        self.evaluations = 0
+        self.evaluations, self.column_cost = 0, 1.0
         self.truth = self.survey = truth_of(np.zeros(256), spread=spread)
 
     def trial(self, plan, which):

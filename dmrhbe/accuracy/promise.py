@@ -21,11 +21,11 @@ RISK = 0.005  # Luck alone may break the promise with this chance, in a call who
 MARGINS = (0.42, 0.55)  # A plan aims for these shares of the allowed misses, overall and in a tenth, as trials err.
 TRIAL_TENTH_MARGIN = 0.6  # A trial aims this much lower again in a tenth, as a few queries hardly show the sparsest.
 MAX_TRIAL_SCALE = 8  # A high confidence makes the trials at most so many times larger.
-LOW_GUARD = 1 / 8  # At this K, a neighbour that is nine times the rest of its sum is still certain to be drawn.
-WHOLE_RATE = 0.7  # A cell with a higher rate than this is summed whole, so only a lower one can lose a neighbour.
-MAX_LOST_SHARE = 1.5e-4  # This share of the rows may lose half their sums, which is 0.3 in 2,000.
-MIN_ROWS_TO_COUNT_LOSSES = 50_000  # With fewer rows, a kind that is one in 1,000 might leave no trace.
+WHOLE_RATE = 0.7  # A cell with a higher rate than this is summed whole, which costs little more and has no variance.
 ROUNDING = 1 / 20  # This share of rtol is left to floating-point error.
+CODED_SHARE = 0.3  # A query takes 8-bit codes if they give a typical term a standard error under this share of rtol.
+UNSEEN_SHARE = 0.5  # Without true bounds, no error bar is under this share of rtol, for the terms that no draw met.
+MAX_ESCAPE_CHANCE = 5e-4  # A planted neighbour that is most of its sum may be lost this often: half what is promised.
 
 
 @functools.lru_cache(maxsize=256)
@@ -62,7 +62,7 @@ def trial_aims(queries: int, confidence: float) -> tuple[float, float]:
 
 
 def least_guard(rtol: float, confidence: float) -> float:
-    """Return the least K that needs no count of lost rows. A term of up to 1 / K of a sum is left to chance.
+    """Return the least K that a plan may have. A term of up to 1 / K of a sum is left to chance.
 
     By default it is 1, so a term as large as the rest of its sum is certain to be drawn. For a stricter promise it
     follows 1 / rtol, and the logarithm that confidence has in Freedman's inequality.
@@ -106,30 +106,17 @@ def large_factor(rtol: float) -> float:
     return max(min(1 + 10 * rtol, 2), 1 / max(1 - 1.5 * rtol, 0.1))
 
 
-def lost_neighbours(fields: Fields) -> float:
-    """Estimate how many of these rows lost a neighbour as large as the rest of their sums, from those that drew one.
-
-    Such a neighbour, drawn at the rate p, leaves an error bar of at least √(1 − p) / (1 + p). Its row then stands for
-    (1 − p) / p others that did not draw theirs.
-    """
-    bars = fields["relative_stderr"]
-    squares = bars[(bars > math.sqrt(1 - WHOLE_RATE) / (1 + WHOLE_RATE)) & ~fields["below_floor"]] ** 2
-    rates = np.maximum((np.sqrt(1 + 8 * squares) - 1) / (2 * squares) - 1, LOW_GUARD)
-    return float(((1 - rates) / rates).sum())
-
-
 class Shortfall(NamedTuple):
     ratio: float  # The errors are about so many times too large. It is 0 if enough queries are within the tolerance.
     large: bool  # Whether any miss is large.
 
 
-def shortfall(audited: dict[str, Any], queries: int, rtol: float, confidence: float, lost: float = 0) -> Shortfall:
-    """Judge an audit. `lost` is `lost_neighbours` of all the queries, if their plan can lose any."""
+def shortfall(audited: dict[str, Any], queries: int, rtol: float, confidence: float) -> Shortfall:
     if not audited["queries"]:
         return Shortfall(0.0, False)
     errors = np.array(audited["errors"])[np.argsort(audited["log_truth"], kind="stable")]
     ratios, factor = audited["ratios"] + audited["lowest"]["ratios"], large_factor(rtol)
-    large = lost > MAX_LOST_SHARE * queries or not all(1 / factor <= ratio <= factor for ratio in ratios)
+    large = not all(1 / factor <= ratio <= factor for ratio in ratios)
     if audited["within_tolerance"] < confidence:
         return Shortfall(max(1.0, float(np.quantile(errors, confidence)) / rtol), large)
     # A tenth of the audit is too few to hold to its share, so it fails only with misses that the plan cannot explain.

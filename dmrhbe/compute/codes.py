@@ -16,9 +16,8 @@ from llvmlite import ir
 
 from dmrhbe.compute.jit import Host, host, tile
 from dmrhbe.compute.tiles import padded
-from dmrhbe.compute.vectors import FLOAT, I16, I32, I64, Code, Memory, Value, join, pair_products
+from dmrhbe.compute.vectors import FLOAT, I8, I16, I32, I64, Code, Memory, Value, join, pair_products
 
-I8 = ir.IntType(8)
 STEP, START = TAIL = range(2)  # These follow a row's codes.
 MAX_COLUMNS = 1 << 16  # Up to so many columns, a product of codes and its start fit in 32 bits.
 

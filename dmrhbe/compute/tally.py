@@ -91,6 +91,7 @@ def sweep(
     stretched: bool,
     mutual: bool = False,
     coded: bool = False,
+    dense: bool = False,
 ) -> ir.Module:
     """tile(d, draws, n, queries, panels, count, rows, constants, out, points, ahead, tallies, k, turning, parts, ...).
 
@@ -98,7 +99,8 @@ def sweep(
     `out`, whose lanes add up to the sum and the sum of squares of 2**(term(s) + log2 weight - unit) over a block of
     `count` points, less the one whose entry of `rows` is the query's own. The block fills one panel, or `many`.
     With `turn`, whose constants are `turning`, also writes each term times its draw's weight and turn(s) to `parts`.
-    Meanwhile points[ahead] are brought into the cache, `fetched_rows` a panel, and so are the next draws' queries.
+    Meanwhile points[ahead] are brought into the cache, `fetched_rows` a panel, and so are the next draws' queries,
+    unless the sweep is `dense`, where they follow one another.
     The next word is the bytes of a row of `points`. If the rows are `coded`, d counts their words.
     A `mutual` sweep also credits each term to its point. The last three words are then the fields of `Credits`.
     """
@@ -125,7 +127,7 @@ def sweep(
         """Make one request in each turn of the products, since a burst of requests would stall them."""
         point, following = upcoming.load(turn & (fetched - 1)), upcoming.load((turn & (FETCHED - 1)) + FETCHED)
         (code.memory(point, FLOAT[stored]) + turn * (8 if coded else 1)).prefetch()
-        if not many:
+        if not dense:
             (code.memory(following, element) + turn * (2 if coded else 1)).prefetch()
 
     numbers = [draws.index(code.constant(i, I64).minimum(n - 1) * 3 if i else 0) for i in range(together)]

@@ -11,13 +11,14 @@ from typing import Any
 
 from llvmlite import ir
 
+from dmrhbe.compute.formula import Step
 from dmrhbe.compute.jit import host, tile
 from dmrhbe.compute.memory import LINE
-from dmrhbe.compute.vectors import FLOAT, I32, I64, Code, Memory, Value, log, transpose
+from dmrhbe.compute.vectors import FLOAT, I32, I64, Code, Memory, Value, evaluate, log, transpose
 
-BLOCK = 16  # points a draw takes, and children a tree node has, on every CPU
-SLACK = 16  # entries past the end of a list that a sweep may read or write
-HEADROOM = 24.0  # bits by which a term may pass its query's scale before the scale moves
+BLOCK = 16  # A draw takes so many points, on every CPU.
+SLACK = 16  # A sweep may read or write so many entries past the end of a list.
+HEADROOM = 24.0  # A term may pass its query's unit by so many bits before the unit moves.
 
 # How a tile forms the kernel's argument.
 DIFFERENCES, EXPANDED, INNER = range(3)  # sum (x - y)^2;  |x|^2 + |y|^2 + <-2x, y>;  <x, y>
@@ -28,12 +29,12 @@ def padded(d: Any) -> Any:
 
 
 def wide(size: int) -> int:
-    """Points a panel of a dense sum: two vectors, so that each broadcast feeds two products."""
+    """Return the points in a panel of a dense sum. They fill two vectors, so each broadcast feeds two products."""
     return max(BLOCK, 2 * host().vector_bytes // size)
 
 
 def queries_per_tile(size: int, width: int) -> int:
-    """As many as keep their running products in registers."""
+    """Return as many as keep their running products in registers."""
     vectors = width * size // host().vector_bytes
     return max(1, min(8, (host().registers - 2 - vectors) // vectors))
 
@@ -48,7 +49,7 @@ def products(
     meanwhile: Callable[[Value], None] = lambda column: None,
     stretch: Memory | None = None,
 ) -> list[Value]:
-    """For each query, `start` plus its squared distances (DIFFERENCES) or inner products with the panel's points.
+    """Return `start` plus each query's squared distances (DIFFERENCES) or inner products with the panel's points.
 
     `stretch` multiplies each column's squared difference.
     """
@@ -64,6 +65,19 @@ def products(
             else:
                 totals[i] = x * y + totals[i]
     return totals
+
+
+def largest_term(
+    steps: Sequence[Step], constants: Memory, peaks: Memory, count: int, low: Value, high: Value | None
+) -> Value:
+    """Return the largest term for s from `low` to `high`. It lies at an end, or at one of the term's peaks."""
+    found = evaluate(steps, constants, low)
+    found = found if high is None else found.maximum(evaluate(steps, constants, high))
+    for i in range(count):
+        within = low.compare("<=", peaks.load(2 * i))
+        within = within if high is None else within & high.compare(">=", peaks.load(2 * i))
+        found = found.unless(within, found.maximum(peaks.load(2 * i + 1)))
+    return found
 
 
 def squared_gap(gap: Value, stretch: Memory | None, column: Value) -> Value:
@@ -85,7 +99,7 @@ def shortened(log_norm: Value, turn: Value, plain: Value, stretched: Value) -> t
 
 
 def framer(origin: Value, scale: Value, column: Value, d: Value, stored: int, size: int) -> Callable[[Memory], Value]:
-    """Reads one vector of a row, from `column` on, as (row - origin) * scale. Lanes past d are 0."""
+    """Return a reader of one vector of a row, from `column` on, as (row - origin) * scale. Lanes past d are 0."""
     code, lanes, exact = d.code, host().vector_bytes // size, FLOAT[max(stored, size)]
     inside = code.constant(range(lanes), I32, lanes) < (d - column).convert("trunc", I32)
     shift, stretch = (code.memory(array, exact).load(column, lanes) for array in (origin, scale))
@@ -144,6 +158,6 @@ def spread(stored: int, size: int, from_query: bool, step: int = 1, extras: int 
             total = ((chains[0] + chains[1]) + (chains[2] + chains[3])).to_float(FLOAT[8])
             target = code.memory(out, FLOAT[8]) + (number * (padded(k) + before) + before + column)
             target.store(0, target.load(0, lanes) + total)
-            for line in range(0, lanes, LINE // 8):  # what the next pass adds to
+            for line in range(0, lanes, LINE // 8):  # The next pass adds to these.
                 (target + (lanes + line)).prefetch()
     return code.finish()

@@ -13,7 +13,7 @@ from llvmlite import ir
 from dmrhbe.compute.formula import Step
 
 Module = ir.Module
-I16, I32, I64 = ir.IntType(16), ir.IntType(32), ir.IntType(64)
+I8, I16, I32, I64 = map(ir.IntType, (8, 16, 32, 64))
 FLOAT = {4: ir.FloatType(), 8: ir.DoubleType()}  # by size in bytes
 _SUFFIX = {"float": "f32", "double": "f64"}
 
@@ -167,7 +167,7 @@ class Memory:
         return Value(self.code, result)
 
     def store(self, offset: Value | int, value: Value) -> None:
-        self.code.builder.store(value.ir, self._at(offset, value.lanes), align=4)
+        self.code.builder.store(value.ir, self._at(offset, value.lanes), align=1 if self.element == I8 else 4)
 
 
 class Code:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import math
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -15,7 +14,7 @@ import dask
 import dask.array as da
 import numpy as np
 
-from dmrhbe.accuracy.promise import lost_neighbours, lowest
+from dmrhbe.accuracy.promise import lowest
 from dmrhbe.accuracy.readout import Fields, Readout, joined
 from dmrhbe.graph.blocks import Block
 from dmrhbe.graph.exchange import exchange, places_of
@@ -57,7 +56,6 @@ class Outcome(NamedTuple):
     count: int  # type: ignore[assignment]
     evaluations: int
     sampled: bool  # Whether any estimate has an error bar.
-    lost: float  # This is `lost_neighbours` of them all.
     watched: Rows  # These are the audit's rows among them, and their lowest estimates.
 
     @classmethod
@@ -65,12 +63,12 @@ class Outcome(NamedTuple):
         watched = np.isin(results.rows, audited)
         watched[lowest(results.rows, results.fields) if len(audited) else []] = True
         work, sampled = int(results.fields["evaluations"].sum()), bool(results.fields["relative_stderr"].any())
-        return cls(len(results.rows), work, sampled, lost_neighbours(results.fields), results[np.flatnonzero(watched)])
+        return cls(len(results.rows), work, sampled, results[np.flatnonzero(watched)])
 
     @classmethod
     def join(cls, parts: list[Outcome]) -> Outcome:
-        count, work, sampled, lost, watched = zip(*parts, strict=True)
-        return cls(sum(count), sum(work), any(sampled), math.fsum(lost), Rows.join(list(watched)))
+        count, work, sampled, watched = zip(*parts, strict=True)
+        return cls(sum(count), sum(work), any(sampled), Rows.join(list(watched)))
 
 
 class Attempt(NamedTuple):

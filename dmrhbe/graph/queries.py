@@ -24,19 +24,19 @@ from dmrhbe.runtime.runner import Handle
 from dmrhbe.stores.arrays import digest
 from dmrhbe.summation.shard import Batch, Shard, norms_of
 
-BLOCK_BYTES = 24 << 20
-BLOCKS = 24  # that a call is cut into at least, if they do not get too small
-AMPLE = 16384  # rows of a block, past which its fixed costs hardly count
-FEW = 2048  # queries, under which they go to the shards with no shuffle
-INLINE_BYTES = 256 << 10  # of queries in memory, that go inside the task which answers them
-STRIPE_BYTES = 32 << 20  # for each shard, and for at least four: separate queries that are sorted together
+BLOCK_BYTES = 24 << 20  # A block's queries take about so many bytes at most, or more where the shards are large.
+BLOCKS = 24  # A call is cut into at least so many blocks, if they do not get too small.
+AMPLE = 16384  # Past so many rows, a block's fixed costs hardly count.
+FEW = 2048  # Fewer queries go to the shards with no shuffle.
+INLINE_BYTES = 256 << 10  # Queries in memory of up to this size go inside the task that answers them.
+STRIPE_BYTES = 32 << 20  # Separate queries are sorted together in stripes of this size for each shard, or for four.
 
 
 class Home(NamedTuple):
     """Queries of one shard, in the method's order: make(shard, tables, *args, select) gives a block of some."""
 
     shard: int
-    rows: int  # about
+    rows: int  # It has about so many.
     make: Callable[..., Block]
     args: list[Any]
 
@@ -76,10 +76,10 @@ class Queries(ABC):
 
     @abstractmethod
     def pick(self, numbers: np.ndarray) -> Handle[Block]:
-        """A block of these queries, counted as they are stored, in this order."""
+        """Return a block of these queries, counted as they are stored, in this order."""
 
     def numbers_of(self, rows: np.ndarray) -> np.ndarray:
-        """For `pick`: the queries whose results go to these rows."""
+        """Return the queries whose results go to these rows, numbered as `pick` takes them."""
         return rows
 
     @abstractmethod
@@ -87,24 +87,25 @@ class Queries(ABC):
 
     @abstractmethod
     def identity(self) -> Any:
-        """Differs where the queries do."""
+        """Return a value that differs where the queries do."""
 
     @abstractmethod
     def _homes(self, tables: Tables, sample: bool) -> list[Home]:
         """For a `sample`, a fair part of the queries will do, with at most one entry a shard."""
 
-    def _block_rows(self, steps: type[Steps] | Steps = Steps) -> int:
+    def _block_rows(self, steps: Steps) -> int:
         shards = self.shards
         # Blocks grow with the shards, or a billion queries would swamp the scheduler with tasks.
         room = max(BLOCK_BYTES, max(facts.nbytes for facts in shards.facts) // 16)
-        most = room // (shards.d * self.dtype.itemsize + 8 * len(shards.handles) // steps.group + 100)
+        notes = steps.note_bytes(sum(shards.sizes)) + 8 * len(shards.handles) // steps.group
+        most = room // (shards.d * self.dtype.itemsize + notes + 100)
         least = max(Steps.min_block_rows, min(steps.min_block_rows, self.count // 4))
         even = -(-self.count // BLOCKS)
         # Past AMPLE, rows gain little, and the last block keeps the other threads waiting.
         return max(1, min(most, max(least, min(even, math.isqrt(even * AMPLE)))))
 
     def _run_rows(self, steps: Steps) -> int:
-        """Of a block with no one home. Even a small call keeps two threads busy; an exact sum does so by shard."""
+        """Size a block with no one home. Even a small call keeps two threads busy; an exact sum does so by shard."""
         rows = self._block_rows(steps)
         return rows if steps.splits_by_shard else min(rows, max(32, -(-self.count // 2)))
 
@@ -113,7 +114,7 @@ class Given(Queries):
     def __init__(self, source: Source, shards: ShardSet) -> None:
         self.source, self.shards, self.runner = source, shards, shards.runner
         self.count, self.dtype, self.lazy = source.shape[0], source.dtype, source.lazy
-        self.bounds = source.bounds(self._block_rows())
+        self.bounds = source.bounds(self._block_rows(Steps()))
         self._first_stripe: list[Handle[Block]] = []
 
     def recipes(self, tables: Tables, by_home: bool) -> list[Recipe]:
@@ -164,7 +165,7 @@ class Given(Queries):
         return [points, rows, start, source.name, source.dtype, self.shards.mass.log_total]
 
     def _beside(self, function: Callable[..., Any], start: int, stop: int, *args: Any) -> Any:
-        """Where the rows are: here, if they are in memory."""
+        """Run a function where the rows are, which is here if they are in memory."""
         arguments = self._arguments(start, stop, None, inline=1 << 62)
         if isinstance(arguments[0], np.ndarray):
             return function(*args, *arguments)
@@ -199,7 +200,7 @@ class Own(Queries):
         return [Home(number, size, _ordered_block, [number, *common]) for number, size in enumerate(self.shards.sizes)]
 
     def _by_shard(self, numbers: np.ndarray) -> tuple[np.ndarray, dict[int, np.ndarray]]:
-        """The shard of each of these points, and for each shard the places in `numbers` of its own."""
+        """Return the shard of each of these points, and for each shard the places in `numbers` of its own."""
         shard = np.searchsorted(self._edges, numbers, side="right") - 1
         return shard, places_by_key(shard)
 
@@ -260,7 +261,7 @@ def _made(numbers: list[int], tasks: list[BlockTask]) -> dict[int, Block]:
 
 
 def _joined(parts: list[dict[int, Block]], keys: np.ndarray | None) -> Block:
-    """In the order of the parts' keys, or else so that the queries have these."""
+    """Join the blocks in the order of their keys. With `keys`, the queries are arranged to have those keys."""
     blocks = {key: block for part in parts for key, block in part.items()}
     block = Block.join([blocks[key] for key in sorted(blocks) if len(blocks[key])] or [blocks[min(blocks)]])
     return block if keys is None else block[np.argsort(np.argsort(keys, kind="stable"))]

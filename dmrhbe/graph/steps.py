@@ -21,6 +21,13 @@ class Site(NamedTuple):
     scale: np.ndarray  # This is `Summand.scale`.
     seed: int
 
+    def share_of(self, shard: Shard, count: int) -> np.ndarray:
+        """Return the shard's part of a random sample of about so many points of the whole index."""
+        count = min(len(shard), -(-count * len(shard) // sum(self.sizes)))
+        return shard.points.take(
+            np.sort(np.random.default_rng(self.seed).choice(len(shard), count, replace=False)), axis=0
+        )
+
 
 class Visit(NamedTuple):
     """Some of a batch's queries, sent to one shard."""
@@ -48,6 +55,10 @@ class Steps:
     splits_by_shard: ClassVar[bool] = False  # If true, all shards take equal work, so one block can fill all threads.
     min_block_rows: ClassVar[int] = 512  # A block needs so many queries to share its fixed costs.
     group: ClassVar[int] = 1  # So many neighbouring queries draw together, and no block separates them.
+
+    def note_bytes(self, n: int) -> int:
+        """Return about how large a query's notes are in an index of n points, if they may be larger than the query."""
+        return 0
 
     def sample(self, shard: Shard, site: Site) -> Any:
         """Return what `fit` needs of the shard."""

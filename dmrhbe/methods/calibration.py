@@ -18,7 +18,9 @@ from dmrhbe.methods.protocol import MAX_STEP, Job, Plan, Trial, Trials
 TRIAL_SHARE = 1 / 32  # A trial takes this share of the call's queries,
 TRIAL_QUERIES = (768, 5120)  # but at least and at most so many. The first may be far too dear, so it takes the least.
 GLANCE_QUERIES = 128  # So few show about what a plan costs.
+FIRST_GUARD = 2  # K starts at this multiple of its least. The effort that this saves about pays for it.
 MAX_ROUNDS = 6  # Calibration ends after so many trials, and leaves the rest to the audit.
+BAR_SHARES = (0.25, 0.7)  # The least error bar lies between these shares of rtol.
 SETTLED_FACTOR = 1.4  # Errors within this factor of the aim are extrapolated, with no further trial.
 
 
@@ -43,6 +45,14 @@ def priced(job: Job, plan: P, trials: Trials, queries: int = GLANCE_QUERIES) -> 
     return replace(plan, cost=plan.query_cost(job, trial.mean_evaluations))
 
 
+def least_bar(rtol: float, effort: float) -> float:
+    """The draws' variance cannot show a term that none of them met, so no error bar is under one draw's worth.
+
+    Where a draw is worth more than most of `rtol`, the trials found that few terms are left to chance.
+    """
+    return float(np.clip(rtol / effort, *BAR_SHARES)) * rtol if effort else 0.0
+
+
 def trial_queries(job: Job) -> int:
     return round(trial_scale(job.confidence) * np.clip(TRIAL_SHARE * job.m, *TRIAL_QUERIES))
 
@@ -56,6 +66,9 @@ def calibrated(job: Job, first: P, trials: Trials, limit: float) -> P | None:
         plan = replace(plan, cost=plan.query_cost(job, one.mean_evaluations))
         if plan.guarantee == "worst_case":
             break
+        # No effort can lower what the guard costs.
+        if plan.cost > limit and priced(job, replace(plan, effort=0.0), trials).cost > limit:
+            return None
         middle = replace(one, log_norms=np.logaddexp(one.log_norms, other.log_norms) - math.log(2))
         ratio = overshoot(middle.errors(other.fields), middle, aims) / math.sqrt(2) / job.rtol
         # Well under the first effort, a query's fixed costs outweigh its draws.

@@ -7,16 +7,18 @@ from collections.abc import Iterable
 
 from dmrhbe.accuracy.promise import AUDIT_SIZES, LOWEST, Shortfall, least_guard
 from dmrhbe.errors import InputError
+from dmrhbe.methods.calibration import GLANCE_QUERIES
 from dmrhbe.methods.caps.plan import CAPS
-from dmrhbe.methods.cells.plan import CELLS, GLANCE_GROUPS, bounded_if_it_pays, tables_cost
-from dmrhbe.methods.exact.plan import EXACT, exact_plan
+from dmrhbe.methods.cells.plan import CELLS, bounded_if_it_pays, tables_cost
+from dmrhbe.methods.exact.plan import DENSE, EXACT, exact_plan
 from dmrhbe.methods.grid.plan import GRID
+from dmrhbe.methods.ivf.plan import IVF
 from dmrhbe.methods.median_of_means.plan import MedianOfMeans
 from dmrhbe.methods.protocol import MAX_COST_SHARE, TRIVIAL_COST, Job, Method, Plan, Trials
 from dmrhbe.methods.uniform.plan import UNIFORM
 
 # These are the values of `method=`, beside "auto". Two of them mean another estimator in the worst case.
-METHODS: dict[str, Method] = {method.name: method for method in (EXACT, CELLS, UNIFORM, CAPS, GRID)}
+METHODS: dict[str, Method] = {method.name: method for method in (EXACT, DENSE, CELLS, UNIFORM, IVF, CAPS, GRID)}
 WORST_CASE_METHODS: dict[str, Method] = {name: MedianOfMeans(name) for name in (UNIFORM.name, CAPS.name)}
 
 MAX_PLANNING_SHARE = 0.25  # This share of the exact sum's cost may be spent to learn whether sampling is cheaper.
@@ -40,7 +42,8 @@ def named_plan(method: Method, job: Job, trials: Trials) -> Plan:
 def cheapest_plan(job: Job, trials: Trials, methods: Iterable[Method]) -> Plan:
     """Plan the methods in the order of their quotes, for as long as one of them can win."""
     quotes = [(method.quote(job, trials), method) for method in methods if not method.obstacle(job)]
-    best, stake = exact_plan(job), MAX_PLANNING_SHARE * job.m * job.exact_cost
+    best = DENSE.plan(job, trials, MAX_COST_SHARE * job.exact_cost) or exact_plan(job)
+    stake = MAX_PLANNING_SHARE * job.m * best.cost
     for quote, method in sorted(((q, method) for q, method in quotes if q), key=lambda pair: pair[0].each(job)):
         limit, spent = MAX_COST_SHARE * best.cost, trials.evaluations * job.exact_cost / job.n
         if quote.each(job) < limit and spent + quote.setup <= stake:
@@ -67,7 +70,7 @@ def uncalibrated_plan(job: Job, trials: Trials) -> Plan | None:
     """Return the worst case's plan, or the exact sum, where that costs less than a strict promise's audit."""
     if least_guard(job.rtol, job.confidence) == 1:
         return None
-    plan = bounded_if_it_pays(job, trials, GLANCE_GROUPS) or exact_plan(job)
+    plan = bounded_if_it_pays(job, trials, GLANCE_QUERIES) or exact_plan(job)
     cheaper = job.m * plan.cost < (job.probes + 2 * LOWEST) * job.exact_cost
     return plan if cheaper or not worth_planning(job, job.probes) else None
 

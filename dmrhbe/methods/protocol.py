@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from dmrhbe.accuracy.promise import Shortfall, audit_size
+from dmrhbe.accuracy.promise import CODED_SHARE, Shortfall, audit_size
 from dmrhbe.accuracy.readout import Truth
 from dmrhbe.graph.blocks import Block
 from dmrhbe.graph.patterns.base import Pattern
@@ -24,6 +24,8 @@ from dmrhbe.summation.request import Request
 
 KERNEL_COST = 12  # The dense tile spends so many multiply-adds on a term, beside one for each column.
 DRAWN_COST = 40  # A term of a drawn block takes so many instead.
+CODED_COST = 1 / 3  # A column of 8-bit codes costs this much.
+MANY_DIMENSIONS = 10  # From so many on, a tree's few cuts leave boxes that bound little.
 TRIVIAL_COST = 2e9  # A job of this cost takes less time than any plan for it.
 MAX_COST_SHARE = 0.75  # A plan must cost under this share of the best so far, or of the exact sum, to replace it.
 MAX_STEP = 4.0  # One trial or audit changes the effort by at most this factor, since its errors are few.
@@ -44,6 +46,7 @@ class Job:
     kernel: Kernel | None = None
     guarantee: str = "audited"
     named: bool = False  # Whether the caller named the method, which must then be kept.
+    all_pairs: bool = False  # Whether the queries are all the points.
 
     @property
     def compact(self) -> bool:
@@ -84,6 +87,7 @@ class Plan:
     guarantee: str = "audited"
     cost: float = math.inf  # This is for one query.
     exact: bool = False
+    coded: bool = False  # Whether sweeps of panels may use 8-bit codes.
 
     @property
     def layout(self) -> Hashable:
@@ -96,7 +100,8 @@ class Plan:
         return self.method.name
 
     def applied(self, request: Request) -> Request:
-        return replace(request, effort=self.effort, guard=self.guard, guarantee=self.guarantee)
+        coded = CODED_SHARE * request.rtol if self.coded else 0.0
+        return replace(request, effort=self.effort, guard=self.guard, guarantee=self.guarantee, coded=coded)
 
     def least_stderr(self, rtol: float) -> float:
         """Return the least relative error bar, which allows for terms that no draw has met."""
@@ -177,6 +182,10 @@ class Trials(Protocol):
     def directions(self) -> Directions:
         """How the probes spread about their mean."""
 
+    @property
+    def column_cost(self) -> float:
+        """The mean cost of a column in a term. It is under 1 as far as 8-bit codes serve the probes."""
+
     def trial(self, plan: Plan, which: np.ndarray) -> Truth:
         """Estimate these probes."""
 
@@ -184,9 +193,8 @@ class Trials(Protocol):
         """Estimate about so many queries, in whole groups. They are the same each time."""
 
 
-def cost_of(trial: Truth, unit_cost: float) -> float:
-    """Return the cost of one query in a trial, given the cost of one evaluation."""
-    return float(trial.fields["evaluations"].mean()) * unit_cost
+def fills_many_dimensions(job: Job, trials: Trials) -> bool:
+    return job.d >= MANY_DIMENSIONS and trials.directions.dimension >= MANY_DIMENSIONS
 
 
 def unguardable(plan: Plan, job: Job, evaluations: int) -> str | None:

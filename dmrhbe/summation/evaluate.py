@@ -87,6 +87,8 @@ def sum_mutually(
         found = Sums.zeros(len(shard))
         found.table[:, SCALE], found.table[:, TOTAL] = credits.units[: len(shard)], credits.totals[: len(shard)]
         credited.add(np.arange(len(shard)), found)
+    # Each of a pair's points is charged half of its evaluation.
+    asked.evaluations[:], credited.evaluations[:] = len(shard) - len(shard) // 2, len(askers) // 2
     return asked, credited
 
 

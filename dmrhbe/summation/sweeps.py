@@ -57,10 +57,10 @@ def _tiles(
     stored: int, directions: np.ndarray | None, summand: Summand, frame: Frame, span: int, mutual: bool
 ) -> _Tiles:
     size, turn = frame.queries.itemsize, summand.turn and summand.turn.steps
-    many = span > BLOCK and turn is None
-    width, coded = tiles.wide(size) if many else BLOCK, frame.limit > 0
+    width, coded = tiles.wide(size) if span > BLOCK and turn is None else BLOCK, frame.limit > 0
+    many, dense = span > width and turn is None, span > 2 * BLOCK and turn is None
     together = codes.queries_per_tile(width) if coded else tiles.queries_per_tile(size, width)
-    kind = frame.form, summand.term.steps, turn, summand.stretched, mutual, coded
+    kind = frame.form, summand.term.steps, turn, summand.stretched, mutual, coded, dense
     full, short = (tally.sweep(stored, size, width, count, many, *kind) for count in (together, (together + 1) // 2))
     pack, record, spread = tiles.pack(stored, size, width), tally.record(size, turn is not None), 0
     if directions is not None:
@@ -180,7 +180,7 @@ def _sweep_all(
                     ahead = here
                     if fetched + pace <= limit:
                         ahead, fetched = fetched, fetched + pace
-                        for i in range(ahead, fetched if span == BLOCK else ahead):  # The tile may miss these.
+                        for i in range(ahead, fetched if span <= 2 * BLOCK else ahead):  # The tile may miss these.
                             where = points.rows + flat[i] * points.row_bytes
                             prefetch(where)
                             prefetch(where + points.row_bytes - 1)

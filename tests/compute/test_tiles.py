@@ -43,7 +43,7 @@ def test_the_running_products_stay_in_registers(target, dense, form, monkeypatch
         monkeypatch.setattr(module, "host", lambda: TARGETS[target][1])
     width, term = tiles.wide(4) if dense else tiles.BLOCK, summand_of(kernels.Gaussian(1), np.ones(1), 0).term.steps
     together = tiles.queries_per_tile(4, width)
-    text = assembly(target, tally.sweep, 4, 4, width, together, dense, form, term, None, False)
+    text = assembly(target, tally.sweep, 4, 4, width, together, dense, form, term, None, False, False, False, dense)
     (loop,) = (block for block in re.split(r"\n\.LBB\w+:", text) if re.search("prefetch|prfm", block))
     loop = re.split(r"\n\s+(?:j\w+|b\.\w+)\s", loop)[0]
     assert len(re.findall(TARGETS[target][2], loop)) == together * width * 4 // TARGETS[target][1].vector_bytes

@@ -46,6 +46,7 @@ class HomeFirst(Broadcast):
         """Cut the blocks into waves, so that only a few waves' visits need be in memory at a time."""
         shards, by_worker = self.shards, defaultdict(list)
         runner, row_bytes = shards.runner, shards.d * shards.dtype.itemsize + 150
+        row_bytes += self.tables.steps.note_bytes(sum(shards.sizes))
         for number, recipe in recipes.items():
             by_worker[shards.homes[recipe.shard or 0]].append(number)
         loads = np.bincount([shards.homes[r.shard or 0] for r in recipes.values()], [r.rows for r in recipes.values()])

@@ -18,7 +18,7 @@ def call_on(step: Callable[..., Any], held: Held, batch: Batch, sent: Visit, req
     """Call `Steps.walk` or `Steps.visit`. The queries are not copied if they are the whole batch in order."""
     whole = len(sent.which) == len(batch) and bool((np.diff(sent.which) == 1).all())
     queries = batch if whole else batch[sent.which]
-    notes = sent.notes.take(sent.which, axis=0) if sent.shared else sent.notes
+    notes = sent.notes.take(sent.which, axis=0) if sent.shared and not whole else sent.notes
     return step(held.shard, held.tables, sent.shard, queries, notes, request)
 
 

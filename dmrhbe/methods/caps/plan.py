@@ -8,18 +8,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmrhbe.accuracy.promise import Shortfall, density_tenths, miss_rates
+from dmrhbe.accuracy.promise import MAX_ESCAPE_CHANCE, UNSEEN_SHARE, Shortfall, density_tenths, miss_rates
 from dmrhbe.methods.caps.design import TABLE_COST, Design
 from dmrhbe.methods.caps.hashing import Hashing
-from dmrhbe.methods.caps.planted import MAX_ESCAPE_CHANCE, required_chances
+from dmrhbe.methods.caps.planted import required_chances
 from dmrhbe.methods.caps.rare import chance_of_exact, surely_exact
 from dmrhbe.methods.caps.search import CLOSE_COSINE, LARGE_LOSS_SHARE, MAX_LARGE_LOSSES, VARIANCE_MARGIN, Model
 from dmrhbe.methods.caps.spectrum import BINS, COSINES, SLOTS, Spectrum
 from dmrhbe.methods.caps.stages import Measurements, fits, stages
-from dmrhbe.methods.neighbours import few_in_many_columns
-from dmrhbe.methods.protocol import MAX_STEP, MIN_RAISE, Job, Method, Plan, Quote, Trials, unguardable
+from dmrhbe.methods.protocol import (
+    MAX_STEP,
+    MIN_RAISE,
+    Job,
+    Method,
+    Plan,
+    Quote,
+    Trials,
+    fills_many_dimensions,
+    unguardable,
+)
 
-MIN_STDERR_SHARE = 0.5  # No error bar is under this share of rtol, as the pairs that collided say nothing of the rest.
 BAR_STDERRS, BAR_SLACK = 4, 0.05  # The promise's error bar, in log Z, is this many standard errors plus this slack.
 MIN_SITES = 100  # A call counts as having this many clusters of queries, since with fewer the audit sees nearly each.
 # These shares of the probes may lie under the level for rare queries. The first is not 0, because one or two probes
@@ -46,7 +54,7 @@ class CapsPlan(Plan):
         return self.hashing
 
     def least_stderr(self, rtol: float) -> float:
-        return 0.0 if self.hashing.design.exact else MIN_STDERR_SHARE * rtol
+        return 0.0 if self.hashing.design.exact else UNSEEN_SHARE * rtol
 
     def raised(self, job: Job, shortfall: Shortfall, trials: Trials) -> CapsPlan | None:
         plan = self.scaled(float(np.clip(shortfall.ratio**2, MIN_RAISE, MAX_STEP)))
@@ -68,7 +76,8 @@ class Caps(Method):
         return "needs a kernel that is positive everywhere; use 'cells' or 'auto'" if job.compact else None
 
     def quote(self, job: Job, trials: Trials) -> Quote | None:
-        if not few_in_many_columns(job, trials):
+        carrying_terms = 1 / max(float(np.median(trials.survey.spread)), 1e-300)
+        if carrying_terms > math.sqrt(job.n) or not fills_many_dimensions(job, trials):
             return None
         evaluations = EVALUATIONS_PER_ROOT * math.sqrt(job.n)
         return Quote(evaluations * job.drawn_cost, PLANNING_SUMS * job.probes * job.exact_cost)
@@ -165,7 +174,7 @@ def _tables_for_the_tail(job: Job, hashing: Hashing, spectrum: Spectrum, measure
 
     # Count the slots that a query may lose without a large miss, and within its error bar. The factors on the slots
     # that are found make up for the mean loss.
-    losses = np.array([[LARGE_LOSS_SHARE], [-math.expm1(-BAR_STDERRS * MIN_STDERR_SHARE * job.rtol - BAR_SLACK)]])
+    losses = np.array([[LARGE_LOSS_SHARE], [-math.expm1(-BAR_STDERRS * UNSEEN_SHARE * job.rtol - BAR_SLACK)]])
     mean_loss, allowed = escapes.sum(axis=1), np.array([[MAX_LARGE_LOSSES / job.m], [MAX_ESCAPE_CHANCE]])
     limits = mean_loss + losses * SLOTS * (1 - mean_loss / np.maximum((slots >= 0).sum(axis=1), 1))
     # Bound the chance first. It is greatest if the neighbours always escape together, the likeliest first.

@@ -9,17 +9,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from dmrhbe.accuracy.promise import MAX_LOST_SHARE
+from dmrhbe.accuracy.promise import MAX_ESCAPE_CHANCE
 from dmrhbe.kernels.summand import Summand
 from dmrhbe.methods.caps.rare import RAMP_BITS, chance_of_exact
 from dmrhbe.methods.caps.spectrum import COSINES, Layout
 
-# A row may lose its neighbours with this chance, where that leaves it 10 times too low or beyond its error bar. It is
-# half of what the promise allows for the first, and less for the second.
-MAX_ESCAPE_CHANCE = 5e-4
-UNSEEN_SHARE = 0.01  # A kind of row that none of the probes shows is under this share of the rows.
-# For each factor by which the promise limits a miss, this has the chance with which a design may lose such a neighbour.
-ALLOWED_LOSSES = ((10, MAX_ESCAPE_CHANCE), (2, MAX_LOST_SHARE / UNSEEN_SHARE))
+# Each pair is a factor by which a row is too low if it loses a planted neighbour, and the chance allowed for that. A
+# kind of row that no audit meets is under 1% of the rows, so the second chance leaves 0.3 such misses in 2,000 rows.
+ALLOWED_LOSSES = ((10, MAX_ESCAPE_CHANCE), (2, 0.015))
 
 
 def planted_terms(summand: Summand, layout: Layout, radii: np.ndarray, largest_norm: float) -> np.ndarray:

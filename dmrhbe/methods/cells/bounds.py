@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from dmrhbe.compute.formula import Step
 from dmrhbe.compute.jit import tile
+from dmrhbe.compute.tiles import largest_term
 from dmrhbe.compute.vectors import FLOAT, I32, Code, Memory, Module, Value, evaluate, fold, rough_exp2, rough_log2
 from dmrhbe.kernels.summand import Summand
 from dmrhbe.methods.cells.tree import FACTS, LOG_HEAVIEST, LOG_MASS, LOG_MEAN_WEIGHT, LONGEST, SPREAD
@@ -92,15 +93,7 @@ def measure(shape: Shape) -> Module:
     )
     links, homes = (code.memory(code.words[i], I32) for i in (2, 10))
     term = partial(evaluate, shape.term, constants)
-
-    def largest(low: Value, high: Value | None) -> Value:
-        """Return the largest term for s from `low` to `high`. It lies at an end, or at one of the term's peaks."""
-        found = term(low) if high is None else term(low).maximum(term(high))
-        for i in range(shape.peaks):
-            within = low.compare("<=", peaks.load(2 * i))
-            within = within if high is None else within & high.compare(">=", peaks.load(2 * i))
-            found = found.unless(within, found.maximum(peaks.load(2 * i + 1)))
-        return found
+    largest = partial(largest_term, shape.term, constants, peaks, shape.peaks)
 
     with code.loop(count) as cell:
         box = boxes + cell * (width * 3 + FACTS)
@@ -119,9 +112,7 @@ def measure(shape: Shape) -> Module:
         claims.store(cell * GROUP, claim.like(EVERYTHING).minimum(claim))
         # Jensen's inequality bounds the cell's sum, unless it may hold the point that is left out.
         if lower is not None:
-            # The bound may come from one heavy point that is not drawn yet. With K under 1 it would lower that point's
-            # own rate, so it is scaled by K.
-            lower = (term(lower) + facts.load(LOG_MASS) + row(state, LOG_GUARD).minimum(0)).unless(home, -math.inf)
+            lower = (term(lower) + facts.load(LOG_MASS)).unless(home, -math.inf)
             state.store(LOG_SUM * GROUP, row(state, LOG_SUM).maximum(lower))
     needs.store(0, found := _needs([claims.load(i * GROUP, GROUP) for i in range(WAYS)], state).split(WAYS)[0])
     needs.of(I32, WAYS).store(0, _ranks(found, count.convert("trunc", I32)))

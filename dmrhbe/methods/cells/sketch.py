@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmrhbe.compute.jit import address, compiled, invoke, tile
-from dmrhbe.compute.tiles import BLOCK, INNER, SLACK, padded, products, queries_per_tile
-from dmrhbe.compute.vectors import FLOAT, Code, Module
+from dmrhbe.compute.jit import compiled
+from dmrhbe.compute.tiles import BLOCK, INNER
 from dmrhbe.summation.framing import framed
 from dmrhbe.summation.precision import middle_of
+from dmrhbe.summation.products import Products
 
 SAMPLE = 2048  # So many points of the whole index place the axes.
 WIDTHS = (16, 32, 64)  # A sketch may have so many columns.
@@ -60,13 +60,11 @@ class Axes(NamedTuple):
     def sketches(self, points: np.ndarray) -> np.ndarray:
         """Return (len(points), width) float32."""
         k, d = self.directions.shape
-        panels = np.zeros((padded(k), d), np.float32)
-        panels[:k] = self.directions
-        panels = np.ascontiguousarray(panels.reshape(-1, BLOCK, d).transpose(0, 2, 1))
+        products = Products(self.directions, INNER)
         out, step = np.empty((len(points), self.width), np.float32), max(96, (1 << 17) // d)
         for first in range(0, len(points), step):
             rows, norms = framed(points[first : first + step], self.origin, self.scale, reuse=True)
-            _project(_projection(), panels, rows, norms, k, out[first : first + step])
+            _with_rest(products(rows), norms, k, out[first : first + step])
         return out
 
 
@@ -83,26 +81,9 @@ def _principal(rows: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return squares[::-1][:count], (basis @ turns).T[::-1][:count]
 
 
-@tile
-def _projection() -> Module:
-    """tile(d, panel, rows, n, out, stride): each row's products with the panel's BLOCK axes, `stride` apart."""
-    code, together = Code(6), queries_per_tile(4, BLOCK)
-    d, n, stride = (code.words[i] for i in (0, 3, 5))
-    panel, rows, out = (code.memory(code.words[i], FLOAT[4]) for i in (1, 2, 4))
-    with code.loop(n, together) as at:
-        starts = [rows + (at + i).minimum(n - 1) * d for i in range(together)]
-        for i, found in enumerate(products(INNER, panel, BLOCK, d, starts)):
-            out.store((at + i) * stride, found)
-    return code.finish()
-
-
 @compiled
-def _project(tile: int, panels: np.ndarray, rows: np.ndarray, norms: np.ndarray, k: int, out: np.ndarray) -> None:
-    found = np.empty((len(rows) + SLACK, len(panels) * BLOCK), np.float32)
-    for i in range(len(panels)):
-        panel = address(panels, i * rows.shape[1] * BLOCK)
-        invoke(tile, (rows.shape[1], panel, rows, len(rows), address(found, i * BLOCK), found.shape[1]))
-    for i in range(len(rows)):
+def _with_rest(found: np.ndarray, norms: np.ndarray, k: int, out: np.ndarray) -> None:
+    for i in range(len(norms)):
         square = np.float32(0)
         for j in range(k):
             out[i, j] = found[i, j]

@@ -46,8 +46,7 @@ class CellSteps(Steps):
     group = GROUP
 
     def sample(self, shard: Shard, site: Site) -> np.ndarray:
-        count = min(len(shard), -(-SAMPLE * len(shard) // sum(site.sizes)))
-        return shard.points[np.sort(np.random.default_rng(site.seed).choice(len(shard), count, replace=False))]
+        return site.share_of(shard, SAMPLE)
 
     def fit(self, samples: list[np.ndarray], site: Site) -> Axes:
         return Axes.fit(np.concatenate(samples), site.scale, site.radial)

@@ -1,1 +1,1 @@
-"""`method="exact"`: every query meets every point."""
+"""`method="exact"` and `method="dense"`: every query meets every point."""

@@ -18,7 +18,7 @@ from dmrhbe.summation.evaluate import sum_all
 from dmrhbe.summation.precision import lost, narrow_serves
 from dmrhbe.summation.request import Request
 from dmrhbe.summation.shard import Askers, Batch, Shard
-from dmrhbe.summation.sums import Sums
+from dmrhbe.summation.sums import TOTAL, Sums
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class ExactSteps(Steps):
     splits_by_shard = True
 
     def visit(self, shard: Shard, tables: Any, number: int, batch: Batch, notes: np.ndarray, request: Request) -> Sums:
-        return sum_all(shard, request.summand, batch.points, batch.own(number), request.tolerance)
+        return sum_all(shard, request.summand, batch.points, batch.own(number), request.tolerance, request.coding)
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class MutualSteps(BandSteps):
         return sum_between(one, other, request, part, parts)
 
     def to_redo(self, total: Sums, request: Request) -> np.ndarray:
-        return np.flatnonzero(lost(total, request.tolerance))
+        return np.flatnonzero(lost(total, request.tolerance) | np.isnan(total.table[:, TOTAL]))
 
 
 def stages(plan: Any, queries: Queries, request: Request, seed: int) -> Pattern:

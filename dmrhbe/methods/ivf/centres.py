@@ -1,0 +1,158 @@
+"""The centres of the cells, which all shards share, and how far a near neighbour may stray from its query's cell.
+
+For a kernel of the inner product the centres are directions, and each has one cell in every annulus.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from dmrhbe.accuracy.promise import MAX_ESCAPE_CHANCE
+from dmrhbe.compute.jit import compiled
+from dmrhbe.compute.tiles import DIFFERENCES
+from dmrhbe.summation.annuli import annulus_edges, annulus_of
+from dmrhbe.summation.chance import fingerprints
+from dmrhbe.summation.framing import framed
+from dmrhbe.summation.precision import middle_of
+from dmrhbe.summation.products import Products
+from dmrhbe.summation.shard import norms_of
+from dmrhbe.summation.tree import WAYS, grow
+
+MULTIPLE = 32  # The centres' number is a multiple of this, which is the widest panel of any CPU.
+MAX_CELLS = 4096  # A query carries a byte for each cell to the shards, so there are at most so many.
+ROWS_PER_CENTRE = 24  # So many sampled points place a centre.
+ROUNDS = 3  # Lloyd's iteration takes so many rounds. Better centres would save less than they cost.
+PLANTED = 4096  # So many neighbours are planted, which is enough to see two of them escape.
+REAL_STRAYING = 1.25  # Real neighbours stray so much farther, as they lie along the same directions as near centres.
+CHUNK_VALUES = 1 << 16  # So many coordinates meet the centres together, and stay in the second-level cache.
+
+
+def cell_count(n: int) -> int:
+    """Return about 2√n. A query meets every centre and its own cell, and that keeps both costs low."""
+    return min(math.ceil(2 * math.sqrt(n) / MULTIPLE) * MULTIPLE, MAX_CELLS)
+
+
+def sample_size(n: int) -> int:
+    return ROWS_PER_CENTRE * cell_count(n) + PLANTED
+
+
+class Centres(NamedTuple):
+    origin: np.ndarray  # (d,) float64. It is empty for an inner product.
+    scale: np.ndarray  # (d,) float64: `Summand.scale`
+    rims: np.ndarray  # These are the radii between annuli.
+    means: np.ndarray  # (centres, d) float32, in the coordinates of `positions`
+    stretch: np.ndarray  # (1,): a point nearly always lies at least so many times as far from a query as its cell does
+
+    @property
+    def cells(self) -> int:
+        """Cell c has the centre c % len(means), and lies in the annulus c // len(means)."""
+        return len(self.means) * (len(self.rims) + 1)
+
+    @classmethod
+    def fit(cls, sample: np.ndarray, n: int, scale: np.ndarray, radial: bool, seed: int) -> Centres:
+        rng = np.random.default_rng(seed)
+        origin = middle_of(sample) if radial else np.empty(0)
+        rims = np.empty(0) if radial else annulus_edges(norms_of(sample), WAYS)
+        frame = cls(origin, scale, rims, np.empty((0, len(scale)), np.float32), np.empty(0))
+        rows = frame.positions(sample)[0].take(rng.permutation(len(sample)), axis=0)
+        # A row that helped to place its centre lies deeper in its cell than a query would.
+        probes, rows = np.split(rows, [min(PLANTED, len(rows) // 2)])
+        means = _lloyd(rows, math.ceil(cell_count(n) / (len(rims) + 1) / MULTIPLE) * MULTIPLE)
+        return frame._replace(means=means, stretch=np.array([_stretch(means, probes, rng)]))
+
+    def positions(self, points: np.ndarray, reuse: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Return the points in float32, or for an inner product their directions, and the norms before that."""
+        if len(self.origin):
+            return framed(points, self.origin, self.scale, reuse)
+        norms = norms_of(points)
+        return (points / np.where(norms > 0, norms, 1)[:, None]).astype(np.float32), norms
+
+    def meet(self, points: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """Yield runs of the points, their squared distances to all centres, and their norms.
+
+        Each array is overwritten by the next.
+        """
+        products = Products(self.means, DIFFERENCES)
+        for some in _chunks(points):
+            positions, norms = self.positions(points[some], reuse=True)
+            yield some, products(positions), norms
+
+    def nearest(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each point's cell, and its squared distance from that cell's centre."""
+        cells, least = np.empty(len(points), np.int32), np.empty(len(points), np.float32)
+        for some, squares, norms in self.meet(points):
+            _least(squares.view(np.int32), cells[some], least[some].view(np.int32))
+            if len(self.rims):
+                cells[some] += annulus_of(norms, self.rims) * len(self.means)
+        return cells, least
+
+
+def _chunks(rows: np.ndarray) -> Iterator[slice]:
+    step = int(np.clip(CHUNK_VALUES // rows.shape[1] // 48, 1, 4)) * 48  # Every tile's queries divide 48.
+    return (slice(start, start + step) for start in range(0, len(rows), step))
+
+
+def _nearest(means: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    products, cells, least = (
+        Products(means, DIFFERENCES),
+        np.empty(len(rows), np.int32),
+        np.empty(len(rows), np.float32),
+    )
+    for some in _chunks(rows):
+        _least(products(rows[some]).view(np.int32), cells[some], least[some].view(np.int32))
+    return cells, least
+
+
+@compiled
+def _least(bits: np.ndarray, places: np.ndarray, least: np.ndarray) -> None:
+    """Find each row's first minimum. Squares order as their bits do, and a minimum of integers vectorises."""
+    count = np.int32(bits.shape[1])
+    for i in range(len(bits)):
+        low, place = np.int32(0x7FFFFFFF), count
+        for j in range(bits.shape[1]):
+            low = min(low, bits[i, j])
+        for j in range(bits.shape[1]):
+            place = min(place, np.int32(j) if bits[i, j] == low else count)
+        places[i], least[i] = place, low
+
+
+def _lloyd(rows: np.ndarray, count: int) -> np.ndarray:
+    """Start from distinct rows. If there are too few, some centres repeat, and their cells stay empty."""
+    distinct = np.sort(np.unique(fingerprints(rows[: 2 * count])[:, 0], return_index=True)[1])
+    means = rows[np.resize(distinct[:count], count)]
+    for _ in range(ROUNDS):
+        cells = _nearest(means, rows)[0]
+        sizes = np.bincount(cells, minlength=count)
+        shares = sparse.csr_array(
+            (1 / sizes[cells].astype(np.float32), (cells, np.arange(len(rows)))), (count, len(rows))
+        )
+        means = np.where(sizes[:, None] > 0, shares @ rows, means)
+    # Queries are taken cell by cell, so near centres are numbered together.
+    return means[grow(means, 0).order]
+
+
+def _stretch(means: np.ndarray, probes: np.ndarray, rng: np.random.Generator) -> float:
+    """Plant a neighbour beside each probe, and see how far beyond the probe's cell it can lie.
+
+    The distance to the plane between two centres is a true bound on a neighbour's distance, but in many dimensions a
+    loose one. Each neighbour lies as far from its probe as the probe's centre does, in the direction of a difference of
+    two points. A nearer one strays less, also in proportion.
+    """
+    if not len(probes):
+        return 1.0
+    homes, squares = _nearest(means, probes)
+    offsets = probes - probes[rng.permutation(len(probes))]
+    lengths = norms_of(offsets)
+    offsets *= np.sqrt(squares)[:, None] / np.where(lengths > 0, lengths, 1)[:, None]
+    landed = means[_nearest(means, probes + offsets)[0]]
+    gaps = norms_of(probes - landed) ** 2 - squares
+    spans = 2 * norms_of(landed - means[homes]) * np.sqrt(squares)
+    shares = np.divide(gaps, spans, out=np.zeros(len(gaps)), where=spans > 0)
+    # If hardly any neighbour strays, the probes say nothing of other rows, and one standard deviation is assumed.
+    share = np.quantile(shares, 1 - MAX_ESCAPE_CHANCE, method="higher")
+    return float(1 / np.clip(REAL_STRAYING * share, 1 / math.sqrt(means.shape[1]), 1))

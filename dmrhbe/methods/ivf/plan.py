@@ -1,0 +1,57 @@
+"""The plan of `ivf`. Its guard comes with its tables, so only the effort is calibrated."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from dmrhbe.accuracy.promise import UNSEEN_SHARE, least_guard
+from dmrhbe.methods.calibration import FIRST_GUARD, CalibratedPlan, calibrated
+from dmrhbe.methods.ivf.centres import ROUNDS, cell_count, sample_size
+from dmrhbe.methods.ivf.stages import stages
+from dmrhbe.methods.protocol import DRAWN_COST, MANY_DIMENSIONS, Job, Method, Plan, Quote, Trials, unguardable
+
+FIRST_EFFORT = 2.5  # This is E × rtol² in the first trial.
+LEAST_EVALUATIONS = 4  # Where cells suit the data well, a query takes about so many times their number.
+PANEL_COST = 1.5  # A term costs so many times more than in `uniform`, as fewer queries share the packing of its panel.
+
+
+@dataclass(frozen=True, eq=False)
+class IvfPlan(CalibratedPlan):
+    error_power = 1.4
+    coded: bool = True
+    column_cost: float = 1.0  # This is `Trials.column_cost`.
+
+    def query_cost(self, job: Job, evaluations: float) -> float:
+        return cell_count(job.n) * job.d + evaluations * PANEL_COST * (self.column_cost * job.d + DRAWN_COST)
+
+    def least_stderr(self, rtol: float) -> float:
+        return UNSEEN_SHARE * rtol
+
+    def warning(self, job: Job, evaluations: int) -> str | None:
+        return unguardable(self, job, evaluations)
+
+    def report(self, rtol: float) -> dict[str, Any]:
+        return super().report(rtol) | {"K": self.guard, "E": self.effort / rtol**2}
+
+
+class Ivf(Method):
+    name = "ivf"
+    stages = staticmethod(stages)
+
+    def obstacle(self, job: Job) -> str | None:
+        return "needs a kernel that is positive everywhere; use 'cells' or 'auto'" if job.compact else None
+
+    def quote(self, job: Job, trials: Trials) -> Quote | None:
+        if job.d < MANY_DIMENSIONS:
+            return None
+        cells, plan = cell_count(job.n), IvfPlan(self, column_cost=trials.column_cost)
+        tables = (job.n + ROUNDS * sample_size(job.n)) * cells * job.d
+        return Quote(plan.query_cost(job, LEAST_EVALUATIONS * cells), tables)
+
+    def plan(self, job: Job, trials: Trials, limit: float) -> Plan | None:
+        guard = FIRST_GUARD * least_guard(job.rtol, job.confidence)
+        return calibrated(job, IvfPlan(self, FIRST_EFFORT, guard, column_cost=trials.column_cost), trials, limit)
+
+
+IVF = Ivf()
