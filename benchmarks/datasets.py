@@ -30,7 +30,7 @@ BANDWIDTHS = {
     "entries": {1e-5: 0.2824},
     "passages": {1e-4: 14**-0.5},
     "glosses": {1e-5: 0.27},
-    "syllables": {1e-4: 3.0},
+    "syllables": {1e-4: 3.39},
     "twins": {1e-5: 14**-0.5},
 }
 WORD = re.compile("[A-Za-z]+")

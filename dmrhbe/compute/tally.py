@@ -69,12 +69,12 @@ def _coded_arguments(
     return [(x + norm).maximum(0) for x, norm in zip(found, norms, strict=True)] if norms else found
 
 
-def _credit(logs: list[Value], units: Memory, totals: Memory, lowest: float) -> None:
+def _credit(logs: list[Value], units: Memory, totals: Memory, lowest: float, few: int) -> None:
     """Add some queries' terms to the sums of a panel's points. Each point's unit is its largest term so far."""
     width = logs[0].lanes
     former = units.load(0, width)
     units.store(0, unit := reduce(Value.maximum, logs, former))
-    shrink, *terms = (exp2(x.like(lowest).maximum(x - unit)) for x in (former, *logs))
+    shrink, *terms = abreast(lambda x: exp2(x.like(lowest).maximum(x)), [x - unit for x in (former, *logs)], few)
     totals.store(0, totals.load(0, width) * shrink.to_float(FLOAT[8]) + reduce(Value.__add__, terms).to_float(FLOAT[8]))
 
 
@@ -162,7 +162,7 @@ def sweep(
             weights, units, totals = map(code.memory, code.words[16:], (element, element, FLOAT[8]))
             weighted = [x + weights.load(number) for x, number in zip(log_terms, numbers, strict=True)]
             logs = [x.unless(n.compare("<=", i), -math.inf) for i, x in enumerate(weighted)]
-            _credit(logs, units + first, totals + first, lowest)
+            _credit(logs, units + first, totals + first, lowest, few)
         logs, excess = [], []
         for log_w, extra in zip(log_terms, extras, strict=True):
             logs.append((log_w + log_weights).unless(point_rows.compare("==", extra.of(I32, OWN).load()), -math.inf))

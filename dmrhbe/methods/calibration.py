@@ -12,15 +12,16 @@ from typing import ClassVar, Self, TypeVar
 
 import numpy as np
 
-from dmrhbe.accuracy.promise import overshoot, trial_aims, trial_scale
+from dmrhbe.accuracy.promise import least_guard, overshoot, trial_aims, trial_scale
 from dmrhbe.methods.protocol import MAX_STEP, Job, Plan, Trial, Trials
 
 TRIAL_SHARE = 1 / 32  # A trial takes this share of the call's queries,
-TRIAL_QUERIES = (768, 5120)  # but at least and at most so many. The first may be far too dear, so it takes the least.
+TRIAL_QUERIES = (768, 5120)  # but at least and at most so many.
 GLANCE_QUERIES = 128  # So few show about what a plan costs.
 FIRST_GUARD = 2  # K starts at this multiple of its least. The effort that this saves about pays for it.
 MAX_ROUNDS = 6  # Calibration ends after so many trials, and leaves the rest to the audit.
 BAR_SHARES = (0.25, 0.7)  # The least error bar lies between these shares of rtol.
+MIN_SAVING = 0.2  # If a lower effort saved less than this share of the cost, a still lower one is not tried.
 SETTLED_FACTOR = 1.4  # Errors within this factor of the aim are extrapolated, with no further trial.
 
 
@@ -34,7 +35,9 @@ class CalibratedPlan(Plan):
         raise NotImplementedError
 
     def scaled(self, job: Job, factor: float) -> Self:
-        return replace(self, effort=self.effort * factor)
+        """K moves with the effort, since the hardest queries gain more from it."""
+        guard = max(self.guard * factor, least_guard(job.rtol, job.confidence))
+        return replace(self, effort=self.effort * factor, guard=guard)
 
 
 P = TypeVar("P", bound=CalibratedPlan)
@@ -57,27 +60,38 @@ def trial_queries(job: Job) -> int:
     return round(trial_scale(job.confidence) * np.clip(TRIAL_SHARE * job.m, *TRIAL_QUERIES))
 
 
+def trials_cost(job: Job, query_cost: float) -> float:
+    """Return the least that calibration costs, which is one round."""
+    return 2 * trial_queries(job) * query_cost
+
+
 def calibrated(job: Job, first: P, trials: Trials, limit: float) -> P | None:
     """Return None if a query would cost more than `limit`."""
     queries, aims, plan = trial_queries(job), trial_aims(job.m, job.confidence), first
+    near, cost_before_lowering = False, math.inf
     for number in range(MAX_ROUNDS):
-        share = 1.0 if number else TRIAL_QUERIES[0] / queries
+        # While the effort may be far off, and far too dear, the trials are small.
+        share = 1.0 if near else TRIAL_QUERIES[0] / queries
         one, other = trials.sample_trials(queries, [Trial(plan, share)] * 2)
-        plan = replace(plan, cost=plan.query_cost(job, one.mean_evaluations))
+        cost = plan.query_cost(job, one.mean_evaluations)
         if plan.guarantee == "worst_case":
+            plan = replace(plan, cost=cost)
             break
         # No effort can lower what the guard costs.
-        if plan.cost > limit and priced(job, replace(plan, effort=0.0), trials).cost > limit:
+        if not number and cost > limit and priced(job, plan.scaled(job, 0), trials).cost > limit:
             return None
         middle = replace(one, log_norms=np.logaddexp(one.log_norms, other.log_norms) - math.log(2))
         ratio = overshoot(middle.errors(other.fields), middle, aims) / math.sqrt(2) / job.rtol
-        # Well under the first effort, a query's fixed costs outweigh its draws.
-        least = first.effort / MAX_STEP / plan.effort
-        factor = max(_factor(ratio, plan.error_power, one.mean_evaluations / job.n), least)
-        settled = share == 1 and ratio <= SETTLED_FACTOR and factor >= SETTLED_FACTOR**-plan.error_power
+        factor = _factor(ratio, plan.error_power, drawn := one.mean_evaluations / job.n)
+        # Near the exact sum a step saves little, although further ones may save much.
+        if factor < 1 and drawn < 1 / 2 and cost > (1 - MIN_SAVING) * cost_before_lowering:
+            factor = 1.0
+        near = factor == 1 or 1 / MAX_STEP < ratio**plan.error_power < MAX_STEP
+        settled = share == 1 and (factor == 1 or 1 / SETTLED_FACTOR <= ratio <= SETTLED_FACTOR)
+        cost_before_lowering = cost if factor <= 1 else math.inf
         cost = plan.query_cost(job, one.mean_evaluations * factor ** (plan.error_power / 2))
         plan = replace(plan.scaled(job, factor), cost=cost, settled=settled)
-        if settled or (ratio > 1 and plan.cost > limit):
+        if settled or (factor >= 1 and cost > limit):
             break
     return plan if plan.cost <= limit else None
 

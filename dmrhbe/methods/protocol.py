@@ -25,7 +25,8 @@ from dmrhbe.summation.request import Request
 KERNEL_COST = 12  # The dense tile spends so many multiply-adds on a term, beside one for each column.
 DRAWN_COST = 40  # A term of a drawn block takes so many instead.
 CODED_COST = 1 / 3  # A column of 8-bit codes costs this much.
-MANY_DIMENSIONS = 10  # From so many on, a tree's few cuts leave boxes that bound little.
+FEW_TERMS = 100  # A sum that so few terms carry cannot be sampled: each of its neighbours must be found.
+MANY_DIMENSIONS = 12  # From so many on, a tree's few cuts leave boxes that bound little.
 TRIVIAL_COST = 2e9  # A job of this cost takes less time than any plan for it.
 MAX_COST_SHARE = 0.75  # A plan must cost under this share of the best so far, or of the exact sum, to replace it.
 MAX_STEP = 4.0  # One trial or audit changes the effort by at most this factor, since its errors are few.
@@ -195,6 +196,11 @@ class Trials(Protocol):
 
 def fills_many_dimensions(job: Job, trials: Trials) -> bool:
     return job.d >= MANY_DIMENSIONS and trials.directions.dimension >= MANY_DIMENSIONS
+
+
+def has_few_terms(trials: Trials) -> bool:
+    """Tell whether few terms carry a typical sum, counting them as (Σw)² / Σw²."""
+    return bool(np.median(trials.survey.spread) * FEW_TERMS > 1)
 
 
 def unguardable(plan: Plan, job: Job, evaluations: int) -> str | None:

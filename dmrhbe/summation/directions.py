@@ -29,7 +29,8 @@ class Directions(NamedTuple):
         pairs = max(len(cosines), 1)
         # In D dimensions, the mean squared cosine of two vectors is 1 / D.
         overall = pairs / max(np.square(cosines).sum(), 1e-9)
-        return cls(min(overall, local), int(pairs / max((cosines > SITE).sum(), 1e-6)))
+        # So few vectors show only about half of a high local dimension.
+        return cls(float(min(overall, 2 * local)), int(pairs / max((cosines > SITE).sum(), 1e-6)))
 
 
 def _two_nn(squares: np.ndarray) -> float:

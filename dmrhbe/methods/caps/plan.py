@@ -25,6 +25,7 @@ from dmrhbe.methods.protocol import (
     Quote,
     Trials,
     fills_many_dimensions,
+    has_few_terms,
     unguardable,
 )
 
@@ -76,8 +77,7 @@ class Caps(Method):
         return "needs a kernel that is positive everywhere; use 'cells' or 'auto'" if job.compact else None
 
     def quote(self, job: Job, trials: Trials) -> Quote | None:
-        carrying_terms = 1 / max(float(np.median(trials.survey.spread)), 1e-300)
-        if carrying_terms > math.sqrt(job.n) or not fills_many_dimensions(job, trials):
+        if not (has_few_terms(trials) and fills_many_dimensions(job, trials)):
             return None
         evaluations = EVALUATIONS_PER_ROOT * math.sqrt(job.n)
         return Quote(evaluations * job.drawn_cost, PLANNING_SUMS * job.probes * job.exact_cost)

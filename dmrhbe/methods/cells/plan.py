@@ -36,9 +36,7 @@ class CellsPlan(CalibratedPlan):
         return evaluations * unit_cost(job.d)
 
     def scaled(self, job: Job, factor: float) -> CellsPlan:
-        """K moves with E, since the hardest queries gain more from it."""
-        guard = max(self.guard * factor, least_guard(job.rtol, job.confidence))
-        return replace(self, effort=self.effort * factor, guard=guard).capped(job)
+        return super().scaled(job, factor).capped(job)
 
     def least_stderr(self, rtol: float) -> float:
         return least_bar(rtol, self.effort)

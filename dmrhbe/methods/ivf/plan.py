@@ -6,13 +6,25 @@ from dataclasses import dataclass
 from typing import Any
 
 from dmrhbe.accuracy.promise import UNSEEN_SHARE, least_guard
-from dmrhbe.methods.calibration import FIRST_GUARD, CalibratedPlan, calibrated
+from dmrhbe.methods.calibration import FIRST_GUARD, CalibratedPlan, calibrated, trials_cost
 from dmrhbe.methods.ivf.centres import ROUNDS, cell_count, sample_size
 from dmrhbe.methods.ivf.stages import stages
-from dmrhbe.methods.protocol import DRAWN_COST, MANY_DIMENSIONS, Job, Method, Plan, Quote, Trials, unguardable
+from dmrhbe.methods.protocol import (
+    DRAWN_COST,
+    MANY_DIMENSIONS,
+    Job,
+    Method,
+    Plan,
+    Quote,
+    Trials,
+    fills_many_dimensions,
+    has_few_terms,
+    unguardable,
+)
 
 FIRST_EFFORT = 2.5  # This is E × rtol² in the first trial.
 LEAST_EVALUATIONS = 4  # Where cells suit the data well, a query takes about so many times their number.
+SEARCHED_SHARE = 1 / 20  # To find a few neighbours one by one, it takes at least this share of the points.
 PANEL_COST = 1.5  # A term costs so many times more than in `uniform`, as fewer queries share the packing of its panel.
 
 
@@ -47,7 +59,10 @@ class Ivf(Method):
             return None
         cells, plan = cell_count(job.n), IvfPlan(self, column_cost=trials.column_cost)
         tables = (job.n + ROUNDS * sample_size(job.n)) * cells * job.d
-        return Quote(plan.query_cost(job, LEAST_EVALUATIONS * cells), tables)
+        # In few dimensions a cell's faces guard poorly, so as many points are searched as for single neighbours.
+        searching = has_few_terms(trials) or not fills_many_dimensions(job, trials)
+        cost = plan.query_cost(job, max(LEAST_EVALUATIONS * cells, SEARCHED_SHARE * job.n * searching))
+        return Quote(cost, tables + trials_cost(job, cost))
 
     def plan(self, job: Job, trials: Trials, limit: float) -> Plan | None:
         guard = FIRST_GUARD * least_guard(job.rtol, job.confidence)

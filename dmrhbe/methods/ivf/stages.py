@@ -39,7 +39,7 @@ class AtHome(NamedTuple):
 class IvfSteps(Steps):
     name = "ivf"
     has_tables = maps_tables = has_walks = True
-    min_block_rows = 4096  # A panel is read and packed once for a block, so a block must draw it many times.
+    min_block_rows = 16384  # A panel is read and packed once for a block, so a block must draw it many times.
 
     def note_bytes(self, n: int) -> int:
         return cell_count(n)

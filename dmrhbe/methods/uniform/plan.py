@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dmrhbe.accuracy.promise import Shortfall, least_guard
-from dmrhbe.methods.calibration import CalibratedPlan, calibrated, priced, trial_queries
+from dmrhbe.methods.calibration import CalibratedPlan, calibrated, priced, trials_cost
 from dmrhbe.methods.cells.plan import CELLS
 from dmrhbe.methods.protocol import Job, Method, Plan, Quote, Trials, unguardable
 from dmrhbe.methods.uniform.stages import PILOT, stages
@@ -18,8 +18,13 @@ FIRST_EFFORT = 7.0  # This is the draws × rtol² of the first trial, for terms 
 
 @dataclass(frozen=True, eq=False)
 class UniformPlan(CalibratedPlan):
+    coded: bool = True
+
     def query_cost(self, job: Job, evaluations: float) -> float:
         return evaluations * job.drawn_cost
+
+    def scaled(self, job: Job, factor: float) -> UniformPlan:
+        return replace(self, effort=self.effort * factor)
 
     def raised(self, job: Job, shortfall: Shortfall, trials: Trials) -> Plan | None:
         # A large miss shows terms of very different sizes, which boxes tell apart and uniform draws do not.
@@ -43,7 +48,7 @@ class Uniform(Method):
         variance = np.quantile(np.maximum(job.n * survey.spread - 1, 0) * under_floor, job.confidence)
         draws = FIRST_EFFORT * variance / job.rtol**2
         cost = float(PILOT + draws / (1 + draws / job.n)) * job.drawn_cost
-        return Quote(cost, 2 * trial_queries(job) * cost)
+        return Quote(cost, trials_cost(job, cost))
 
     def plan(self, job: Job, trials: Trials, limit: float) -> Plan | None:
         # No effort can lower what the guard costs, so a glance at that may rule the method out.

@@ -111,7 +111,11 @@ class UniformSteps(Steps):
                 np.ones(len(key), np.float32),
             )
             queries = batch.points[begin:end]
-            parts.append(sum_draws(shard, request.summand, queries, own[begin:end], request.tolerance, tables, draws))
+            parts.append(
+                sum_draws(
+                    shard, request.summand, queries, own[begin:end], request.tolerance, tables, draws, request.coding
+                )
+            )
         return Sums.join(parts)
 
 
