@@ -172,7 +172,7 @@ class Index:
             The share of queries that must be within it.
         floor : float
             Under this density the error allowed stops shrinking, which saves work on outliers.
-        method : {"auto", "exact", "uniform", "cells", "caps", "grid"}
+        method : {"auto", "exact", "dense", "uniform", "cells", "ivf", "caps", "grid"}
             "auto" takes the one that needs the least work. "grid" serves the Gaussian kernel in one to three columns;
             it draws nothing at random, and every query is within `rtol`.
         seed : int
@@ -314,7 +314,7 @@ class Index:
         )
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
-        """Have the workers write the shards and the cell tables to a Zarr group, for `load`.
+        """Have the workers write the shards and their tables to a Zarr group, for `load`.
 
         Parameters
         ----------

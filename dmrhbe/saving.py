@@ -1,9 +1,9 @@
-"""Have the workers write an index's shards and cell tables to a store, and read them back. See docs/formats.md."""
+"""Have the workers write an index's shards and tables to a store, and read them back. See docs/formats.md."""
 
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,9 +12,12 @@ from dmrhbe.errors import StoreError
 from dmrhbe.formats.markers import Markers
 from dmrhbe.graph.mapped import Keep, keeper, kept_as
 from dmrhbe.graph.shards import Built, ShardSet
+from dmrhbe.graph.steps import Steps
 from dmrhbe.graph.tables import built
+from dmrhbe.methods.cells import tree
 from dmrhbe.methods.cells.stages import CellSteps
-from dmrhbe.methods.cells.tree import LAYOUT, CellTables
+from dmrhbe.methods.ivf import tables as ivf
+from dmrhbe.methods.ivf.stages import IvfSteps
 from dmrhbe.runtime.budget import check_room
 from dmrhbe.runtime.runner import Runner, this_worker
 from dmrhbe.stores.location import PathLike
@@ -24,9 +27,26 @@ from dmrhbe.summation.shard import Shard
 Columns = tuple[str, ...] | None
 
 
+class _Kind(NamedTuple):
+    """One method's stored tables. Its arrays are named for the method and the fields of `tables`."""
+
+    steps: Steps
+    tables: Any
+    key: str  # The record holds the layout under this key.
+    layout: int
+
+
+KINDS = (
+    _Kind(CellSteps(), tree.CellTables, "cell_layout", tree.LAYOUT),
+    _Kind(IvfSteps(), ivf.IvfTables, "ivf_layout", ivf.LAYOUT),
+)
+
+
 def save_index(
     path: PathLike, shards: ShardSet, kernel: kernels.Kernel, columns: Columns, missing: Markers, overwrite: bool
 ) -> None:
+    """The tables of `cells` serve any kernel and `outliers`, so they are built now. Others are saved if they exist."""
+    kinds = [KINDS[0], *(kind for kind in KINDS[1:] if kind.steps.name in shards.built)]
     contents = {
         "kernel": kernel.to_json(),
         "columns": columns,
@@ -35,11 +55,13 @@ def save_index(
         "radial": shards.radial,
         "scale": shards.scale,
         "seed": shards.seed,
-        "cell_layout": LAYOUT,
+        **{kind.key: kind.layout for kind in kinds},
     }
     with ShardWriter.begin(path, "index", overwrite) as writer:
-        tables = built(shards, CellSteps()).handles
-        entries = shards.runner.gather(shards.each(partial(_write, writer), tables, list(range(len(tables)))))
+        names, tables = [kind.steps.name for kind in kinds], [built(shards, kind.steps).handles for kind in kinds]
+        entries = shards.runner.gather(
+            shards.each(partial(_write, writer, names), list(range(len(tables[0]))), *tables)
+        )
         for entry in entries:
             if isinstance(entry, StoreError):
                 raise entry
@@ -67,21 +89,25 @@ def load_index(
     shards = ShardSet.of(runner, handles, d=d, dtype=dtype, replicate=replicate, **geometry)
     shards.in_callers_order = record.get("in_callers_order", True)
     # Tables of another layout are left unread, and are built again from the points when they are needed.
-    if record["cell_layout"] == LAYOUT:
-        tables = shards.each(_tables, stored)
+    for kind in (kind for kind in KINDS if record.get(kind.key) == kind.layout):
+        tables = shards.each(partial(_tables, kind), stored)
         runner.gather([runner.submit(len, each, home=home) for each, home in zip(tables, homes, strict=True)])
-        shards.built[CellSteps.name] = Built(CellSteps(), tables)
+        shards.built[kind.steps.name] = Built(kind.steps, tables)
     columns = None if record["columns"] is None else tuple(record["columns"])
     return shards, kernel, columns, Markers.of(record.get("missing"))
 
 
-def _write(writer: ShardWriter, shard: Shard, tables: CellTables, number: int) -> dict[str, Any] | StoreError:
+def _write(
+    writer: ShardWriter, names: list[str], shard: Shard, number: int, *tables: Any
+) -> dict[str, Any] | StoreError:
     """An error is returned, so that every writer has stopped by the time that the client clears up after them."""
     arrays = {"points": shard.points, "rows": shard.rows}
     if shard.weights is not None:
         arrays["weights"] = shard.weights
+    for method, each in zip(names, tables, strict=True):
+        arrays |= {f"{method}.{name}": array for name, array in each._asdict().items()}
     try:
-        return writer.write(number, arrays | {f"cells.{name}": array for name, array in tables._asdict().items()})
+        return writer.write(number, arrays)
     except StoreError as error:
         worker = this_worker()
         return StoreError(f"on the worker {worker.address}: {error}") if worker else error
@@ -92,5 +118,5 @@ def _shard(arrays: StoredShard, keep: Keep) -> Shard:
     return keep(Shard(arrays["points"].read(), arrays["rows"].read(), weights))
 
 
-def _tables(shard: Shard, arrays: StoredShard) -> CellTables:
-    return kept_as(shard, CellTables(*(arrays[f"cells.{name}"].read() for name in CellTables._fields)))
+def _tables(kind: _Kind, shard: Shard, arrays: StoredShard) -> Any:
+    return kept_as(shard, kind.tables(*(arrays[f"{kind.steps.name}.{name}"].read() for name in kind.tables._fields)))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from dmrhbe.accuracy.readout import Truth
+from dmrhbe.summation.directions import Directions
 
 
 def truth_of(log_values, log_floor=-np.inf, evaluations=0.0, spread=0.0):
@@ -16,7 +17,8 @@ def truth_of(log_values, log_floor=-np.inf, evaluations=0.0, spread=0.0):
 class MadeUp:
     """Every sum is about 1. `deviation(plan)` is the normal error of an estimate, and `work(plan)` its evaluations."""
 
-    def __init__(self, deviation, work, spread=1e-2):
+    def __init__(self, deviation, work, spread=1e-2, dimension=3):
+        self.directions = Directions(dimension, 10**6)
         self.deviation, self.work, self.rng, self.tried = deviation, work, np.random.default_rng(0), []
         self.evaluations, self.column_cost = 0, 1.0
         self.truth = self.survey = truth_of(np.zeros(256), spread=spread)

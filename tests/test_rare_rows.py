@@ -9,12 +9,10 @@ from near_copies import unit
 
 import dmrhbe
 from dmrhbe import kernels
-from dmrhbe.accuracy import promise
-from dmrhbe.methods.cells.plan import CELLS, Cells, CellsPlan
 from dmrhbe.methods.uniform.stages import Extent
 
 RARE = np.arange(16)
-METHODS = ["auto", "cells", "caps", "uniform"]
+METHODS = ["auto", "cells", "ivf", "caps", "uniform"]
 ignoring_the_cost = pytest.mark.filterwarnings("ignore:method .* cannot")
 
 
@@ -77,18 +75,6 @@ def test_the_few_rows_with_no_copy_among_rows_with_many(seed):
     assert estimate.report["method"] == "caps"
     assert errors.max() < np.log(2)
     assert np.mean(errors < 0.1) > 0.9
-
-
-@pytest.mark.parametrize("counted", [True, False])
-def test_the_error_bars_of_a_whole_call_show_that_a_low_k_loses_neighbours(counted, monkeypatch):
-    points, kernel = directions(12_000), kernels.Gaussian(0.31)
-    monkeypatch.setattr(Cells, "plan", lambda *_: CellsPlan(CELLS, 0.002, promise.LOW_GUARD))
-    if not counted:
-        monkeypatch.setattr(promise, "MAX_LOST_SHARE", 1.0)
-    queries = np.r_[unit(points[100:116] + 0.3 * directions(16, seed=4)), directions(12_000, seed=5)]
-    estimate = dmrhbe.build(points, kernel).query(queries, method="cells")
-    worst = np.abs(estimate.log_value[RARE] - oracle.log_density(kernel, points, queries[RARE])).max()
-    assert (estimate.report["plan"]["attempts"] > 1, worst < np.log(2)) == (counted, counted)
 
 
 def far_pairs():

@@ -11,6 +11,7 @@ import pytest
 import dmrhbe
 from dmrhbe import InputError, StoreError, kernels, saving
 from dmrhbe.methods.cells.stages import CellSteps
+from dmrhbe.methods.ivf.stages import IvfSteps
 
 RNG = np.random.default_rng(0)
 POINTS, WEIGHTS = RNG.normal(size=(3000, 3)), RNG.random(3000)
@@ -38,6 +39,15 @@ def test_a_loaded_index_gives_the_same_bits_without_building(tmp_path, monkeypat
     loaded = dmrhbe.load(tmp_path / "index.zarr")
     assert (loaded.columns, loaded.shape) == (("x", "y", "z"), POINTS.shape)
     np.testing.assert_array_equal(answer(loaded), answer(index))
+
+
+@pytest.mark.parametrize("kernel", [kernels.Gaussian(0.5), kernels.ExpDot(0.5)], ids=repr)
+def test_the_tables_of_ivf_are_saved_once_they_exist(tmp_path, monkeypatch, kernel):
+    index = dmrhbe.build(POINTS, kernel, WEIGHTS, shard_rows=1000)
+    expected = index.query(QUERIES, method="ivf").value
+    index.save(tmp_path / "index.zarr")
+    monkeypatch.setattr(IvfSteps, "build", None)
+    np.testing.assert_array_equal(dmrhbe.load(tmp_path / "index.zarr").query(QUERIES, method="ivf").value, expected)
 
 
 def test_a_loaded_index_refuses_what_the_saved_one_did(tmp_path):
@@ -71,7 +81,7 @@ def test_an_index_with_another_bandwidth_keeps_it(tmp_path):
 
 def test_tables_of_another_layout_are_built_again(saved, monkeypatch):
     path, expected = saved
-    monkeypatch.setattr(saving, "LAYOUT", saving.LAYOUT + 1)
+    monkeypatch.setattr(saving, "KINDS", [kind._replace(layout=kind.layout + 1) for kind in saving.KINDS])
     for chunk in path.glob("*/*/cells.*/c.*"):
         chunk.unlink()
     np.testing.assert_array_equal(answer(dmrhbe.load(path)), expected)

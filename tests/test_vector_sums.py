@@ -24,6 +24,7 @@ def in_units(n, seed=0):
         {"method": "cells", "guarantee": "worst_case"},
         {"method": "uniform"},
         {"method": "caps"},
+        {"method": "ivf"},
         {"method": "caps", "guarantee": "worst_case", "rtol": 0.5, "confidence": 0.8},
     ],
     ids=lambda options: " ".join(map(str, options.values())),

@@ -144,7 +144,7 @@ def _accuracy_arguments(parser: argparse.ArgumentParser) -> None:
         "--method",
         default="auto",
         metavar="NAME",
-        help="auto (default), exact, uniform, cells, caps, or grid for one to three columns",
+        help="auto (default), exact, dense, uniform, cells, ivf, caps, or grid for one to three columns",
     )
     add(
         "--guarantee",

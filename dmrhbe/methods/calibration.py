@@ -18,7 +18,9 @@ from dmrhbe.methods.protocol import MAX_STEP, Job, Plan, Trial, Trials
 TRIAL_SHARE = 1 / 32  # A trial takes this share of the call's queries,
 TRIAL_QUERIES = (768, 5120)  # but at least and at most so many.
 GLANCE_QUERIES = 128  # So few show about what a plan costs.
-FIRST_GUARD = 2  # K starts at this multiple of its least. The effort that this saves about pays for it.
+GUARDS = (2, 4, 10)  # K starts at the first of these multiples of its least, or stays over a later one that is cheap.
+# A higher K is cheap if it adds at most this share to a query, plus so many multiply-adds for each unit of its least.
+CHEAP_SHARE, CHEAP_COST = 0.05, 12_000
 MAX_ROUNDS = 6  # Calibration ends after so many trials, and leaves the rest to the audit.
 BAR_SHARES = (0.25, 0.7)  # The least error bar lies between these shares of rtol.
 MIN_SAVING = 0.2  # If a lower effort saved less than this share of the cost, a still lower one is not tried.
@@ -29,6 +31,7 @@ SETTLED_FACTOR = 1.4  # Errors within this factor of the aim are extrapolated, w
 class CalibratedPlan(Plan):
     # The effort that is needed grows as this power of the errors. It is under 2 where cells fill up as rates rise.
     error_power: ClassVar[float] = 2.0
+    lowest_guard: float = 0.0  # K does not fall under this.
     settled: bool = True  # Whether calibration ended because its errors were near those that it aimed for.
 
     def query_cost(self, job: Job, evaluations: float) -> float:
@@ -36,8 +39,15 @@ class CalibratedPlan(Plan):
 
     def scaled(self, job: Job, factor: float) -> Self:
         """K moves with the effort, since the hardest queries gain more from it."""
-        guard = max(self.guard * factor, least_guard(job.rtol, job.confidence))
+        guard = max(self.guard * factor, self.lowest_guard)
         return replace(self, effort=self.effort * factor, guard=guard)
+
+    def candidates(self, job: Job) -> list[Self]:
+        """Return the plan for the first trial, and then some with a higher K, which leaves a lighter tail of errors."""
+        least = least_guard(job.rtol, job.confidence)
+        first = replace(self, guard=GUARDS[0] * least, lowest_guard=least)
+        higher = (replace(self, guard=times * least, lowest_guard=times * least) for times in GUARDS[1:])
+        return [plan.scaled(job, 1) for plan in (first, *higher)]
 
 
 P = TypeVar("P", bound=CalibratedPlan)
@@ -67,12 +77,13 @@ def trials_cost(job: Job, query_cost: float) -> float:
 
 def calibrated(job: Job, first: P, trials: Trials, limit: float) -> P | None:
     """Return None if a query would cost more than `limit`."""
-    queries, aims, plan = trial_queries(job), trial_aims(job.m, job.confidence), first
+    queries, aims, (plan, *higher) = trial_queries(job), trial_aims(job.m, job.confidence), first.candidates(job)
     near, cost_before_lowering = False, math.inf
     for number in range(MAX_ROUNDS):
         # While the effort may be far off, and far too dear, the trials are small.
         share = 1.0 if near else TRIAL_QUERIES[0] / queries
-        one, other = trials.sample_trials(queries, [Trial(plan, share)] * 2)
+        tried = [plan, plan] if number else [plan, plan, *higher]
+        one, other, *guarded = trials.sample_trials(queries, [Trial(each, share) for each in tried])
         cost = plan.query_cost(job, one.mean_evaluations)
         if plan.guarantee == "worst_case":
             plan = replace(plan, cost=cost)
@@ -89,8 +100,12 @@ def calibrated(job: Job, first: P, trials: Trials, limit: float) -> P | None:
         near = factor == 1 or 1 / MAX_STEP < ratio**plan.error_power < MAX_STEP
         settled = share == 1 and (factor == 1 or 1 / SETTLED_FACTOR <= ratio <= SETTLED_FACTOR)
         cost_before_lowering = cost if factor <= 1 else math.inf
+        cheap = (1 + CHEAP_SHARE) * cost + CHEAP_COST * plan.lowest_guard
         cost = plan.query_cost(job, one.mean_evaluations * factor ** (plan.error_power / 2))
         plan = replace(plan.scaled(job, factor), cost=cost, settled=settled)
+        for each, trial in zip(higher, guarded, strict=False):
+            if each.query_cost(job, trial.mean_evaluations) <= cheap:
+                plan = replace(plan, lowest_guard=each.lowest_guard).scaled(job, 1)
         if settled or (factor >= 1 and cost > limit):
             break
     return plan if plan.cost <= limit else None

@@ -56,7 +56,7 @@ def test_sums_are_right_in_narrower_vectors(target, tmp_path):
     if not set(host.features.split(",")) <= set(jit.host().features.split(",")):
         pytest.skip(f"this CPU cannot run {target}")
     settings = {"NUMBA_CPU_NAME": host.cpu, "NUMBA_CPU_FEATURES": host.features, "NUMBA_CACHE_DIR": str(tmp_path)}
-    chosen = "(Gaussian and (weighted or gradients)) or (rising and 0.001) or (boundless and Gaussian)"
+    chosen = "(Gaussian and (weighted or gradients)) or (rising and 0.001) or (boundless and Gaussian) or codes_stay"
     program = (
         f"import sys, pytest; from dmrhbe.compute.jit import host; assert host().vector_bytes == {host.vector_bytes};"
         f"sys.exit(pytest.main(['-q', '-p', 'no:cacheprovider', *sys.argv[1:], '-k', {chosen!r}]))"

@@ -57,13 +57,30 @@ def test_a_shuffle_gives_the_same_bits_too(client, call):
     np.testing.assert_array_equal(run(client=client, replicate=False), run())
 
 
-@pytest.mark.parametrize("shards", [8, 64])
-def test_tasks_are_in_proportion_to_the_shards(client, tmp_path, shards):
+@pytest.mark.parametrize(("method", "shards"), [("cells", 8), ("cells", 64), ("ivf", 64)])
+def test_tasks_are_in_proportion_to_the_shards(client, tmp_path, shards, method):
     points = np.random.default_rng(2).normal(size=(32_000, 5)).astype(np.float32)
     dmrhbe.partition(points, tmp_path / "by-cell.zarr", shard_rows=32_000 // shards)
     with get_task_stream(client) as stream:
-        dmrhbe.build(tmp_path / "by-cell.zarr", KERNEL, client=client, replicate=False).all_pairs(True, method="cells")
+        dmrhbe.build(tmp_path / "by-cell.zarr", KERNEL, client=client, replicate=False).all_pairs(True, method=method)
     assert 2 * shards < len(stream.data) <= 20 * shards + 200
+
+
+@pytest.mark.parametrize("method", ["ivf", "dense"])
+@pytest.mark.parametrize("call", ["all_pairs", "query", "rows", "gradient"])
+def test_many_dimensions_give_the_same_bits_anywhere(client, call, method):
+    points = np.random.default_rng(1).normal(size=(9000, 32)).astype(np.float32)
+    calls = {
+        "all_pairs": lambda index: index.all_pairs(True, method=method),
+        "query": lambda index: index.query(points[:5000] * 1.1, method=method),
+        "rows": lambda index: index.all_pairs(True, rows=np.arange(0, 9000, 4), method=method),
+        "gradient": lambda index: index.gradient(points[:300], method=method),
+    }
+
+    def run(**where):
+        return calls[call](dmrhbe.build(points, kernels.Gaussian(3.0), shard_rows=1500, **where)).value
+
+    np.testing.assert_array_equal(run(client=client, replicate=False), run())
 
 
 def test_the_cluster_keeps_its_settings(client, store):

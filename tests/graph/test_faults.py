@@ -109,6 +109,14 @@ def test_a_worker_is_killed_while_it_sweeps_the_tables_of_caps(client, tmp_path)
     assert grave.exists()
 
 
+def test_a_worker_is_killed_while_it_draws_for_ivf(client, tmp_path):
+    points, kernel, grave = copies(8000), dmrhbe.kernels.Gaussian(0.5), doom(client, tmp_path, "answer_visits")
+    calm = dmrhbe.build(points, kernel, shard_rows=2000).all_pairs(True, method="ivf")
+    index = dmrhbe.build(points, kernel, client=client, shard_rows=2000, replicate=False)
+    assert_same(index.all_pairs(True, method="ivf"), calm)
+    assert grave.exists()
+
+
 def test_a_worker_is_killed_while_partitioning(client, points, tmp_path):
     dmrhbe.partition(points, tmp_path / "calm.zarr", shard_rows=1500)
     grave = doom(client, tmp_path, "collect")

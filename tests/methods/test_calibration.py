@@ -7,6 +7,7 @@ from scipy.special import ndtr
 
 from dmrhbe.accuracy.promise import Shortfall
 from dmrhbe.methods.cells.plan import CELLS, CellsPlan, bounded_plan
+from dmrhbe.methods.ivf.plan import IVF
 from dmrhbe.methods.protocol import Job
 from dmrhbe.methods.uniform.plan import UNIFORM
 
@@ -19,7 +20,7 @@ def job_of(rtol=0.1, confidence=0.95, queries=40_000):
     return Job(queries, 10**8, 8, rtol, confidence)
 
 
-@pytest.mark.parametrize("method", [CELLS, UNIFORM], ids=["cells", "uniform"])
+@pytest.mark.parametrize("method", [CELLS, IVF, UNIFORM], ids=["cells", "ivf", "uniform"])
 @pytest.mark.parametrize(("rtol", "confidence"), [(0.3, 0.95), (0.1, 0.95), (0.01, 0.95), (0.1, 0.999)])
 @pytest.mark.parametrize("hardness", [0.4, 0.7])
 def test_the_plan_misses_less_than_is_allowed_but_not_far_less(method, rtol, confidence, hardness):
@@ -32,27 +33,33 @@ def test_the_plan_misses_less_than_is_allowed_but_not_far_less(method, rtol, con
 @pytest.mark.parametrize(
     ("rtol", "confidence", "least"), [(0.3, 0.95, 1), (0.1, 0.95, 1), (0.001, 0.95, 100), (0.1, 0.999, 2.06)]
 )
-def test_k_follows_the_promise_and_is_ten_times_its_least_only_where_that_is_cheap(rtol, confidence, least):
-    free, dear = (
-        calibrate(job_of(rtol, confidence), CELLS, MadeUp(lambda plan: rtol / 20, work)).guard
-        for work in (lambda plan: 500, lambda plan: 1e5 * plan.guard / least)
+@pytest.mark.parametrize("method", [CELLS, IVF], ids=["cells", "ivf"])
+def test_k_follows_the_promise_and_the_effort_and_is_higher_where_that_is_cheap(method, rtol, confidence, least):
+    easy, hard = (
+        calibrate(
+            job_of(rtol, confidence), method, MadeUp(deviation, lambda plan: 1e6 * (plan.effort + plan.guard / least))
+        ).guard
+        for deviation in (lambda plan: rtol / 50, lambda plan: rtol / np.sqrt(plan.effort))
     )
-    assert free == pytest.approx(10 * least, rel=0.03)
-    assert 0.99 * least <= dear <= (1.5 if least < 3 else 7) * least
+    assert easy == pytest.approx(least, rel=0.01)
+    assert hard > 3 * least
+    free = calibrate(job_of(rtol, confidence), method, MadeUp(lambda plan: rtol / 50, lambda plan: 500))
+    assert free.guard == pytest.approx(10 * least, rel=0.01)
 
 
-def test_only_a_large_call_lowers_a_dear_k_under_its_least():
-    small, large = (
-        calibrate(job_of(queries=queries), CELLS, MadeUp(lambda plan: 0.005, lambda plan: 1e5 * plan.guard)).guard
-        for queries in (40_000, 60_000)
+def test_the_effort_falls_only_for_as_long_as_that_saves_work():
+    guarded, free = (
+        calibrate(job_of(), IVF, MadeUp(lambda plan: 0.002, lambda plan, fixed=fixed: fixed + 1e5 * plan.effort))
+        for fixed in (1e6, 0)
     )
-    assert 1 / 8 <= large < 0.5 < 1 <= small
+    assert guarded.settled
+    assert guarded.effort > 0.5 > 5 * free.effort
 
 
 def test_a_plan_over_the_limit_is_none():
     trials = MadeUp(lambda plan: 0.03, lambda plan: 1e6)
     assert calibrate(job_of(), CELLS, trials, 1e5) is None
-    assert len(trials.tried) == 3  # The first, small round was enough.
+    assert len(trials.tried) == 5  # One small round and a glance at the guard were enough.
 
 
 def test_a_dear_guard_rules_out_uniform_draws_at_one_trial():

@@ -16,13 +16,13 @@ JOB = Job(20_000, N, 8, 0.1, 0.95)
 TOO_MANY, LARGE = Shortfall(1.3, False), Shortfall(0.0, True)
 
 
-def costing(spread=1e-2, **evaluations):
+def costing(spread=1e-2, dimension=3, **evaluations):
     """Every plan is accurate enough. "bounded" names the worst case's."""
 
     def work(plan):
         return evaluations["bounded" if plan.guarantee == "worst_case" else plan.method.name]
 
-    return MadeUp(lambda plan: 0.03, work, spread)
+    return MadeUp(lambda plan: 0.03, work, spread, dimension)
 
 
 @pytest.mark.parametrize(
@@ -38,6 +38,22 @@ def costing(spread=1e-2, **evaluations):
 )
 def test_the_cheapest_wins_and_a_hopeless_method_is_not_tried(trials, winner, tried):
     assert choice.cheapest_plan(JOB, trials, choice.METHODS.values()).method.name == winner
+    assert {plan.method.name for plan in trials.tried} == tried
+
+
+@pytest.mark.parametrize(
+    ("trials", "winner", "tried"),
+    [
+        (costing(1e-3, dimension=60, ivf=9000), "ivf", {"ivf"}),
+        (costing(1e-3, dimension=3, cells=2000), "cells", {"cells"}),
+        (costing(1e-3, dimension=3, cells=N / 4, ivf=9000), "ivf", {"cells", "ivf"}),
+        (costing(1e-3, dimension=60, ivf=N), "dense", {"ivf"}),
+    ],
+    ids=["many dimensions", "few of them", "few, but loose boxes", "nothing pays"],
+)
+def test_in_many_columns_the_dimension_says_which_cells_are_tried(trials, winner, tried):
+    job = Job(N, N, 200, 0.1, 0.95, all_pairs=True)
+    assert choice.cheapest_plan(job, trials, choice.METHODS.values()).method.name == winner
     assert {plan.method.name for plan in trials.tried} == tried
 
 

@@ -38,3 +38,15 @@ def test_two_bands_meet_once(monkeypatch):
     truth = oracle.log_density(kernel, POINTS, POINTS, WEIGHTS, range(700))
     np.testing.assert_allclose(found.log_value, truth[found.rows], atol=1e-9)
     assert found.report["work"]["evaluations"] < 0.54 * 700**2
+
+
+@pytest.mark.parametrize("band_bytes", [1 << 30, 200_000], ids=["one band", "several"])
+def test_dense_takes_codes_and_redoes_the_rows_that_they_would_spoil(band_bytes, monkeypatch):
+    monkeypatch.setattr(bands, "BAND_BYTES", band_bytes)
+    points, kernel = np.random.default_rng(1).normal(size=(3000, 64)).astype(np.float32), kernels.Gaussian(4.0)
+    points[::100] *= 10
+    estimate = dmrhbe.build(points, kernel, shard_rows=500).all_pairs(True, method="dense")
+    errors = np.abs(estimate.log_value - oracle.log_density(kernel, points, points, own=range(3000)))
+    assert errors[::100].max() < 5e-3
+    assert 1e-4 < errors.max() < 0.02
+    assert estimate.evaluations.mean() < 0.56 * 3000

@@ -8,10 +8,11 @@ from scipy.special import log_ndtr
 
 from dmrhbe import kernels
 from dmrhbe.kernels.summand import column_scale, summand_of
+from dmrhbe.summation.coding import Coding
 from dmrhbe.summation.evaluate import Draws, Segments, sum_all, sum_draws
-from dmrhbe.summation.precision import CAREFUL, FAST, STABLE, Precision
+from dmrhbe.summation.precision import CAREFUL, CODED, FAST, STABLE, Precision
 from dmrhbe.summation.shard import Shard, norms_of
-from dmrhbe.summation.sums import SQUARES, VARIANCE
+from dmrhbe.summation.sums import SQUARES, TOTAL, VARIANCE
 
 LOOSE = 1e-3  # a tolerance that allows float32
 SMOOTH = [
@@ -280,3 +281,26 @@ def test_draws_are_unbiased_and_report_their_variance(owed, span, vector):
     # A segment has few blocks and one shuffle, so the observed variance is itself good to about a fifth.
     ratio = np.exp2(sums.log2(VARIANCE)).mean() / found.var(axis=0).sum()
     assert 0.7 < ratio < (5 if vector and owed < 1 else 1.45)  # thin draws of vectors report an upper bound
+
+
+@pytest.mark.parametrize("values", [False, True], ids=["density", "values"])
+@pytest.mark.parametrize("kernel", [kernels.Gaussian(0.4), kernels.StudentT(0.4, 3), kernels.ExpDot(4)], ids=repr)
+def test_codes_stay_within_what_they_are_allowed(kernel, values):
+    points, rng = cloud(700, 45, dtype=np.float32), np.random.default_rng(1)
+    weights, own = rng.lognormal(size=700), np.arange(100, dtype=np.int32)
+    shard, summand = prepared(kernel, points, points, weights, rng.random((700, 3)) if values else None)
+    asked, coding = (shard, summand, points[:100], own, LOOSE), Coding(0.08, 0)
+    exact = sum_all(*asked)
+    for sums in sum_all(*asked, coding), sum_draws(*asked, *every_block(700, 100), coding):
+        errors = (sums.log2() - exact.log2()) * np.log(2)
+        assert 1e-4 < errors.std() < 0.02
+        assert abs(errors.mean()) < 0.005
+        assert_allclose(sums.vectors / sums.table[:, [TOTAL]], exact.vectors / exact.table[:, [TOTAL]], atol=0.03)
+
+
+def test_only_the_queries_that_codes_would_spoil_take_float32():
+    points = cloud(300, 64, dtype=np.float32)
+    queries = points[:40] * np.float32([1, 30]).repeat([35, 5])[:, None]
+    shard, summand = prepared(kernels.Gaussian(0.5), points, queries)
+    modes = Precision(shard, summand, queries, np.full(40, -1, np.int32), 5e-3, Coding(0.03, 0)).modes
+    assert_array_equal(modes == CODED, np.arange(40) < 35)

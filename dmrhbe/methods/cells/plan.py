@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, cast
 
 from dmrhbe.accuracy.promise import ROUNDING, Shortfall, freedman_guard, least_guard
-from dmrhbe.methods.calibration import FIRST_GUARD, TRIAL_QUERIES, CalibratedPlan, calibrated, least_bar, priced
+from dmrhbe.methods.calibration import TRIAL_QUERIES, CalibratedPlan, calibrated, least_bar, priced
 from dmrhbe.methods.cells.stages import stages
 from dmrhbe.methods.protocol import GUARD_FACTOR, MAX_COST_SHARE, Job, Method, Quote, Trials, fills_many_dimensions
 from dmrhbe.summation.tree import GROUP
@@ -80,14 +80,10 @@ class Cells(Method):
     def plan(self, job: Job, trials: Trials, limit: float) -> CellsPlan | None:
         if job.guarantee == "worst_case":
             return bounded_plan(job)
-        return calibrated(job, _first_plan(job), trials, limit)
+        return calibrated(job, CellsPlan(self, FIRST_EFFORT), trials, limit)
 
 
 CELLS = Cells()
-
-
-def _first_plan(job: Job) -> CellsPlan:
-    return CellsPlan(CELLS, FIRST_EFFORT, FIRST_GUARD * least_guard(job.rtol, job.confidence)).capped(job)
 
 
 def bounded_plan(job: Job) -> CellsPlan:

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from dmrhbe.accuracy.promise import UNSEEN_SHARE, least_guard
-from dmrhbe.methods.calibration import FIRST_GUARD, CalibratedPlan, calibrated, trials_cost
+from dmrhbe.accuracy.promise import UNSEEN_SHARE
+from dmrhbe.methods.calibration import CalibratedPlan, calibrated, trials_cost
 from dmrhbe.methods.ivf.centres import ROUNDS, cell_count, sample_size
 from dmrhbe.methods.ivf.stages import stages
 from dmrhbe.methods.protocol import (
@@ -65,8 +65,7 @@ class Ivf(Method):
         return Quote(cost, tables + trials_cost(job, cost))
 
     def plan(self, job: Job, trials: Trials, limit: float) -> Plan | None:
-        guard = FIRST_GUARD * least_guard(job.rtol, job.confidence)
-        return calibrated(job, IvfPlan(self, FIRST_EFFORT, guard, column_cost=trials.column_cost), trials, limit)
+        return calibrated(job, IvfPlan(self, FIRST_EFFORT, column_cost=trials.column_cost), trials, limit)
 
 
 IVF = Ivf()

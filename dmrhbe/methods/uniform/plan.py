@@ -26,6 +26,9 @@ class UniformPlan(CalibratedPlan):
     def scaled(self, job: Job, factor: float) -> UniformPlan:
         return replace(self, effort=self.effort * factor)
 
+    def candidates(self, job: Job) -> list[UniformPlan]:
+        return [self]
+
     def raised(self, job: Job, shortfall: Shortfall, trials: Trials) -> Plan | None:
         # A large miss shows terms of very different sizes, which boxes tell apart and uniform draws do not.
         if shortfall.large and not job.named:
