@@ -51,7 +51,7 @@ class CallTrials:
 
     @cached_property
     def audited(self) -> Checked:
-        return self.exactly(self._auditors)
+        return self._exact(self._auditors_block)
 
     @property
     def survey(self) -> Truth:
@@ -69,17 +69,22 @@ class CallTrials:
     def log_units(self) -> np.ndarray:
         return np.maximum(self.truth.log_norms, self.truth.log_floor) - self.readout.log_stretch
 
-    @cached_property
+    @property
     def directions(self) -> Directions:
-        runner = self.queries.shards.runner
-        return runner.gather([runner.submit(_directions, self.probes, self.request.summand.scale)])[0]
+        return self._geometry[0]
+
+    @property
+    def column_cost(self) -> float:
+        return 1 - (1 - CODED_COST) * self._geometry[1] if may_be_coded(self.request.summand) else 1.0
 
     @cached_property
-    def column_cost(self) -> float:
-        if not may_be_coded(self.request.summand):
-            return 1.0
+    def _geometry(self) -> tuple[Directions, float]:
         runner, request = self.queries.shards.runner, Plan(EXACT, coded=True).applied(self.request)
-        return 1 - (1 - CODED_COST) * runner.gather([runner.submit(_coded_share, self.probes, request)])[0]
+        return runner.gather([runner.submit(_geometry, self._auditors_block, request)])[0]
+
+    @cached_property
+    def _auditors_block(self) -> Handle[Block]:
+        return self.queries.pick(self._auditors)
 
     def stages(self, plan: Plan, attempt: int = 1) -> Pattern:
         """Return a plan's pattern of tasks. The latest is kept, so the first attempt uses the tables of its trials."""
@@ -129,15 +134,11 @@ class CallTrials:
         return results
 
 
-def _directions(block: Block, scale: np.ndarray) -> Directions:
-    return Directions.of(block.batch.points, scale)
-
-
-def _coded_share(block: Block, request: Request) -> float:
-    """The probes stand in for the points too."""
+def _geometry(block: Block, request: Request) -> tuple[Directions, float]:
+    """Return how some queries spread, and the share of them that codes would serve if they were the points too."""
     points, own = block.batch.points, block.batch.position
     precision = Precision(Shard(points, block.rows), request.summand, points, own, request.tolerance, request.coding)
-    return float(np.mean(precision.modes == CODED))
+    return Directions.of(points, request.summand.scale), float(np.mean(precision.modes == CODED))
 
 
 def _recipe(block: Handle[Block], which: np.ndarray | Sample) -> Recipe:

@@ -87,6 +87,16 @@ def prefetch(typer: Any, where: Any) -> Any:
     return types.void(types.int64), emit
 
 
+@intrinsic
+def lowest_bit(typer: Any, word: Any) -> Any:
+    """In Numba code, return the place of the lowest bit that is set in a word, which must have one."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], ir.IntType(1)(1))
+
+    return types.int64(types.uint64), emit
+
+
 class Host(NamedTuple):
     cpu: str
     features: str

@@ -119,8 +119,12 @@ class Value:
     def lane(self, index: int) -> Value:
         return Value(self.code, self.code.builder.extract_element(self.ir, I32(index)))
 
+    def bits(self) -> Value:
+        """Return the lanes of a comparison as the bits of one integer."""
+        return Value(self.code, self.code.builder.bitcast(self.ir, ir.IntType(self.lanes)))
+
     def any(self) -> Value:
-        return Value(self.code, self.code.builder.bitcast(self.ir, ir.IntType(self.lanes))).compare("!=", 0)
+        return self.bits().compare("!=", 0)
 
 
 class Memory:
@@ -167,7 +171,7 @@ class Memory:
         return Value(self.code, result)
 
     def store(self, offset: Value | int, value: Value) -> None:
-        self.code.builder.store(value.ir, self._at(offset, value.lanes), align=1 if self.element == I8 else 4)
+        self.code.builder.store(value.ir, self._at(offset, value.lanes), align=1 if self.element in (I8, I16) else 4)
 
 
 class Code:

@@ -20,7 +20,7 @@ TRIAL_QUERIES = (768, 5120)  # but at least and at most so many.
 GLANCE_QUERIES = 128  # So few show about what a plan costs.
 GUARDS = (2, 4, 10)  # K starts at the first of these multiples of its least, or stays over a later one that is cheap.
 # A higher K is cheap if it adds at most this share to a query, plus so many multiply-adds for each unit of its least.
-CHEAP_SHARE, CHEAP_COST = 0.05, 12_000
+CHEAP_SHARE, CHEAP_COST = 0.05, 8000
 MAX_ROUNDS = 6  # Calibration ends after so many trials, and leaves the rest to the audit.
 BAR_SHARES = (0.25, 0.7)  # The least error bar lies between these shares of rtol.
 MIN_SAVING = 0.2  # If a lower effort saved less than this share of the cost, a still lower one is not tried.
@@ -100,7 +100,8 @@ def calibrated(job: Job, first: P, trials: Trials, limit: float) -> P | None:
         near = factor == 1 or 1 / MAX_STEP < ratio**plan.error_power < MAX_STEP
         settled = share == 1 and (factor == 1 or 1 / SETTLED_FACTOR <= ratio <= SETTLED_FACTOR)
         cost_before_lowering = cost if factor <= 1 else math.inf
-        cheap = (1 + CHEAP_SHARE) * cost + CHEAP_COST * plan.lowest_guard
+        # The guard's share of the cost will grow if the effort falls.
+        cheap = cost * (1 + CHEAP_SHARE * min(factor, 1) ** 2) + CHEAP_COST * plan.lowest_guard
         cost = plan.query_cost(job, one.mean_evaluations * factor ** (plan.error_power / 2))
         plan = replace(plan.scaled(job, factor), cost=cost, settled=settled)
         for each, trial in zip(higher, guarded, strict=False):

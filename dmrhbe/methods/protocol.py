@@ -181,11 +181,11 @@ class Trials(Protocol):
 
     @property
     def directions(self) -> Directions:
-        """How the probes spread about their mean."""
+        """How the queries spread about their mean."""
 
     @property
     def column_cost(self) -> float:
-        """The mean cost of a column in a term. It is under 1 as far as 8-bit codes serve the probes."""
+        """The mean cost of a column in a term. It is under 1 as far as 8-bit codes serve the queries."""
 
     def trial(self, plan: Plan, which: np.ndarray) -> Truth:
         """Estimate these probes."""

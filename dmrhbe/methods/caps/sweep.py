@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmrhbe.compute.jit import address, compiled, invoke, prefetch
+from dmrhbe.compute.jit import address, compiled, invoke, lowest_bit, prefetch
 from dmrhbe.compute.memory import LINE, aligned
 from dmrhbe.compute.tiles import BLOCK, padded
 from dmrhbe.methods.caps.bucket_tiles import (
@@ -202,7 +202,7 @@ def _sweep(
                 for row in range(BLOCK):
                     bits, point = marks[row], order[there + row]
                     while bits:
-                        at = _LOWEST_BIT[(bits & -bits) % 19]
+                        at = lowest_bit(np.uint64(bits))
                         bits &= bits - 1
                         query, factor = askers[here + at], -squares[0, FACTORS, row, at]
                         if point == (query if work.mutual else own[query]):
@@ -233,8 +233,3 @@ def _sweep(
                     vectors[query, column] += shrink * lanes[column, lane]
                     lanes[column, lane] = 0
             totals[query, EVALUATIONS] = met
-
-
-# The sixteen powers of two differ modulo 19, so the remainder tells which bit is set.
-_LOWEST_BIT = np.zeros(19, np.int64)
-_LOWEST_BIT[(1 << np.arange(BLOCK)) % 19] = np.arange(BLOCK)

@@ -12,9 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dmrhbe.accuracy.promise import WHOLE_RATE
-from dmrhbe.compute.jit import borrowing, inlined
+from dmrhbe.compute.jit import address, borrowing, inlined, invoke, lowest_bit, tile
 from dmrhbe.compute.memory import workspace
-from dmrhbe.compute.tiles import SLACK
+from dmrhbe.compute.tiles import BLOCK, SLACK
+from dmrhbe.compute.vectors import FLOAT, I16, I32, Code, Module, transpose
 from dmrhbe.methods.ivf.rates import LEVELS_PER_OCTAVE
 from dmrhbe.methods.ivf.tables import IvfTables
 from dmrhbe.summation.chance import mix, seeds_from
@@ -26,6 +27,8 @@ ROUND_DRAWS = 1 << 16  # About so many draws are listed and then swept, while th
 ROUND_PANELS = 4096  # A round has at most so many panels.
 CERTAIN = 1 << 30  # Chances are whole numbers, of which this is 1.
 ONE = 127 << 23  # These are the bits of 1 in float32. Taking a level from them gives its rate.
+STRIP = 8  # So many words of levels are read at once. The centres' number is a multiple of their cells.
+MASK = 64  # So many queries share a word of bits.
 LEVEL = (1 << 23) // LEVELS_PER_OCTAVE
 
 
@@ -42,18 +45,22 @@ def own_cells(tables: IvfTables, homes: np.ndarray) -> Groups:
 
 
 class _Queries(NamedTuple):
-    """The state of the queries as they go through the cells."""
+    """The state of the queries as they go through the cells. The arrays of int32 are padded to whole masks."""
 
     levels: np.ndarray  # (rows, words) int32: four levels to a word
     which: np.ndarray  # These are the queries' rows in `levels`.
     skipped: np.ndarray  # Each has summed this cell of the shard already, or it is −1.
     due: np.ndarray  # The chances so far add up to this, beyond the draws that they gave.
-    word: np.ndarray  # This and the rest are for the cell at hand.
-    bits: np.ndarray
-    rates: np.ndarray  # These are `bits` as float32.
-    hit: np.ndarray
-    takers: np.ndarray  # (queries + 1, 5) int32: a draw, the first panel that it takes, and their number
+    words: np.ndarray  # (STRIP, queries): the levels of the cells at hand
+    rates: np.ndarray  # This and the rest are for the run of panels at hand.
+    masks: np.ndarray  # A bit is set for each query that draws from it.
+    takers: np.ndarray  # (queries, 5) int32: a draw, the first panel that it takes, and their number
     factors: np.ndarray  # These are `takers` as float32.
+
+
+class _Tiles(NamedTuple):
+    load: int
+    scan: int
 
 
 class _Round(NamedTuple):
@@ -68,32 +75,38 @@ def other_cells(
     tables: IvfTables, levels: np.ndarray, which: np.ndarray, skipped: np.ndarray, seed: int
 ) -> Iterator[Groups]:
     """Yield the draws of the queries `which` in rounds, each of which overwrites the one before."""
-    m = len(which)
-    word, bits, hit = np.empty((3, m), np.int32)
-    takers, due = np.empty((m + 1, 5), np.int32), (seeds_from(seed, -1 - which) % CERTAIN).astype(np.int32)
-    state = word, bits, bits.view(np.float32), hit, takers, takers.view(np.float32)
-    queries = _Queries(frozen(levels.view(np.int32)), which, skipped[which], due, *state)
+    m, padded = len(which), -(-len(which) // MASK) * MASK
+    rows, takers = np.resize(which.astype(np.int32), padded), np.empty((m, 5), np.int32)
+    due = (seeds_from(seed, -1 - rows.astype(np.int64)) % CERTAIN).astype(np.int32)
+    at_hand = np.empty((STRIP, padded), np.int32), np.empty(padded, np.float32), np.empty(padded // MASK, np.uint64)
+    words, own = frozen(levels.view(np.int32)), skipped[rows].astype(np.int32)
+    queries, tiles = (
+        _Queries(words, rows, own, due, *at_hand, takers, takers.view(np.float32)),
+        _Tiles(_load(), _scan()),
+    )
     draws = workspace("draws", (ROUND_DRAWS + MAX_RUN * m + SLACK, 3), np.int32)
     panels, begin, end = np.empty((3, ROUND_PANELS), np.int32)
     listed, panel = _Round(panels, begin, end, draws, np.empty(2 * MAX_RUN + 1, np.int32)), 0
     while panel < tables.firsts[-1]:
-        panel, count = _list_round(frozen(tables.firsts), panel, queries, listed, seed)
+        panel, count = _list_round(tiles, frozen(tables.firsts), panel, queries, listed, seed)
         yield Groups(*tables.rows_of(panels[:count]), begin[:count], end[:count], draws)
 
 
 @borrowing
-def _list_round(firsts: np.ndarray, panel: int, queries: _Queries, listed: _Round, seed: int) -> tuple[int, int]:
+def _list_round(
+    tiles: _Tiles, firsts: np.ndarray, panel: int, queries: _Queries, listed: _Round, seed: int
+) -> tuple[int, int]:
     """List the draws from this panel on, until the round is full. Return the next panel, and how many were drawn."""
-    cell, loaded, used, count = 0, -1, 0, 0
+    cell, loaded, used, count, levels, padded = 0, -1, 0, 0, queries.levels, len(queries.which)
     while panel < firsts[-1] and used < ROUND_DRAWS and count + MAX_RUN <= ROUND_PANELS:
         while firsts[cell + 1] <= panel:
             cell += 1
-        if cell // 4 != loaded:
-            loaded = cell // 4
-            for i in range(len(queries.which)):
-                queries.word[i] = queries.levels[np.uint64(queries.which[i]), np.uint64(loaded)]
-        size = min(firsts[cell + 1] - panel, MAX_RUN)
-        takers = _find_takers(queries, cell, size)
+        if cell // (4 * STRIP) != loaded:
+            loaded = cell // (4 * STRIP)
+            invoke(tiles.load, (padded, address(levels, loaded * STRIP), levels.shape[1], queries.which, queries.words))
+        size, words = min(firsts[cell + 1] - panel, MAX_RUN), address(queries.words, cell // 4 % STRIP * padded)
+        invoke(tiles.scan, (padded, cell, size, words, queries.skipped, queries.due, queries.rates, queries.masks))
+        takers = _list_takers(queries.masks, queries.takers)
         _choose_panels(queries, takers, size, mix(seed, panel), listed.free)
         for j in range(size):
             draws, listed.free[j] = listed.free[j] + listed.free[size + j], used
@@ -106,33 +119,48 @@ def _list_round(firsts: np.ndarray, panel: int, queries: _Queries, listed: _Roun
     return panel, count
 
 
-@inlined
-def _chance(rate: np.float32, size: int) -> np.int32:
-    return np.int32(min(rate * np.float32(size), np.float32(1)) * np.float32(CERTAIN))
+@tile
+def _load() -> Module:
+    """tile(count, levels, stride, which, out) writes STRIP words of each of levels[which] to a column of `out`."""
+    code = Code(5)
+    count, stride = code.words[0], code.words[2]
+    levels, which, out = (code.memory(code.words[i], I32) for i in (1, 3, 4))
+    with code.loop(count, STRIP) as at:
+        for word, column in enumerate(
+            transpose([levels.load(which.index(at + i) * stride, STRIP) for i in range(STRIP)])
+        ):
+            out.store(count * word + at, column)
+    return code.finish()
+
+
+@tile
+def _scan() -> Module:
+    """tile(count, cell, size, words, skipped, due, rates, masks) finds who draws from a run of `size` panels."""
+    code = Code(8)
+    cell, size = code.words[1].convert("trunc", I32), code.words[2].convert("sitofp", FLOAT[4])
+    words, skipped, due, rates = (code.memory(word, I32) for word in code.words[3:7])
+    with code.loop(code.words[0], BLOCK) as at:
+        level = words.load(at, BLOCK) >> (cell & 3) * 8 & 0xFF
+        rates.store(at, bits := (level * -LEVEL + ONE).unless(skipped.load(at, BLOCK).compare("==", cell), 0))
+        chance = ((bits.convert("bitcast", FLOAT[4]) * size).minimum(1) * CERTAIN).convert("fptosi", I32)
+        total = due.load(at, BLOCK) + chance
+        due.store(at, total & (CERTAIN - 1))
+        code.memory(code.words[7], I16).store(at >> 4, total.compare(">=", CERTAIN).bits())
+    return code.finish()
 
 
 @inlined
-def _find_takers(queries: _Queries, cell: int, size: int) -> int:
-    """List the queries that draw from a run of so many panels. No loop here has a branch."""
-    word, bits, rates, skipped, due, hit = (
-        queries.word,
-        queries.bits,
-        queries.rates,
-        queries.skipped,
-        queries.due,
-        queries.hit,
-    )
-    shift, number = np.int32(8 * (cell % 4)), np.int32(cell)
-    for i in range(len(word)):
-        bits[i] = 0 if skipped[i] == number else ONE - (word[i] >> shift & 0xFF) * LEVEL
-    for i in range(len(word)):
-        total = np.int32(due[i] + _chance(rates[i], size))
-        hit[i], due[i] = total >= CERTAIN, total & (CERTAIN - 1)
-    count = np.uint32(0)
-    for i in range(len(word)):
-        queries.takers[count, 0] = i
-        count = np.uint32(count + np.uint32(hit[i]))
-    return np.int64(count)  # type: ignore[return-value]
+def _list_takers(masks: np.ndarray, takers: np.ndarray) -> int:
+    count = 0
+    for number in range(len(masks)):
+        mask = masks[number]
+        while mask:
+            query = number * MASK + lowest_bit(mask)
+            if query >= len(takers):
+                break
+            takers[np.uint64(count), 0] = query
+            count, mask = count + 1, mask & (mask - np.uint64(1))
+    return count
 
 
 @inlined
@@ -143,7 +171,7 @@ def _choose_panels(queries: _Queries, count: int, size: int, seed: int, drawn: n
     for i in range(count):
         query = np.uint32(queries.takers[i, 0])
         rate = queries.rates[query]
-        chance = np.float32(_chance(rate, size)) * np.float32(1 / CERTAIN)
+        chance = np.floor(min(rate * np.float32(size), np.float32(1)) * np.float32(CERTAIN)) * np.float32(1 / CERTAIN)
         taken = size if rate > WHOLE_RATE else np.int64(np.ceil(rate * np.float32(size)))
         start = (mix(seed, queries.which[query]) >> 31) * size >> 32
         queries.factors[i, 1], queries.factors[i, 2] = np.float32(size) / (np.float32(taken) * chance), chance
