@@ -118,11 +118,11 @@ def shuttle():
     return standardised(from_r_package("r-cran-mlbench", "Shuttle.rda", "Shuttle").iloc[:, :9])
 
 
-def bits():
+def bits(n=200_000):
     """200,000 x 40, synthetic: yes-or-no answers that follow six hidden traits, standardised. Boxes bound little."""
     rng = np.random.default_rng(0)
-    traits, loadings = rng.standard_normal((200_000, 6)), 0.4 * rng.standard_normal((6, 40))
-    return standardised(traits @ loadings + rng.standard_normal((200_000, 40)) > rng.uniform(0, 2.5, 40))
+    traits, loadings = rng.standard_normal((n, 6)), 0.4 * rng.standard_normal((6, 40))
+    return standardised(traits @ loadings + rng.standard_normal((n, 40)) > rng.uniform(0, 2.5, 40))
 
 
 def blobs():

@@ -37,7 +37,7 @@ def bring_home(
 def in_walking_order(steps: Steps, tables: Any, block: Block) -> Block:
     """Sort the queries of one home shard by their places in it. The order does not depend on how they arrived."""
     if not len(block) or (place := steps.places(tables, block.batch)) is None:
-        return block
+        return block[np.argsort(block.rows, kind="stable")]
     return replace(block, batch=replace(block.batch, place=place))[np.lexsort((block.rows, place))]
 
 

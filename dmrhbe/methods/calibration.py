@@ -7,12 +7,14 @@ needed.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self, TypeVar
 
 import numpy as np
 
 from dmrhbe.accuracy.promise import least_guard, overshoot, trial_aims, trial_scale
+from dmrhbe.accuracy.readout import Truth
 from dmrhbe.methods.protocol import MAX_STEP, Job, Plan, Trial, Trials
 
 TRIAL_SHARE = 1 / 32  # A trial takes this share of the call's queries,
@@ -77,39 +79,47 @@ def trials_cost(job: Job, query_cost: float) -> float:
 
 def calibrated(job: Job, first: P, trials: Trials, limit: float) -> P | None:
     """Return None if a query would cost more than `limit`."""
-    queries, aims, (plan, *higher) = trial_queries(job), trial_aims(job.m, job.confidence), first.candidates(job)
+    queries, (plan, *higher) = trial_queries(job), first.candidates(job)
     near, cost_before_lowering = False, math.inf
     for number in range(MAX_ROUNDS):
         # While the effort may be far off, and far too dear, the trials are small.
-        share = 1.0 if near else TRIAL_QUERIES[0] / queries
-        tried = [plan, plan] if number else [plan, plan, *higher]
-        one, other, *guarded = trials.sample_trials(queries, [Trial(each, share) for each in tried])
-        cost = plan.query_cost(job, one.mean_evaluations)
+        share, others = 1.0 if near else TRIAL_QUERIES[0] / queries, [] if number else higher
+        one, two, *guarded = trials.sample_trials(queries, [Trial(each, share) for each in (plan, plan, *others)])
+        plan = replace(plan, cost=plan.query_cost(job, one.mean_evaluations))
         if plan.guarantee == "worst_case":
-            plan = replace(plan, cost=cost)
             break
         # No effort can lower what the guard costs.
-        if not number and cost > limit and priced(job, plan.scaled(job, 0), trials).cost > limit:
+        if not number and plan.cost > limit and priced(job, plan.scaled(job, 0), trials).cost > limit:
             return None
-        middle = replace(one, log_norms=np.logaddexp(one.log_norms, other.log_norms) - math.log(2))
-        ratio = overshoot(middle.errors(other.fields), middle, aims) / math.sqrt(2) / job.rtol
-        factor = _factor(ratio, plan.error_power, drawn := one.mean_evaluations / job.n)
+
+        ratio, drawn = _error_ratio(job, one, two), one.mean_evaluations / job.n
+        factor = _factor(ratio, plan.error_power, drawn)
         # Near the exact sum a step saves little, although further ones may save much.
-        if factor < 1 and drawn < 1 / 2 and cost > (1 - MIN_SAVING) * cost_before_lowering:
+        if factor < 1 and drawn < 1 / 2 and plan.cost > (1 - MIN_SAVING) * cost_before_lowering:
             factor = 1.0
         near = factor == 1 or 1 / MAX_STEP < ratio**plan.error_power < MAX_STEP
         settled = share == 1 and (factor == 1 or 1 / SETTLED_FACTOR <= ratio <= SETTLED_FACTOR)
-        cost_before_lowering = cost if factor <= 1 else math.inf
-        # The guard's share of the cost will grow if the effort falls.
-        cheap = cost * (1 + CHEAP_SHARE * min(factor, 1) ** 2) + CHEAP_COST * plan.lowest_guard
+        cost_before_lowering = plan.cost if factor <= 1 else math.inf
+
+        lowest = _cheap_guard(job, plan, factor, zip(others, guarded, strict=True))
         cost = plan.query_cost(job, one.mean_evaluations * factor ** (plan.error_power / 2))
-        plan = replace(plan.scaled(job, factor), cost=cost, settled=settled)
-        for each, trial in zip(higher, guarded, strict=False):
-            if each.query_cost(job, trial.mean_evaluations) <= cheap:
-                plan = replace(plan, lowest_guard=each.lowest_guard).scaled(job, 1)
+        plan = replace(replace(plan, lowest_guard=lowest).scaled(job, factor), cost=cost, settled=settled)
         if settled or (factor >= 1 and cost > limit):
             break
     return plan if plan.cost <= limit else None
+
+
+def _error_ratio(job: Job, one: Truth, two: Truth) -> float:
+    """Return how many times too large the errors of two estimates of the same queries are."""
+    middle = replace(one, log_norms=np.logaddexp(one.log_norms, two.log_norms) - math.log(2))
+    return overshoot(middle.errors(two.fields), middle, trial_aims(job.m, job.confidence)) / math.sqrt(2) / job.rtol
+
+
+def _cheap_guard(job: Job, plan: P, factor: float, tried: Iterable[tuple[P, Truth]]) -> float:
+    """Return the highest K that adds little to the plan's cost. Its share of that will grow if the effort falls."""
+    cheap = plan.cost * (1 + CHEAP_SHARE * min(factor, 1) ** 2) + CHEAP_COST * plan.lowest_guard
+    guards = [each.lowest_guard for each, trial in tried if each.query_cost(job, trial.mean_evaluations) <= cheap]
+    return max([plan.lowest_guard, *guards])
 
 
 def _factor(ratio: float, power: float, drawn: float) -> float:

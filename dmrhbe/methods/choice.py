@@ -43,7 +43,7 @@ def cheapest_plan(job: Job, trials: Trials, methods: Iterable[Method]) -> Plan:
     """Plan the methods in the order of their quotes, for as long as one of them can win."""
     quotes = [(method.quote(job, trials), method) for method in methods if not method.obstacle(job)]
     best = DENSE.plan(job, trials, MAX_COST_SHARE * job.exact_cost) or exact_plan(job)
-    stake = MAX_PLANNING_SHARE * job.m * best.cost
+    stake = MAX_PLANNING_SHARE * job.m * job.exact_cost
     for quote, method in sorted(((q, method) for q, method in quotes if q), key=lambda pair: pair[0].each(job)):
         limit, spent = MAX_COST_SHARE * best.cost, trials.evaluations * job.exact_cost / job.n
         if quote.each(job) < limit and spent + quote.setup <= stake:

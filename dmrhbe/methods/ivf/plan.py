@@ -1,4 +1,4 @@
-"""The plan of `ivf`. Its guard comes with its tables, so only the effort is calibrated."""
+"""The plan of `ivf`. Its stretch comes with its tables, and K and E are calibrated as for `cells`."""
 
 from __future__ import annotations
 

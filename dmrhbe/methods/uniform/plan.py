@@ -1,4 +1,4 @@
-"""The plan of `uniform`: the least effort at which its estimates of the probes keep the promise."""
+"""The plan of `uniform`: the least effort at which its draws keep the promise."""
 
 from __future__ import annotations
 
