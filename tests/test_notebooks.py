@@ -13,8 +13,8 @@ CLAIMS = {
     "2": "assert np.isfinite(logs).all() and not folder.exists()",
     "3": "assert work['caps'][1] / work['caps'][0] < work['uniform'][1] / work['uniform'][0]",
     "4": "assert np.abs(log_partition[rows] - exact).max() < 0.2 and 1 < len(palette) < 20",
-    "5": "assert estimate.report['method'] == 'caps' and abs((1 / copies).sum() / len(sizes) - 1) < 0.05\n"
-    "assert with_topics.report['method'] == 'ivf'",
+    "5": "assert estimate.report['method'] == 'ivf' and abs((1 / copies).sum() / len(sizes) - 1) < 0.05\n"
+    "assert hashed.report['method'] == 'caps'",
 }
 
 

@@ -63,16 +63,16 @@ def test_a_named_method_warns_only_where_it_cannot_guard_by_sampling(method):
         assert index.with_kernel(kernels.Gaussian(1.0)).all_pairs(True, method=method).evaluations.mean() < 2000
 
 
-@pytest.mark.parametrize("seed", [0, 4])
-def test_the_few_rows_with_no_copy_among_rows_with_many(seed):
+@pytest.mark.parametrize(("method", "seed"), [("caps", 0), ("caps", 4), ("ivf", 0), ("auto", 0)])
+def test_the_few_rows_with_no_copy_among_rows_with_many(method, seed):
     n, rng, kernel = 30_000, np.random.default_rng(0), kernels.Gaussian(0.24)
     sizes = np.minimum(rng.zipf(2.2, n), 300) + (rng.random(n) > 0.05)
     site = np.repeat(np.arange(n), sizes)[:n]
     points = unit(directions(n, 64, 1)[site] + rng.uniform(0.02, 0.25, (n, 1))[site] * directions(n, 64, 2))
     points, lone = points.astype(np.float32), np.flatnonzero(sizes[site] == 1)[:100]
-    estimate = dmrhbe.build(points, kernel).all_pairs(True, seed=seed)
+    estimate = dmrhbe.build(points, kernel).all_pairs(True, method=method, seed=seed)
     errors = np.abs(estimate.log_value[lone] - oracle.log_density(kernel, points, points[lone], own=lone))
-    assert estimate.report["method"] == "caps"
+    assert estimate.report["method"] != "exact"
     assert errors.max() < np.log(2)
     assert np.mean(errors < 0.1) > 0.9
 

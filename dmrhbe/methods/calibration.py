@@ -13,7 +13,7 @@ from typing import ClassVar, Self, TypeVar
 
 import numpy as np
 
-from dmrhbe.accuracy.promise import least_guard, overshoot, trial_aims, trial_scale
+from dmrhbe.accuracy.promise import Shortfall, least_guard, overshoot, trial_aims, trial_scale
 from dmrhbe.accuracy.readout import Truth
 from dmrhbe.methods.protocol import MAX_STEP, Job, Plan, Trial, Trials
 
@@ -43,6 +43,12 @@ class CalibratedPlan(Plan):
         """K moves with the effort, since the hardest queries gain more from it."""
         guard = max(self.guard * factor, self.lowest_guard)
         return replace(self, effort=self.effort * factor, guard=guard)
+
+    def raised(self, job: Job, shortfall: Shortfall, trials: Trials) -> Plan | None:
+        plan = super().raised(job, shortfall, trials)
+        if plan is None or not self.effort:
+            return plan
+        return replace(plan, guard=max(plan.guard, self.scaled(job, plan.effort / self.effort).guard))
 
     def candidates(self, job: Job) -> list[Self]:
         """Return the plan for the first trial, and then some with a higher K, which leaves a lighter tail of errors."""

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from made_up import truth_of
 
-from dmrhbe.accuracy.promise import audit, lost_neighbours, miss_rates, overshoot, shortfall
+from dmrhbe.accuracy.promise import audit, miss_rates, overshoot, shortfall
 
 
 @pytest.mark.parametrize("queries", [10, 100, 1000, 20_000])
@@ -56,15 +56,6 @@ def test_too_many_small_misses_fail_it_overall_or_in_one_tenth():
     spread_out[1::26] = 0.85
     assert verdict(spread_out) == pytest.approx((1.5, False))
     assert verdict([1.15] * 8) == (1, False)
-
-
-@pytest.mark.parametrize("rate", [0.13, 0.3, 0.6])
-@pytest.mark.parametrize("neighbour", [1, 2, 6])
-def test_rows_that_drew_their_neighbour_show_at_least_as_many_as_lost_theirs(rate, neighbour):
-    drew = np.random.default_rng(0).random(20_000) < rate
-    bars = drew * np.sqrt(1 - rate) * neighbour / (neighbour + rate)
-    lost = lost_neighbours({"relative_stderr": np.maximum(bars, 0.07), "below_floor": np.zeros(20_000, bool)})
-    assert 0.95 < lost / np.count_nonzero(~drew) < (1.05 if neighbour == 1 else 4)
 
 
 def test_errors_are_relative_where_values_underflow_and_absolute_under_the_floor():

@@ -80,10 +80,10 @@ def test_only_auto_leaves_uniform_draws_and_only_after_a_large_miss(short, auto,
     )
 
 
-def test_too_many_misses_raise_the_effort_and_a_large_miss_raises_k():
+def test_too_many_misses_raise_all_rates_and_a_large_miss_raises_k():
     plan = CellsPlan(CELLS, 0.5, 2.0, cost=1e4)
     many, large = (choice.after_failed_audit(JOB, plan, short, 1, costing()) for short in (TOO_MANY, LARGE))
-    assert (many.effort, many.guard) == pytest.approx((0.5 * 1.3**2, 2))
+    assert (many.effort, many.guard) == pytest.approx((0.5 * 1.3**2, 2 * 1.3**2))
     assert (large.effort, large.guard) == pytest.approx((0.5, 20))
 
 

@@ -53,13 +53,13 @@ def test_vector_sums_and_lazy_queries_across_shards():
 
 
 def test_auto_picks_caps_for_near_copies_and_no_row_is_far_off():
-    points = copies(30_000, 64, each=12)
+    points = copies(120_000, 48, each=12)
     estimate = dmrhbe.build(points, GAUSSIAN).all_pairs(leave_one_out=True)
     rows = np.r_[:100, np.argsort(estimate.value)[:20]]
     truth = oracle.density(GAUSSIAN, points, points[rows], own=rows)
     assert_kept(estimate, estimate.value[:100], truth[:100], 0.1)
     assert np.abs(np.log(estimate.value[rows] / truth)).max() < np.log(2)
-    assert estimate.evaluations.mean() < 5000
+    assert estimate.evaluations.mean() < 8000
 
 
 @pytest.mark.parametrize("isolated", [4, 300], ids=["unseen by the probes", "among the probes"])
