@@ -1,5 +1,7 @@
 """Calibration on made-up errors."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from made_up import MadeUp
@@ -81,7 +83,7 @@ def test_a_plan_that_did_not_settle_is_not_reused():
     unsettled = calibrate(job, CELLS, trials)
     assert not unsettled.settled
     assert unsettled.reusable(job) is None
-    assert unsettled.raised(job, Shortfall(1.2, False), trials).reusable(job) is None
+    assert replace(unsettled, effort=1, guard=10).raised(job, Shortfall(1.2, False), trials).reusable(job) is None
 
 
 @pytest.mark.parametrize("short", [Shortfall(3.0, False), Shortfall(0.0, True), Shortfall(1.1, True)])
