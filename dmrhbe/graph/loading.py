@@ -19,7 +19,7 @@ from dmrhbe.runtime.budget import ROW_BYTES, SHARD_COPIES, check_room, thread_by
 from dmrhbe.runtime.runner import Handle, Runner, this_worker
 from dmrhbe.summation.chance import derive
 from dmrhbe.summation.coarse import Coarse, sample_by_piece
-from dmrhbe.summation.shard import Shard
+from dmrhbe.summation.shard import Shard, rows_at
 
 SHARD_BYTES = 256 << 20
 MIN_SHARD_ROWS = 4096  # Fewer rows are not worth a shard of their own.
@@ -39,7 +39,7 @@ class _Parcel:
     def only(self, wanted: np.ndarray) -> _Parcel:
         piece, which = self.piece, np.flatnonzero(wanted[self.shard])
         weights = None if piece.weights is None else piece.weights[which]
-        share = Shard(piece.points.take(which, axis=0), piece.rows[which], weights)
+        share = Shard(rows_at(piece.points, which), piece.rows[which], weights)
         return _Parcel(self.keep(share), self.shard[which], self.keep)
 
     @classmethod

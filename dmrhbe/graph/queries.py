@@ -22,7 +22,7 @@ from dmrhbe.graph.steps import Steps
 from dmrhbe.graph.tables import Tables
 from dmrhbe.runtime.runner import Handle
 from dmrhbe.stores.arrays import digest
-from dmrhbe.summation.shard import Batch, Shard, norms_of
+from dmrhbe.summation.shard import Batch, Shard, norms_of, rows_at
 
 BLOCK_BYTES = 24 << 20  # A block's queries take about so many bytes at most, or more where the shards are large.
 BLOCKS = 24  # A call is cut into at least so many blocks, if they do not get too small.
@@ -326,6 +326,6 @@ def _own_block(
 ) -> Block:
     count, weights = len(positions), callers_weights(shard)
     left_out = positions.astype(np.int32) if leave_one_out else np.full(count, -1, np.int32)
-    batch = Batch(shard.points.take(positions, axis=0), np.full(count, number, np.int32), left_out, places)
+    batch = Batch(rows_at(shard.points, positions), np.full(count, number, np.int32), left_out, places)
     log_weight = mass.log_without(1.0 if weights is None else weights[positions]) if leave_one_out else mass.log_total
     return Block(batch, shard.rows[positions] if rows is None else rows, np.full(count, log_weight))

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from dmrhbe.summation.request import Request
-from dmrhbe.summation.shard import Batch, Shard
+from dmrhbe.summation.shard import Batch, Shard, rows_at
 from dmrhbe.summation.sums import Sums
 
 
@@ -24,9 +24,8 @@ class Site(NamedTuple):
     def share_of(self, shard: Shard, count: int) -> np.ndarray:
         """Return the shard's part of a random sample of about so many points of the whole index."""
         count = min(len(shard), -(-count * len(shard) // sum(self.sizes)))
-        return shard.points.take(
-            np.sort(np.random.default_rng(self.seed).choice(len(shard), count, replace=False)), axis=0
-        )
+        positions = np.random.default_rng(self.seed).choice(len(shard), count, replace=False)
+        return rows_at(shard.points, np.sort(positions))
 
 
 class Visit(NamedTuple):

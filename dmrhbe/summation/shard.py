@@ -16,6 +16,16 @@ def frozen(array: np.ndarray) -> np.ndarray:
     return view
 
 
+def rows_at(matrix: np.ndarray, which: np.ndarray) -> np.ndarray:
+    """Return matrix[which], by `take`, which is far faster than indexing.
+
+    Dask delivers arrays at any address, and `take` would first copy all of one that is not aligned. Bytes always are.
+    """
+    if matrix.flags.aligned or not matrix.flags.c_contiguous:
+        return matrix.take(which, axis=0)
+    return matrix.view(np.uint8).take(which, axis=0).view(matrix.dtype)
+
+
 @dataclass(frozen=True, eq=False)
 class Shard:
     """The one copy of some points. Tables refer to them by position."""
@@ -91,7 +101,7 @@ class Batch:
         return len(self.points)
 
     def __getitem__(self, which: np.ndarray | slice) -> Batch:
-        points = self.points[which] if isinstance(which, slice) else self.points.take(which, axis=0)
+        points = self.points[which] if isinstance(which, slice) else rows_at(self.points, which)
         return Batch(points, self.shard[which], self.position[which], None if self.place is None else self.place[which])
 
     def own(self, shard: int) -> np.ndarray:

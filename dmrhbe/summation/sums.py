@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dmrhbe.compute.jit import compiled
-from dmrhbe.summation.shard import frozen
+from dmrhbe.summation.shard import frozen, rows_at
 
 # These are the columns of a table. TOTAL is in units of 2**SCALE, and the last two are in the square of that.
 SCALE, TOTAL, VARIANCE, SQUARES = range(4)
@@ -41,7 +41,7 @@ class Sums:
 
     def __getitem__(self, which: np.ndarray | slice) -> Sums:
         if isinstance(which, np.ndarray) and which.dtype != bool:  # `take` is far faster than indexing.
-            return Sums(self.table.take(which, axis=0), self.evaluations.take(which), self.vectors.take(which, axis=0))
+            return Sums(rows_at(self.table, which), self.evaluations[which], rows_at(self.vectors, which))
         return Sums(self.table[which], self.evaluations[which], self.vectors[which])
 
     def copy(self) -> Sums:

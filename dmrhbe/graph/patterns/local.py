@@ -10,7 +10,7 @@ import numpy as np
 from dmrhbe.graph.blocks import Held
 from dmrhbe.graph.steps import Steps, Visit
 from dmrhbe.summation.request import Request
-from dmrhbe.summation.shard import Batch
+from dmrhbe.summation.shard import Batch, rows_at
 from dmrhbe.summation.sums import Sums
 
 
@@ -18,7 +18,7 @@ def call_on(step: Callable[..., Any], held: Held, batch: Batch, sent: Visit, req
     """Call `Steps.walk` or `Steps.visit`. The queries are not copied if they are the whole batch in order."""
     whole = len(sent.which) == len(batch) and bool((np.diff(sent.which) == 1).all())
     queries = batch if whole else batch[sent.which]
-    notes = sent.notes.take(sent.which, axis=0) if sent.shared and not whole else sent.notes
+    notes = rows_at(sent.notes, sent.which) if sent.shared and not whole else sent.notes
     return step(held.shard, held.tables, sent.shard, queries, notes, request)
 
 

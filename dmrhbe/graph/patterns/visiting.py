@@ -13,6 +13,7 @@ from dmrhbe.graph.sizes import sized
 from dmrhbe.graph.steps import Steps
 from dmrhbe.runtime.allocator import keep_small_arrays
 from dmrhbe.summation.request import Request
+from dmrhbe.summation.shard import rows_at
 from dmrhbe.summation.sums import Sums
 
 
@@ -48,7 +49,7 @@ def answer_visits(steps: Steps, request: Request, inbox: list[Visits], held: lis
         for visits, places in zip(inbox, by_shard, strict=True):
             if number in places:
                 query = visits.query[places[number]]
-                batch, notes = visits.batch[query], visits.notes.take(query, axis=0)
+                batch, notes = visits.batch[query], rows_at(visits.notes, query)
                 sums, given = steps.visit(shard, tables, number, batch, notes, request), np.int32(number)
                 replies.append(Replies(visits.block[query], visits.which[query], np.full(len(query), given), sums))
     return Replies.join(replies)

@@ -13,7 +13,7 @@ from dmrhbe.graph.sizes import sized
 from dmrhbe.graph.steps import Steps, Visit
 from dmrhbe.runtime.allocator import keep_small_arrays
 from dmrhbe.summation.request import Request
-from dmrhbe.summation.shard import Batch
+from dmrhbe.summation.shard import Batch, rows_at
 from dmrhbe.summation.sums import Sums
 
 
@@ -63,7 +63,7 @@ class Visits:
         going, query = np.zeros(len(self.batch), bool), self.query[visits]
         going[query] = True
         kept, query = np.flatnonzero(going), (np.cumsum(going, dtype=np.int32) - 1)[query]
-        labels = self.block[kept], self.which[kept], self.notes.take(kept, axis=0)
+        labels = self.block[kept], self.which[kept], rows_at(self.notes, kept)
         return Visits(self.batch[kept], *labels, query, self.shard[visits])
 
 

@@ -13,7 +13,7 @@ from dmrhbe.compute.jit import address, compiled, invoke
 from dmrhbe.methods.cells.bounds import NOTHING, STATE
 from dmrhbe.methods.cells.traversal import Bounder, Groups
 from dmrhbe.methods.cells.tree import FACTS, LEAF, LOG_HEAVIEST, LOG_MASS, LOG_MEAN_WEIGHT, LONGEST, SPREAD, CellTables
-from dmrhbe.summation.shard import Shard, frozen
+from dmrhbe.summation.shard import Shard, frozen, rows_at
 from dmrhbe.summation.tree import CHILD, CHILDREN, GROUP, SIZE, START, WAYS, leaves_of
 
 TOP = 64  # A digest without a sample opens the cells that hold over 1 / TOP of their shard.
@@ -49,7 +49,7 @@ class Digest:
         vectors = None if shard.vectors is None else shard.vectors[rows]
         sketches = tables.sketches[places if len(tables.sketches) else places[:0]]
         top = CellTables(np.arange(len(rows), dtype=np.int32), links, tables.boxes[kept], sketches, *tables.axes)
-        sample = Shard(shard.points.take(rows, axis=0), shard.rows[rows], weights, vectors)
+        sample = Shard(rows_at(shard.points, rows), shard.rows[rows], weights, vectors)
         return cls(top, sample, every, np.tile(np.array([0, 1], np.int32), (len(links), 1)), np.zeros(1, np.int32))
 
     @classmethod

@@ -43,7 +43,7 @@ class IvfTables(NamedTuple):
         """Return the points of these panels, with the last repeated to fill each, and their sizes."""
         starts, stops = self.edges[panels], self.edges[panels + 1]
         places = np.minimum(starts[:, None] + np.arange(self.span[0], dtype=np.int32), stops[:, None] - 1)
-        return self.order.take(places), stops - starts
+        return self.order[places], stops - starts
 
 
 def build_tables(shard: Shard, centres: Centres, seed: int, keep_means: bool) -> IvfTables:
