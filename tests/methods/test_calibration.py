@@ -49,6 +49,14 @@ def test_k_follows_the_promise_and_the_effort_and_is_higher_where_that_is_cheap(
     assert free.guard == pytest.approx(10 * least, rel=0.01)
 
 
+def test_ivf_keeps_k_high_where_a_few_terms_carry_each_sum_even_if_that_is_dear():
+    few, many = (
+        calibrate(job_of(), IVF, MadeUp(lambda plan: 0.002, lambda plan: 1e5 * plan.guard, spread)).guard
+        for spread in (1 / 30, 1 / 3000)
+    )
+    assert (few, many) == (10, 1)
+
+
 def test_the_effort_falls_only_for_as_long_as_that_saves_work():
     guarded, free = (
         calibrate(job_of(), IVF, MadeUp(lambda plan: 0.002, lambda plan, fixed=fixed: fixed + 1e5 * plan.effort))

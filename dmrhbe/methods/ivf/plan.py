@@ -33,6 +33,15 @@ class IvfPlan(CalibratedPlan):
     error_power = 1.4
     coded: bool = True
     column_cost: float = 1.0  # This is `Trials.column_cost`.
+    few_terms: bool = False
+
+    def candidates(self, job: Job) -> list[IvfPlan]:
+        """A few neighbours that carry a sum often lie together, and a cell loses them together, like one large term.
+
+        Two estimates that both lose them agree, so no trial would show that K is too low. It starts at its highest.
+        """
+        plans = super().candidates(job)
+        return plans[-1:] if self.few_terms else plans
 
     def query_cost(self, job: Job, evaluations: float) -> float:
         return cell_count(job.n) * job.d + evaluations * PANEL_COST * (self.column_cost * job.d + DRAWN_COST)
@@ -65,7 +74,8 @@ class Ivf(Method):
         return Quote(cost, tables + trials_cost(job, cost))
 
     def plan(self, job: Job, trials: Trials, limit: float) -> Plan | None:
-        return calibrated(job, IvfPlan(self, FIRST_EFFORT, column_cost=trials.column_cost), trials, limit)
+        first = IvfPlan(self, FIRST_EFFORT, column_cost=trials.column_cost, few_terms=has_few_terms(trials))
+        return calibrated(job, first, trials, limit)
 
 
 IVF = Ivf()
