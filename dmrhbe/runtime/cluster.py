@@ -34,6 +34,7 @@ PAUSED = (
     "the worker {} has been paused for {:g} s, most likely for want of memory, and the call cannot go on without it: "
     "free its memory or restart it, and call again"
 )
+FORGOTTEN = "Dask could not redo the work of a lost worker, and has not kept the cause: call again, to see it or go on"
 LOST = "the index is lost, as the Dask cluster was restarted or closed, or it was cancelled: build or load it again"
 
 
@@ -178,6 +179,11 @@ class ClusterRunner(Runner):
                 except StoreError as error:
                     if (worker := failed_on(self.client, waiting[number])) and worker not in str(error):
                         raise StoreError(f"on the worker {worker}: {error}") from error
+                    raise
+                except AttributeError as error:
+                    # A retry clears a task's error. If another still blames that task, Dask fails to raise it.
+                    if waiting[number].status == "error" and waiting[number].exception() is None:
+                        raise ClusterError(FORGOTTEN) from error
                     raise
                 except TimeoutError:  # the result may have died with its worker
                     if waiting[number].status == "error":

@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import zarr
-from distributed import Client, Event, LocalCluster, Scheduler, WorkerPlugin, worker_client
+from distributed import Client, Event, LocalCluster, Scheduler, WorkerPlugin, wait, worker_client
 from distributed.core import Status
 from sklearn.model_selection import GridSearchCV
 
@@ -28,6 +28,7 @@ import dmrhbe
 from dmrhbe.errors import ClusterError, InputError, StoreError
 from dmrhbe.runtime import budget, workers
 from dmrhbe.runtime import cluster as runners
+from dmrhbe.runtime.clients import runner_for
 
 POINTS = np.random.default_rng(0).normal(size=(3000, 4)).astype(np.float32)
 KERNEL = dmrhbe.kernels.Gaussian(0.4)
@@ -392,3 +393,14 @@ def test_work_that_kills_every_worker_is_given_up(client):
             build()
     finally:
         client.unregister_worker_plugin("fatal")
+
+
+def test_an_error_that_dask_has_dropped_becomes_our_own(client):
+    runner = runner_for(client)
+    cause = runner.submit(int, "not a number")
+    shard, key = runner.submit(id, cause), cause.key
+    wait(shard)
+    # A retry of the cause clears its error like this, and in a race a dependent still blames it.
+    client.run_on_scheduler(lambda dask_scheduler: setattr(dask_scheduler.tasks[key], "exception", None))
+    with pytest.raises(dmrhbe.ClusterError, match="has not kept the cause: call again"):
+        runner.gather([runner.submit(id, shard)])
