@@ -32,6 +32,8 @@ BANDWIDTHS = {
     "glosses": {1e-5: 0.27},
     "syllables": {1e-4: 3.39},
     "twins": {1e-5: 14**-0.5},
+    "clumps": {1e-5: 20**-0.5},
+    "some_clumps": {1e-4: 0.33},
 }
 WORD = re.compile("[A-Za-z]+")
 PHOTOGRAPHS = ("astronaut", "chelsea", "coffee", "rocket", "immunohistochemistry")
@@ -158,6 +160,22 @@ def near_copies(n=400_000, d=64, cosine=0.95, copies=16, stacked=False):
 def twins():
     """400,000 x 64, synthetic: 25,000 random directions, each with 16 vectors at cosine 0.95 to it."""
     return near_copies()
+
+
+def clumps():
+    """100,000 x 128, synthetic: random directions, each in 2 to 60 copies whose cosines are near 0.9."""
+    rng = np.random.default_rng(0)
+    items = np.repeat(np.arange(10_000), rng.integers(2, 61, 10_000))[:100_000]
+    directions, noise = (unit(rng.standard_normal((count, 128), np.float32)) for count in (10_000, 100_000))
+    return rng.permutation(unit(3 * directions[items] + noise))
+
+
+def some_clumps():
+    """100,000 x 96, synthetic: overlapping topics, where an eighth of the rows come in twelve copies."""
+    rng = np.random.default_rng(0)
+    rows = unit(rng.standard_normal((60, 96))[rng.integers(60, size=100_000)] + 2 * rng.standard_normal((100_000, 96)))
+    rows[:12_000] = unit(rows[:1000].repeat(12, axis=0) + 0.35 * unit(rng.standard_normal((12_000, 96))))
+    return rng.permutation(rows).astype(np.float32)
 
 
 def diamonds():

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmrhbe.accuracy.readout import Readout, Truth
-from dmrhbe.graph.blocks import Block, Recipe, Sample
+from dmrhbe.graph.blocks import Block, Recipe, Select, Spread
 from dmrhbe.graph.patterns.base import Pattern
 from dmrhbe.graph.queries import Queries
 from dmrhbe.methods.exact.plan import EXACT, ExactPlan
@@ -107,7 +107,7 @@ class CallTrials:
         if (key := (queries, group := tables.steps.group)) not in self._samples:
             self._samples[key] = self.queries.sample(tables, queries, seed)
         block = self._samples[key]
-        return self._estimates([(plan, _recipe(block, Sample(share, 0.0, group))) for plan, share in trials])
+        return self._estimates([(plan, _recipe(block, Spread(share, group))) for plan, share in trials])
 
     def _exact(self, block: Handle[Block]) -> Checked:
         pattern = EXACT.stages(ExactPlan(EXACT), self.queries, self.request, 0)
@@ -141,11 +141,11 @@ def _geometry(block: Block, request: Request) -> tuple[Directions, float]:
     return Directions.of(points, request.summand.scale), float(np.mean(precision.modes == CODED))
 
 
-def _recipe(block: Handle[Block], which: np.ndarray | Sample) -> Recipe:
+def _recipe(block: Handle[Block], which: np.ndarray | Select) -> Recipe:
     return Recipe(_part, lambda worker: [block, which])
 
 
-def _part(block: Block, which: np.ndarray | Sample) -> Block:
+def _part(block: Block, which: np.ndarray | Select) -> Block:
     return block[which(len(block)) if callable(which) else which]
 
 

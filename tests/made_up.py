@@ -15,9 +15,13 @@ def truth_of(log_values, log_floor=-np.inf, evaluations=0.0, spread=0.0):
 
 
 class MadeUp:
-    """Every sum is about 1. `deviation(plan)` is the normal error of an estimate, and `work(plan)` its evaluations."""
+    """Every sum is about 1. `deviation(plan)` is the normal error of an estimate, and `work(plan)` its evaluations.
 
-    def __init__(self, deviation, work, spread=1e-2, dimension=3):
+    Every twelfth query loses the share `loss(plan)` of its sum.
+    """
+
+    def __init__(self, deviation, work, spread=1e-2, dimension=3, loss=None):
+        self.loss = loss or (lambda plan: 0.0)
         self.directions = Directions(dimension, 10**6)
         self.deviation, self.work, self.rng, self.tried = deviation, work, np.random.default_rng(0), []
         self.evaluations, self.column_cost = 0, 1.0
@@ -26,6 +30,7 @@ class MadeUp:
     def trial(self, plan, which):
         self.tried.append(plan)
         estimates = np.maximum(1 + self.deviation(plan) * self.rng.standard_normal(len(which)), 1e-9)
+        estimates[::12] *= 1 - self.loss(plan)
         return truth_of(np.log(estimates), evaluations=self.work(plan))
 
     def sample_trials(self, queries, trials):

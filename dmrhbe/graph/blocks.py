@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
@@ -107,8 +108,24 @@ class Sample(NamedTuple):
 
     def __call__(self, count: int) -> np.ndarray:
         groups = np.arange(self.start / self.chance, -(-count // self.group), 1 / self.chance).astype(np.int64)
-        members = (groups[:, None] * self.group + np.arange(self.group)).ravel()
-        return members[members < count]
+        return _members(groups, self.group, count)
+
+
+class Spread(NamedTuple):
+    """A share of some query groups, spread evenly over them. A larger share begins with the groups of a smaller."""
+
+    share: float
+    group: int
+
+    def __call__(self, count: int) -> np.ndarray:
+        # Multiples of the golden ratio fill the unit interval evenly, however many are taken.
+        order = np.argsort(np.arange(-(-count // self.group)) * (math.sqrt(5) - 1) / 2 % 1)
+        return _members(order[: math.ceil(self.share * len(order))], self.group, count)
+
+
+def _members(groups: np.ndarray, group: int, count: int) -> np.ndarray:
+    members = (groups[:, None] * group + np.arange(group)).ravel()
+    return members[members < count]
 
 
 Select = Callable[[int], np.ndarray]

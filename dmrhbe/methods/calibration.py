@@ -1,38 +1,42 @@
 """Find the least effort at which a guarded method keeps the promise.
 
 The guard leaves no large term to chance. So two estimates of a query differ as much as they err, and no exact sum is
-needed.
+needed. A method that can lose many terms at once is also compared with a reference, which draws far more.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self, TypeVar
 
 import numpy as np
 
-from dmrhbe.accuracy.promise import Shortfall, least_guard, overshoot, trial_aims, trial_scale
+from dmrhbe.accuracy.promise import Shortfall, least_guard, miss_rates, overshoot, trial_aims, trial_scale
 from dmrhbe.accuracy.readout import Truth
-from dmrhbe.methods.protocol import MAX_STEP, Job, Plan, Trial, Trials
+from dmrhbe.methods.protocol import (
+    GUARD_FACTOR,
+    MAX_COST_SHARE,
+    MAX_ROUNDS,
+    MAX_STEP,
+    MIN_STEP,
+    Job,
+    Plan,
+    Trial,
+    Trials,
+)
 
 TRIAL_SHARE = 1 / 32  # A trial takes this share of the call's queries,
 TRIAL_QUERIES = (768, 5120)  # but at least and at most so many.
 GLANCE_QUERIES = 128  # So few show about what a plan costs.
-GUARDS = (2, 4, 10)  # K starts at the first of these multiples of its least, or stays over a later one that is cheap.
 # A higher K is cheap if it adds at most this share to a query, plus so many multiply-adds for each unit of its least.
 CHEAP_SHARE, CHEAP_COST = 0.05, 8000
-MAX_ROUNDS = 6  # Calibration ends after so many trials, and leaves the rest to the audit.
-BAR_SHARES = (0.25, 0.7)  # The least error bar lies between these shares of rtol.
-MIN_SAVING = 0.2  # If a lower effort saved less than this share of the cost, a still lower one is not tried.
-SETTLED_FACTOR = 1.4  # Errors within this factor of the aim are extrapolated, with no further trial.
 
 
 @dataclass(frozen=True, eq=False)
 class CalibratedPlan(Plan):
-    # The effort that is needed grows as this power of the errors. It is under 2 where cells fill up as rates rise.
-    error_power: ClassVar[float] = 2.0
+    # The effort that is needed grows as this power of the errors. It is under 2, as cells fill up when rates rise.
+    error_power: ClassVar[float] = 1.4
     lowest_guard: float = 0.0  # K does not fall under this.
     settled: bool = True  # Whether calibration ended because its errors were near those that it aimed for.
 
@@ -44,18 +48,19 @@ class CalibratedPlan(Plan):
         guard = max(self.guard * factor, self.lowest_guard)
         return replace(self, effort=self.effort * factor, guard=guard)
 
+    def guarded(self, job: Job, guard: float) -> Self:
+        """Return the plan with a K that stays at least this high."""
+        return replace(self, lowest_guard=max(guard, self.lowest_guard)).scaled(job, 1)
+
+    def reference(self, job: Job) -> Self | None:
+        """Return a plan that stands in for the exact sum, if two estimates may agree and yet both be too low."""
+        return None
+
     def raised(self, job: Job, shortfall: Shortfall, trials: Trials) -> Plan | None:
         plan = super().raised(job, shortfall, trials)
         if plan is None or not self.effort:
             return plan
         return replace(plan, guard=max(plan.guard, self.scaled(job, plan.effort / self.effort).guard))
-
-    def candidates(self, job: Job) -> list[Self]:
-        """Return the plan for the first trial, and then some with a higher K, which leaves a lighter tail of errors."""
-        least = least_guard(job.rtol, job.confidence)
-        first = replace(self, guard=GUARDS[0] * least, lowest_guard=least)
-        higher = (replace(self, guard=times * least, lowest_guard=times * least) for times in GUARDS[1:])
-        return [plan.scaled(job, 1) for plan in (first, *higher)]
 
 
 P = TypeVar("P", bound=CalibratedPlan)
@@ -64,14 +69,6 @@ P = TypeVar("P", bound=CalibratedPlan)
 def priced(job: Job, plan: P, trials: Trials, queries: int = GLANCE_QUERIES) -> P:
     (trial,) = trials.sample_trials(queries, [Trial(plan)])
     return replace(plan, cost=plan.query_cost(job, trial.mean_evaluations))
-
-
-def least_bar(rtol: float, effort: float) -> float:
-    """The draws' variance cannot show a term that none of them met, so no error bar is under one draw's worth.
-
-    Where a draw is worth more than most of `rtol`, the trials found that few terms are left to chance.
-    """
-    return float(np.clip(rtol / effort, *BAR_SHARES)) * rtol if effort else 0.0
 
 
 def trial_queries(job: Job) -> int:
@@ -85,12 +82,15 @@ def trials_cost(job: Job, query_cost: float) -> float:
 
 def calibrated(job: Job, first: P, trials: Trials, limit: float) -> P | None:
     """Return None if a query would cost more than `limit`."""
-    queries, (plan, *higher) = trial_queries(job), first.candidates(job)
-    near, cost_before_lowering = False, math.inf
+    queries, least = trial_queries(job), least_guard(job.rtol, job.confidence)
+    plan, small = replace(first, guard=first.guard * least).guarded(job, least), TRIAL_QUERIES[0] / queries
+    share, cost_before_lowering = small, math.inf  # While the effort may be far too low, the trials are small.
     for number in range(MAX_ROUNDS):
-        # While the effort may be far off, and far too dear, the trials are small.
-        share, others = 1.0 if near else TRIAL_QUERIES[0] / queries, [] if number else higher
-        one, two, *guarded = trials.sample_trials(queries, [Trial(each, share) for each in (plan, plan, *others)])
+        higher = None if number or plan.lowest_guard > least else plan.guarded(job, GUARD_FACTOR * least)
+        reference = plan.reference(job)
+        extras = [Trial(higher, GLANCE_QUERIES / queries)] if higher else []
+        extras += [Trial(reference, small)] if reference else []
+        one, two, *others = trials.sample_trials(queries, [Trial(plan, share), Trial(plan, share), *extras])
         plan = replace(plan, cost=plan.query_cost(job, one.mean_evaluations))
         if plan.guarantee == "worst_case":
             break
@@ -101,15 +101,17 @@ def calibrated(job: Job, first: P, trials: Trials, limit: float) -> P | None:
         ratio, drawn = _error_ratio(job, one, two), one.mean_evaluations / job.n
         factor = _factor(ratio, plan.error_power, drawn)
         # Near the exact sum a step saves little, although further ones may save much.
-        if factor < 1 and drawn < 1 / 2 and plan.cost > (1 - MIN_SAVING) * cost_before_lowering:
+        if factor < 1 and drawn < 1 / 2 and plan.cost > MAX_COST_SHARE * cost_before_lowering:
             factor = 1.0
-        near = factor == 1 or 1 / MAX_STEP < ratio**plan.error_power < MAX_STEP
-        settled = share == 1 and (factor == 1 or 1 / SETTLED_FACTOR <= ratio <= SETTLED_FACTOR)
-        cost_before_lowering = plan.cost if factor <= 1 else math.inf
+        settled = share == 1 and (factor == 1 or 1 / MIN_STEP <= ratio**plan.error_power <= MIN_STEP)
+        guard = _cheap_guard(job, plan, one, others[0], factor) if higher else 0.0
+        if reference and (lost := _loss_ratio(job, others[-1], one, two)) > max(ratio, 1):
+            guard = max(guard, plan.guard * _factor(lost, 2, drawn))
+            settled &= lost**2 <= MIN_STEP
 
-        lowest = _cheap_guard(job, plan, factor, zip(others, guarded, strict=True))
+        share, cost_before_lowering = small if factor == MAX_STEP else 1.0, plan.cost if factor <= 1 else math.inf
         cost = plan.query_cost(job, one.mean_evaluations * factor ** (plan.error_power / 2))
-        plan = replace(replace(plan, lowest_guard=lowest).scaled(job, factor), cost=cost, settled=settled)
+        plan = replace(plan.scaled(job, factor).guarded(job, guard), cost=cost, settled=settled)
         if settled or (factor >= 1 and cost > limit):
             break
     return plan if plan.cost <= limit else None
@@ -121,11 +123,20 @@ def _error_ratio(job: Job, one: Truth, two: Truth) -> float:
     return overshoot(middle.errors(two.fields), middle, trial_aims(job.m, job.confidence)) / math.sqrt(2) / job.rtol
 
 
-def _cheap_guard(job: Job, plan: P, factor: float, tried: Iterable[tuple[P, Truth]]) -> float:
-    """Return the highest K that adds little to the plan's cost. Its share of that will grow if the effort falls."""
-    cheap = plan.cost * (1 + CHEAP_SHARE * min(factor, 1) ** 2) + CHEAP_COST * plan.lowest_guard
-    guards = [each.lowest_guard for each, trial in tried if each.query_cost(job, trial.mean_evaluations) <= cheap]
-    return max([plan.lowest_guard, *guards])
+def _loss_ratio(job: Job, reference: Truth, *estimates: Truth) -> float:
+    """As `_error_ratio`, for the estimates that fall under a reference. That shows the terms which both have lost."""
+    ratios = np.vstack([reference.ratios(each.first(len(reference)).fields) for each in estimates])
+    return overshoot(np.maximum(1 - ratios, 0), reference, miss_rates(job.m, job.confidence)) / job.rtol
+
+
+def _cheap_guard(job: Job, plan: CalibratedPlan, own: Truth, higher: Truth, factor: float) -> float:
+    """Return the highest K that adds little to the plan's cost, from a trial at GUARD_FACTOR times the least.
+
+    A higher K leaves a lighter tail of errors. Its share of the cost will grow if the effort falls by `factor`.
+    """
+    before, after = (plan.query_cost(job, each.first(len(higher)).mean_evaluations) for each in (own, higher))
+    cheap = before * CHEAP_SHARE * min(factor, 1) ** 2 + CHEAP_COST * plan.lowest_guard
+    return plan.lowest_guard * GUARD_FACTOR ** (cheap / max(after - before, cheap))
 
 
 def _factor(ratio: float, power: float, drawn: float) -> float:

@@ -30,7 +30,8 @@ MANY_DIMENSIONS = 12  # From so many on, a tree's few cuts leave boxes that boun
 TRIVIAL_COST = 2e9  # A job of this cost takes less time than any plan for it.
 MAX_COST_SHARE = 0.75  # A plan must cost under this share of the best so far, or of the exact sum, to replace it.
 MAX_STEP = 4.0  # One trial or audit changes the effort by at most this factor, since its errors are few.
-MIN_RAISE = 1.6  # An audit with too many misses raises the effort by at least this factor.
+MIN_STEP = 1.6  # A smaller change of the effort is lost in their noise, so it is not worth another trial or attempt.
+MAX_ROUNDS = 6  # Calibration ends after so many trials, and leaves the rest to the audit.
 GUARD_FACTOR = 10  # An audit with a large miss raises K by this factor.
 
 
@@ -112,7 +113,7 @@ class Plan:
         """Return the plan to try after a failed audit, or None for the exact sum."""
         guard = GUARD_FACTOR * self.guard if shortfall.large else self.guard
         only_guard = guard > self.guard and not shortfall.ratio
-        factor = 1.0 if only_guard else float(np.clip(shortfall.ratio**2, MIN_RAISE, MAX_STEP))
+        factor = 1.0 if only_guard else float(np.clip(shortfall.ratio**2, MIN_STEP, MAX_STEP))
         return replace(self, effort=self.effort * factor, cost=self.cost * factor, guard=guard)
 
     def reusable(self, job: Job) -> Plan | None:
@@ -153,7 +154,7 @@ class Method(Protocol):
 
 class Trial(NamedTuple):
     plan: Plan
-    share: float = 1.0  # It takes this share of the sampled queries.
+    share: float = 1.0  # It takes this share of the sampled queries, from the first on.
 
 
 class Trials(Protocol):
@@ -198,9 +199,14 @@ def fills_many_dimensions(job: Job, trials: Trials) -> bool:
     return job.d >= MANY_DIMENSIONS and trials.directions.dimension >= MANY_DIMENSIONS
 
 
-def has_few_terms(trials: Trials) -> bool:
-    """Tell whether few terms carry a typical sum, counting them as (Σw)² / Σw²."""
-    return bool(np.median(trials.survey.spread) * FEW_TERMS > 1)
+def has_few_terms(trials: Trials, share: float = 1 / 2) -> bool:
+    """Tell whether few terms carry the sums of this share of the queries, counting them as (Σw)² / Σw²."""
+    return bool(np.mean(trials.survey.spread * FEW_TERMS > 1) > share)
+
+
+def compact_obstacle(job: Job) -> str | None:
+    """Only boxes can tell a query with no point in reach from one whose neighbours were not drawn."""
+    return "needs a kernel that is positive everywhere; use 'cells' or 'auto'" if job.compact else None
 
 
 def unguardable(plan: Plan, job: Job, evaluations: int) -> str | None:

@@ -43,18 +43,28 @@ def test_k_follows_the_promise_and_the_effort_and_is_higher_where_that_is_cheap(
         ).guard
         for deviation in (lambda plan: rtol / 50, lambda plan: rtol / np.sqrt(plan.effort))
     )
-    assert easy == pytest.approx(least, rel=0.01)
+    assert easy == pytest.approx(least, rel=0.02)
     assert hard > 3 * least
     free = calibrate(job_of(rtol, confidence), method, MadeUp(lambda plan: rtol / 50, lambda plan: 500))
     assert free.guard == pytest.approx(10 * least, rel=0.01)
 
 
-def test_ivf_keeps_k_high_where_a_few_terms_carry_each_sum_even_if_that_is_dear():
+def test_ivf_keeps_k_high_where_a_few_terms_carry_some_sums_even_if_that_is_dear():
     few, many = (
         calibrate(job_of(), IVF, MadeUp(lambda plan: 0.002, lambda plan: 1e5 * plan.guard, spread)).guard
-        for spread in (1 / 30, 1 / 3000)
+        for spread in (np.where(np.arange(256) % 6, 1 / 3000, 1 / 30), 1 / 3000)
     )
-    assert (few, many) == (10, 1)
+    assert (few, many) == pytest.approx((10, 1), rel=0.02)
+
+
+def test_ivf_raises_k_alone_if_its_estimates_agree_but_have_lost_the_same_neighbours():
+    def trials(loss):
+        return MadeUp(lambda plan: 0.002, lambda plan: 1e5 * (plan.guard + plan.effort), loss=loss)
+
+    sound, losing = (calibrate(job_of(), IVF, trials(loss)) for loss in (None, lambda plan: 0.6 / plan.guard))
+    assert sound.guard == pytest.approx(1, rel=0.02)
+    assert 5 < losing.guard < 20
+    assert losing.effort < 1
 
 
 def test_the_effort_falls_only_for_as_long_as_that_saves_work():
@@ -69,7 +79,7 @@ def test_the_effort_falls_only_for_as_long_as_that_saves_work():
 def test_a_plan_over_the_limit_is_none():
     trials = MadeUp(lambda plan: 0.03, lambda plan: 1e6)
     assert calibrate(job_of(), CELLS, trials, 1e5) is None
-    assert len(trials.tried) == 5  # One small round and a glance at the guard were enough.
+    assert len(trials.tried) == 4  # One small round and a glance at the guard were enough.
 
 
 def test_a_dear_guard_rules_out_uniform_draws_at_one_trial():

@@ -7,6 +7,7 @@ import pytest
 import dmrhbe
 from dmrhbe import kernels
 from dmrhbe.graph.patterns import bands
+from dmrhbe.graph.shards import ShardSet
 from dmrhbe.kernels.summand import column_scale, summand_of
 from dmrhbe.methods.exact.mutual import sum_within
 from dmrhbe.summation.request import Request
@@ -31,8 +32,12 @@ def test_the_parts_add_up_to_the_oracles_sums(kernel, with_own, tolerance):
     assert sum(part.evaluations.sum() for part in parts) < 0.54 * 700**2
 
 
-def test_two_bands_meet_once(monkeypatch):
-    monkeypatch.setattr(bands, "BAND_BYTES", 40_000)
+@pytest.mark.parametrize("short_of_memory", [False, True])
+def test_two_bands_meet_once(short_of_memory, monkeypatch):
+    if short_of_memory:
+        monkeypatch.setattr(ShardSet, "room", lambda self: 0)
+    else:
+        monkeypatch.setattr(bands, "BAND_BYTES", 40_000)
     kernel = kernels.Gaussian(0.5)
     found = dmrhbe.build(POINTS, kernel, WEIGHTS, shard_rows=100).outliers(700)
     truth = oracle.log_density(kernel, POINTS, POINTS, WEIGHTS, range(700))

@@ -98,20 +98,20 @@ class _Pair(NamedTuple):
     parts: int
 
 
-def _runs(count: int, nbytes: float, most: int) -> list[range]:
-    runs = max(1, min(count, most, math.ceil(nbytes / BAND_BYTES)))
+def _runs(count: int, wanted: int) -> list[range]:
+    runs = max(1, min(count, wanted))
     return [range(count * run // runs, count * (run + 1) // runs) for run in range(runs)]
 
 
-def _shards_of_bands(shards: ShardSet) -> list[range]:
-    """There are so few bands that their pairs grow no faster than the shards."""
-    count = len(shards.sizes)
-    return _runs(count, sum(facts.nbytes for facts in shards.facts), math.isqrt(16 * count))
+def _shards_of_bands(shards: ShardSet, least: int) -> list[range]:
+    """Unless `least` asks for more, there are so few bands that their pairs grow no faster than the shards."""
+    count, nbytes = len(shards.sizes), sum(facts.nbytes for facts in shards.facts)
+    return _runs(count, max(least, min(math.ceil(nbytes / BAND_BYTES), math.isqrt(16 * count))))
 
 
-def bytes_needed(shards: ShardSet, steps: BandSteps, queries: int, width: int) -> float:
+def bytes_needed(shards: ShardSet, steps: BandSteps, queries: int, width: int, least_bands: int = 1) -> float:
     """A worker holds its shards' keys, a band with the pieces that it is joined from, and each thread's sweep."""
-    bands, threads = _shards_of_bands(shards), shards.runner.threads / shards.runner.workers
+    bands, threads = _shards_of_bands(shards, least_bands), shards.runner.threads / shards.runner.workers
     rows = max(sum(shards.sizes[number] for number in band) for band in bands)
     band = steps.key_bytes(rows) + rows * (shards.d * shards.dtype.itemsize + 8 * width + 16)
     sweeps = min(threads, max(MIN_PARTS, len(shards.sizes))) * min(queries, rows) * (SWEEP_BYTES + 16 * width)
@@ -122,9 +122,9 @@ def bytes_needed(shards: ShardSet, steps: BandSteps, queries: int, width: int) -
 class Bands(Pattern):
     trial_blocks = 1  # The parts of the sweep keep the threads busy.
 
-    def __init__(self, queries: Queries, steps: BandSteps, scale: np.ndarray) -> None:
+    def __init__(self, queries: Queries, steps: BandSteps, scale: np.ndarray, least_bands: int = 1) -> None:
         super().__init__(queries, Tables.of(queries.shards, steps))
-        shards, submit, runs = self.shards, self.shards.runner.submit, _shards_of_bands(self.shards)
+        shards, submit, runs = self.shards, self.shards.runner.submit, _shards_of_bands(self.shards, least_bands)
         self.steps, self.edges = steps, np.cumsum([0, *shards.sizes])
         # Joining holds the pieces and the whole at once. So points go before keys exist, and keys to another worker.
         points = [submit(_band, shards.handles[run.start : run.stop], home=shards.homes[run[0]]) for run in runs]
@@ -145,7 +145,8 @@ class Bands(Pattern):
             return results
         every = self.recipes()
         row_bytes = self.shards.d * queries.dtype.itemsize + SWEEP_BYTES + 16 * request.width
-        for run in _runs(len(every), queries.count * row_bytes + self.steps.key_bytes(queries.count), len(every)):
+        nbytes = queries.count * row_bytes + self.steps.key_bytes(queries.count)
+        for run in _runs(len(every), math.ceil(nbytes / BAND_BYTES)):
             if any(number in recipes for number in run):
                 results += sweeper.answer_given({number: every[number] for number in run}, list(recipes), finish)
         return results
@@ -195,31 +196,31 @@ class _Sweeper:
 
     def _total(self, askers: Callable[..., Askers], queries: _Band) -> Handle[Sums]:
         steps = self.bands.steps
-        total, home = self._over_pairs(_sweep, self.parts, askers, queries), next(self.workers)
+        sweep = self._mutually if steps.mutual else partial(self.submit, _sweep)
+        total, home = self._over_pairs(sweep, self.parts, askers, queries), next(self.workers)
         if not steps.redoes:
             return total
         chosen = self.submit(steps.to_redo, total, self.request, home=home)
-        redone = self._over_pairs(_redo, _fewer(self.parts), askers, queries, chosen)
+        redone = self._over_pairs(partial(self.submit, _redo, chosen), _fewer(self.parts), askers, queries)
         return self.submit(steps.completed, total, chosen, redone, home=home)
 
     def _over_pairs(
-        self, step: Callable[..., Sums], parts: int, askers: Callable[..., Askers], queries: _Band, *more: object
+        self, submit: Callable[..., Handle[Sums]], parts: int, askers: Callable[..., Askers], queries: _Band
     ) -> Handle[Sums]:
-        """Add up a step over all parts of all bands of points."""
+        """Add up what `submit` gives for all parts of all bands of points."""
         bands, total = self.bands, None
         for rank, ((run, points), part) in enumerate(itertools.product(bands.bands.items(), range(parts))):
             asking, home = partial(askers, int(bands.edges[run.start])), next(self.workers)
             pair = _Pair(bands.steps, self.request, asking, points, None if points is queries else queries, part, parts)
-            if step is _sweep and bands.steps.mutual and pair.queries:
-                found = self._mutually(pair, home, rank)
-            else:
-                found = self.submit(step, pair, *more, home=home, rank=rank)
+            found = submit(pair, home=home, rank=rank)
             total = found if total is None else self.submit(_added, total, found, home=home)
         assert total is not None
         return total
 
     def _mutually(self, pair: _Pair, home: int, rank: int) -> Handle[Sums]:
         """Return the queries' share of a sweep that serves both bands. The earlier band always does the asking."""
+        if pair.queries is None:
+            return self.submit(_sweep, pair, home=home, rank=rank)
         every = list(self.bands.bands.values())
         ours, theirs = (next(i for i, band in enumerate(every) if band is each) for each in (pair.queries, pair.points))
         key = min(ours, theirs), max(ours, theirs), pair.part
@@ -270,7 +271,7 @@ def _sweep(pair: _Pair) -> Sums:
     return pair.steps.sweep(pair.request, askers, pair.points.vectors, pair.points.keys, pair.part, pair.parts)
 
 
-def _redo(pair: _Pair, chosen: np.ndarray) -> Sums:
+def _redo(chosen: np.ndarray, pair: _Pair) -> Sums:
     every = pair.askers(*(pair.queries or pair.points))
     askers = every._replace(vectors=every.vectors[chosen], own=every.own[chosen])
     return sum_part(pair.request, askers, pair.points.vectors, pair.part, pair.parts)

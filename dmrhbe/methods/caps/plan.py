@@ -18,12 +18,13 @@ from dmrhbe.methods.caps.spectrum import BINS, COSINES, SLOTS, Spectrum
 from dmrhbe.methods.caps.stages import Measurements, fits, stages
 from dmrhbe.methods.protocol import (
     MAX_STEP,
-    MIN_RAISE,
+    MIN_STEP,
     Job,
     Method,
     Plan,
     Quote,
     Trials,
+    compact_obstacle,
     fills_many_dimensions,
     has_few_terms,
     unguardable,
@@ -58,7 +59,7 @@ class CapsPlan(Plan):
         return 0.0 if self.hashing.design.exact else UNSEEN_SHARE * rtol
 
     def raised(self, job: Job, shortfall: Shortfall, trials: Trials) -> CapsPlan | None:
-        plan = self.scaled(float(np.clip(shortfall.ratio**2, MIN_RAISE, MAX_STEP)))
+        plan = self.scaled(float(np.clip(shortfall.ratio**2, MIN_STEP, MAX_STEP)))
         return plan if job.named or fits(plan.hashing, trials) else None
 
     def warning(self, job: Job, evaluations: int) -> str | None:
@@ -72,9 +73,7 @@ class CapsPlan(Plan):
 class Caps(Method):
     name = "caps"
     stages = staticmethod(stages)
-
-    def obstacle(self, job: Job) -> str | None:
-        return "needs a kernel that is positive everywhere; use 'cells' or 'auto'" if job.compact else None
+    obstacle = staticmethod(compact_obstacle)
 
     def quote(self, job: Job, trials: Trials) -> Quote | None:
         if not (has_few_terms(trials) and fills_many_dimensions(job, trials)):

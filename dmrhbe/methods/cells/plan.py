@@ -5,13 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
+import numpy as np
+
 from dmrhbe.accuracy.promise import ROUNDING, Shortfall, freedman_guard, least_guard
-from dmrhbe.methods.calibration import TRIAL_QUERIES, CalibratedPlan, calibrated, least_bar, priced
+from dmrhbe.methods.calibration import TRIAL_QUERIES, CalibratedPlan, calibrated, priced
 from dmrhbe.methods.cells.stages import stages
 from dmrhbe.methods.protocol import GUARD_FACTOR, MAX_COST_SHARE, Job, Method, Quote, Trials, fills_many_dimensions
 from dmrhbe.summation.tree import GROUP
 
-FIRST_EFFORT = 0.5  # This is E × rtol² in the first trial.
+FIRST_RATES = 0.5, 2.0  # These are E × rtol², and K over its least, in the first trial.
+BAR_SHARES = (0.25, 0.7)  # The least error bar lies between these shares of rtol.
 LEAST_REUSED_EFFORT = 1.2  # A reused plan is not audited, so it takes twice its effort, and at least this.
 TYPICAL_EVALUATIONS = 1000  # A query takes about so many where boxes are tight.
 
@@ -26,8 +29,6 @@ def tables_cost(job: Job) -> float:
 
 @dataclass(frozen=True, eq=False)
 class CellsPlan(CalibratedPlan):
-    error_power = 1.4
-
     @property
     def layout(self) -> bool:
         return self.guarantee == "certain"
@@ -39,7 +40,11 @@ class CellsPlan(CalibratedPlan):
         return super().scaled(job, factor).capped(job)
 
     def least_stderr(self, rtol: float) -> float:
-        return least_bar(rtol, self.effort)
+        """The draws' variance cannot show a term that none of them met, so no error bar is under one draw's worth.
+
+        Where a draw is worth more than most of `rtol`, the trials found that few terms are left to chance.
+        """
+        return float(np.clip(rtol / self.effort, *BAR_SHARES)) * rtol if self.effort else 0.0
 
     def raised(self, job: Job, shortfall: Shortfall, trials: Trials) -> CellsPlan:
         return cast(CellsPlan, super().raised(job, shortfall, trials)).capped(job)
@@ -80,7 +85,7 @@ class Cells(Method):
     def plan(self, job: Job, trials: Trials, limit: float) -> CellsPlan | None:
         if job.guarantee == "worst_case":
             return bounded_plan(job)
-        return calibrated(job, CellsPlan(self, FIRST_EFFORT), trials, limit)
+        return calibrated(job, CellsPlan(self, *FIRST_RATES), trials, limit)
 
 
 CELLS = Cells()

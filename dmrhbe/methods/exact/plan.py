@@ -12,7 +12,7 @@ from dmrhbe.methods.protocol import KERNEL_COST, Job, Method, Plan, Trials
 @dataclass(frozen=True, eq=False)
 class ExactPlan(Plan):
     exact: bool = True
-    mutual: bool = False  # Whether all pairs of the index's own points are evaluated once, where the memory allows.
+    mutual: bool = False  # Whether all pairs of the index's own points are evaluated once.
 
     @property
     def layout(self) -> bool:

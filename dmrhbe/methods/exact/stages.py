@@ -55,6 +55,8 @@ class MutualSteps(BandSteps):
 def stages(plan: Any, queries: Queries, request: Request, seed: int) -> Pattern:
     if plan.mutual and type(queries) is Own and not request.width:
         steps, shards = MutualSteps(narrow_serves(request.summand, request.tolerance)), queries.shards
-        if bytes_needed(shards, steps, queries.count, 0) <= shards.room():
-            return Bands(queries, steps, request.summand.scale)
+        # A band of one shard is no copy, so that serves where no larger band fits.
+        counts, room = range(1, len(shards.sizes)), shards.room()
+        bands = next((n for n in counts if bytes_needed(shards, steps, queries.count, 0, n) <= room), len(shards.sizes))
+        return Bands(queries, steps, request.summand.scale, bands)
     return Broadcast(queries, Tables.of(queries.shards, ExactSteps()))

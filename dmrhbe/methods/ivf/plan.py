@@ -5,24 +5,27 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from dmrhbe.accuracy.promise import UNSEEN_SHARE
+from dmrhbe.accuracy.promise import UNSEEN_SHARE, least_guard
 from dmrhbe.methods.calibration import CalibratedPlan, calibrated, trials_cost
 from dmrhbe.methods.ivf.centres import ROUNDS, cell_count, sample_size
 from dmrhbe.methods.ivf.stages import stages
 from dmrhbe.methods.protocol import (
     DRAWN_COST,
+    GUARD_FACTOR,
     MANY_DIMENSIONS,
+    MAX_STEP,
     Job,
     Method,
     Plan,
     Quote,
     Trials,
+    compact_obstacle,
     fills_many_dimensions,
     has_few_terms,
     unguardable,
 )
 
-FIRST_EFFORT = 2.5  # This is E × rtol² in the first trial.
+FIRST_RATES = 2.5, 2.0  # These are E × rtol², and K over its least, in the first trial.
 LEAST_EVALUATIONS = 4  # Where cells suit the data well, a query takes about so many times their number.
 SEARCHED_SHARE = 1 / 20  # To find a few neighbours one by one, it takes at least this share of the points.
 PANEL_COST = 1.5  # A term costs so many times more than in `uniform`, as fewer queries share the packing of its panel.
@@ -30,18 +33,12 @@ PANEL_COST = 1.5  # A term costs so many times more than in `uniform`, as fewer 
 
 @dataclass(frozen=True, eq=False)
 class IvfPlan(CalibratedPlan):
-    error_power = 1.4
     coded: bool = True
     column_cost: float = 1.0  # This is `Trials.column_cost`.
-    few_terms: bool = False
 
-    def candidates(self, job: Job) -> list[IvfPlan]:
-        """A few neighbours that carry a sum often lie together, and a cell loses them together, like one large term.
-
-        Two estimates that both lose them agree, so no trial would show that K is too low. It starts at its highest.
-        """
-        plans = super().candidates(job)
-        return plans[-1:] if self.few_terms else plans
+    def reference(self, job: Job) -> IvfPlan:
+        """A query's neighbours often lie together, and a panel that is not drawn loses them all, like one large term."""
+        return self.guarded(job, GUARD_FACTOR * least_guard(job.rtol, job.confidence)).scaled(job, MAX_STEP)
 
     def query_cost(self, job: Job, evaluations: float) -> float:
         return cell_count(job.n) * job.d + evaluations * PANEL_COST * (self.column_cost * job.d + DRAWN_COST)
@@ -59,9 +56,7 @@ class IvfPlan(CalibratedPlan):
 class Ivf(Method):
     name = "ivf"
     stages = staticmethod(stages)
-
-    def obstacle(self, job: Job) -> str | None:
-        return "needs a kernel that is positive everywhere; use 'cells' or 'auto'" if job.compact else None
+    obstacle = staticmethod(compact_obstacle)
 
     def quote(self, job: Job, trials: Trials) -> Quote | None:
         if job.d < MANY_DIMENSIONS:
@@ -74,7 +69,9 @@ class Ivf(Method):
         return Quote(cost, tables + trials_cost(job, cost))
 
     def plan(self, job: Job, trials: Trials, limit: float) -> Plan | None:
-        first = IvfPlan(self, FIRST_EFFORT, column_cost=trials.column_cost, few_terms=has_few_terms(trials))
+        # Such terms may all lie in one panel. Losing that ruins a row, and happens too seldom for a trial to show it.
+        lowest = GUARD_FACTOR * least_guard(job.rtol, job.confidence) * has_few_terms(trials, 1 / 10)
+        first = IvfPlan(self, *FIRST_RATES, lowest_guard=lowest, column_cost=trials.column_cost)
         return calibrated(job, first, trials, limit)
 
 

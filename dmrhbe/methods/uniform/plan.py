@@ -10,7 +10,7 @@ import numpy as np
 from dmrhbe.accuracy.promise import Shortfall, least_guard
 from dmrhbe.methods.calibration import CalibratedPlan, calibrated, priced, trials_cost
 from dmrhbe.methods.cells.plan import CELLS
-from dmrhbe.methods.protocol import Job, Method, Plan, Quote, Trials, unguardable
+from dmrhbe.methods.protocol import Job, Method, Plan, Quote, Trials, compact_obstacle, unguardable
 from dmrhbe.methods.uniform.stages import PILOT, stages
 
 FIRST_EFFORT = 7.0  # This is the draws × rtol² of the first trial, for terms whose spread equals their mean.
@@ -18,16 +18,15 @@ FIRST_EFFORT = 7.0  # This is the draws × rtol² of the first trial, for terms 
 
 @dataclass(frozen=True, eq=False)
 class UniformPlan(CalibratedPlan):
+    error_power = 2.0
     coded: bool = True
 
     def query_cost(self, job: Job, evaluations: float) -> float:
         return evaluations * job.drawn_cost
 
     def scaled(self, job: Job, factor: float) -> UniformPlan:
+        """K stays at its least, as it sets a rate for every point."""
         return replace(self, effort=self.effort * factor)
-
-    def candidates(self, job: Job) -> list[UniformPlan]:
-        return [self]
 
     def raised(self, job: Job, shortfall: Shortfall, trials: Trials) -> Plan | None:
         # A large miss shows terms of very different sizes, which boxes tell apart and uniform draws do not.
@@ -44,7 +43,7 @@ class Uniform(Method):
     stages = staticmethod(stages)
 
     def quote(self, job: Job, trials: Trials) -> Quote | None:
-        if job.compact:  # Only boxes can tell a query with no point in reach from one whose neighbours were not drawn.
+        if compact_obstacle(job):
             return None
         survey = trials.survey
         under_floor = np.exp(2 * np.minimum(survey.log_norms - max(survey.log_floor, -1e300), 0))
@@ -58,7 +57,7 @@ class Uniform(Method):
         guarded = UniformPlan(self, guard=least_guard(job.rtol, job.confidence))
         if limit < math.inf and priced(job, guarded, trials).cost > limit:
             return None
-        return calibrated(job, replace(guarded, effort=FIRST_EFFORT), trials, limit)
+        return calibrated(job, UniformPlan(self, FIRST_EFFORT, guard=1.0), trials, limit)
 
 
 UNIFORM = Uniform()
