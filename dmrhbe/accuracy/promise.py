@@ -14,7 +14,6 @@ from dmrhbe.accuracy.readout import Fields, Truth
 DEFAULT_RTOL, DEFAULT_MISSES = 0.1, 0.05  # The sizes and guards below are stated for this promise.
 AUDIT_SIZES = (256, 16384)  # An audit sums so many random queries exactly: by default, and at most.
 LOWEST = 32  # It also sums so many of the lowest estimates.
-MIN_TENTH_QUERIES = 8  # Fewer queries say nothing of a tenth's misses.
 MIN_TAIL_ERRORS = 4  # A quantile with fewer errors beyond it is extrapolated.
 TAIL_POWER = 1.5  # Its growth is then a normal quantile's to this power, since our errors have heavier tails.
 RISK = 0.005  # Luck alone may break the promise with this chance, in a call whose queries miss as often as aimed for.
@@ -24,6 +23,7 @@ MAX_TRIAL_SCALE = 8  # A high confidence makes the trials at most so many times 
 WHOLE_RATE = 0.7  # A cell with a higher rate than this is summed whole, which costs little more and has no variance.
 ROUNDING = 1 / 20  # This share of rtol is left to floating-point error.
 CODED_SHARE = 0.3  # A query takes 8-bit codes if they give a typical term a standard error under this share of rtol.
+MAX_CERTAIN_RTOL = 1e-3  # A sum that draws nothing would save little at a looser tolerance, and would show steps.
 UNSEEN_SHARE = 0.5  # Without true bounds, no error bar is under this share of rtol, for the terms that no draw met.
 MAX_ESCAPE_CHANCE = 5e-4  # A planted neighbour that is most of its sum may be lost this often: half what is promised.
 
@@ -72,7 +72,8 @@ def least_guard(rtol: float, confidence: float) -> float:
 
 def density_tenths(log_sums: np.ndarray) -> list[np.ndarray]:
     """Return the places of the queries in each tenth by density. A few queries make fewer parts."""
-    return np.array_split(np.argsort(log_sums, kind="stable"), min(10, max(1, len(log_sums) // MIN_TENTH_QUERIES)))
+    parts = np.clip(len(log_sums) // (2 * MIN_TAIL_ERRORS), 1, 10)  # Each part can show at least its median error.
+    return np.array_split(np.argsort(log_sums, kind="stable"), parts)
 
 
 def overshoot(errors: np.ndarray, truth: Truth, rates: tuple[float, float]) -> float:

@@ -24,8 +24,10 @@ from dmrhbe.summation.request import Request
 
 KERNEL_COST = 12  # The dense tile spends so many multiply-adds on a term, beside one for each column.
 DRAWN_COST = 40  # A term of a drawn block takes so many instead.
+SCATTERED_COST = 1.5  # A term costs so many times more if only a few queries share the reading of its point.
 CODED_COST = 1 / 3  # A column of 8-bit codes costs this much.
 FEW_TERMS = 100  # A sum that so few terms carry cannot be sampled: each of its neighbours must be found.
+SEARCHED_SHARE = 1 / 20  # Finding them among cells takes about this share of the points.
 MANY_DIMENSIONS = 12  # From so many on, a tree's few cuts leave boxes that bound little.
 TRIVIAL_COST = 2e9  # A job of this cost takes less time than any plan for it.
 MAX_COST_SHARE = 0.75  # A plan must cost under this share of the best so far, or of the exact sum, to replace it.

@@ -16,7 +16,7 @@ from dmrhbe.methods.caps.keys import keys_of
 from dmrhbe.summation.chance import derive, uniform
 
 WALKS = 64  # A query's chances are the mean of this many random sequences of tables.
-MAX_WALK_TABLES = 2048  # A sequence ends here. A design that is still not safe with so many tables is given up.
+MAX_WALK_TABLES = 4 * MAX_TABLES  # A sequence ends here. A design that is still not safe by then is given up.
 
 
 def escape_chances(

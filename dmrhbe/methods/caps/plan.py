@@ -13,10 +13,18 @@ from dmrhbe.methods.caps.design import TABLE_COST, Design
 from dmrhbe.methods.caps.hashing import Hashing
 from dmrhbe.methods.caps.planted import required_chances
 from dmrhbe.methods.caps.rare import chance_of_exact, surely_exact
-from dmrhbe.methods.caps.search import CLOSE_COSINE, LARGE_LOSS_SHARE, MAX_LARGE_LOSSES, VARIANCE_MARGIN, Model
+from dmrhbe.methods.caps.search import (
+    CLOSE_COSINE,
+    LARGE_LOSS_SHARE,
+    MAX_LARGE_LOSSES,
+    VARIANCE_MARGIN,
+    WORK_PRECISION,
+    Model,
+)
 from dmrhbe.methods.caps.spectrum import BINS, COSINES, SLOTS, Spectrum
 from dmrhbe.methods.caps.stages import Measurements, fits, stages
 from dmrhbe.methods.protocol import (
+    MAX_ROUNDS,
     MAX_STEP,
     MIN_STEP,
     Job,
@@ -36,10 +44,6 @@ MIN_SITES = 100  # A call counts as having this many clusters of queries, since 
 # of a hard kind would weigh too little in the design to serve that kind.
 RARE_SHARES = (0.015, 0.05, 0.15)
 ESCAPE_PROBES = 64  # Escapes are measured only for this many probes, which are those most at risk.
-
-MAX_TRIALS = 3  # Each trial hashes all points, so calibration ends after this many and leaves the rest to the audit.
-SAFE_ERROR_SHARE = 0.6  # A trial that keeps the promise at this share of rtol passes, whatever the model predicted.
-RAISE_MARGIN = 1.1  # A trial that fails raises the work by this factor more than it must, so that the next one passes.
 
 EVALUATIONS_PER_ROOT = 14  # On near copies, a query takes about this multiple of √n evaluations.
 PLANNING_SUMS = 4  # A plan costs about this many exact sums of each probe.
@@ -88,17 +92,18 @@ class Caps(Method):
         """
         draft, truth = _draft(job, trials, limit), trials.truth
         plan = draft.plan
-        for number in range(MAX_TRIALS + 1):
+        for number in range(MAX_ROUNDS + 1):
             if not job.named and (plan.cost > limit or not fits(plan.hashing, trials)):
                 return None
-            if plan.hashing.design.exact or number == MAX_TRIALS:
+            if plan.hashing.design.exact or number == MAX_ROUNDS:
                 break
             errors = truth.errors(trials.trial(plan, np.arange(len(truth))).fields)[0]
             # Close points collide in the same tables, so errors exceed the model's by a factor that only a trial shows.
             excess = np.mean(np.minimum(errors, 2 * job.rtol) ** 2) / (VARIANCE_MARGIN * draft.variance)
-            if excess <= 1 or np.mean(errors > SAFE_ERROR_SHARE * job.rtol) <= draft.miss_rate:
+            # A trial that keeps the promise with a step to spare passes, whatever the model predicted.
+            if excess <= 1 or np.mean(errors > job.rtol / MIN_STEP) <= draft.miss_rate:
                 break
-            plan = plan.scaled(min(RAISE_MARGIN * excess, MAX_STEP))
+            plan = plan.scaled(min(WORK_PRECISION * excess, MAX_STEP))
             if plan.effort >= job.n:
                 plan = replace(plan, hashing=replace(plan.hashing, design=Design()))
         return plan

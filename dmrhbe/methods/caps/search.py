@@ -22,10 +22,7 @@ UNIFORM_WEIGHTS = (2.0, 8.0)  # These are values of `Design.uniform_weight`.
 
 MAX_UNHASHED_SHARE = 0.08  # A hash has enough caps that only this share of the vectors lies in none.
 MAX_KEYS_PER_POINT = 4  # With more keys a table is mostly empty. Keys of 32 bits need this many points a key instead.
-MIN_WORK = 256  # The search starts at this many evaluations a query, which pay for only a few tables.
-WORK_PRECISION = 1.06  # It ends when it knows the least work within this factor.
-OPPOSITE_COSINE = -1 / 3  # D₋ finds the points under this cosine.
-MIN_OPPOSITE_SHARE = 0.05  # It is tried only if they hold this share of the squared terms, as it slows the search.
+WORK_PRECISION = 1.06  # The least work that keeps the promise is sought to within this factor.
 EVEN_SHARE = 0.2  # All annuli get this share of the uniform draws at one rate, for queries that are unlike the probes.
 MIN_ANNULI_GAIN = 3  # Annuli must cut the variance by this factor, as with them a pair no longer serves both points.
 
@@ -90,8 +87,9 @@ class Model:
         In a pair, `tables` gives the proportions in which the two share the work.
         """
         # D₋ serves only a kernel that rises towards opposite points.
-        squares, n = self.spectrum.squares, self.job.n
-        opposite = squares[:, self.cosines < OPPOSITE_COSINE].sum() > MIN_OPPOSITE_SHARE * squares.sum()
+        sums, points, n = self.spectrum.sums.sum(axis=0), self.spectrum.points.sum(axis=0), self.job.n
+        behind, across = self.cosines < 0, np.abs(self.cosines) < 1 / BINS
+        opposite = sums[behind].sum() * points[across].sum() > sums[across].sum() * points[behind].sum()
         # Keys of over 16 bits take twice the memory, and pay only where buckets would be large.
         max_keys = max(min(MAX_KEYS_PER_POINT * n, MAX_SHORT_KEY), n / MAX_KEYS_PER_POINT)
         hashes, pairs = [(threshold, _caps_at(threshold)) for threshold in THRESHOLDS], []
@@ -110,7 +108,7 @@ class Model:
 
     def cheapest(self, most: float) -> Candidate:
         """Return the cheapest design that keeps the promise, or the exact sum if that takes over `most` evaluations."""
-        best, low, high = Candidate(Design(), self.job.n, 0.0), float(MIN_WORK), most
+        best, low, high = Candidate(Design(), self.job.n, 0.0), float(TABLE_COST), most
         while low < high / WORK_PRECISION:
             if found := self._best_at(work := min(2 * low, math.sqrt(low * high))):
                 best, high = found, work

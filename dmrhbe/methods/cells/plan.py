@@ -10,21 +10,34 @@ import numpy as np
 from dmrhbe.accuracy.promise import ROUNDING, Shortfall, freedman_guard, least_guard
 from dmrhbe.methods.calibration import TRIAL_QUERIES, CalibratedPlan, calibrated, priced
 from dmrhbe.methods.cells.stages import stages
-from dmrhbe.methods.protocol import GUARD_FACTOR, MAX_COST_SHARE, Job, Method, Quote, Trials, fills_many_dimensions
+from dmrhbe.methods.protocol import (
+    GUARD_FACTOR,
+    KERNEL_COST,
+    MAX_COST_SHARE,
+    SCATTERED_COST,
+    SEARCHED_SHARE,
+    Job,
+    Method,
+    Quote,
+    Trials,
+    fills_many_dimensions,
+)
 from dmrhbe.summation.tree import GROUP
 
 FIRST_RATES = 0.5, 2.0  # These are E × rtol², and K over its least, in the first trial.
 BAR_SHARES = (0.25, 0.7)  # The least error bar lies between these shares of rtol.
 LEAST_REUSED_EFFORT = 1.2  # A reused plan is not audited, so it takes twice its effort, and at least this.
 TYPICAL_EVALUATIONS = 1000  # A query takes about so many where boxes are tight.
+BUILD_TERMS = 100  # Sketching a point and sorting it into the tree takes as long as so many terms,
+BUILD_COLUMNS = 150  # if each had so many more columns.
 
 
 def unit_cost(d: int) -> float:
-    return 1.5 * d + 20
+    return SCATTERED_COST * (d + KERNEL_COST)
 
 
 def tables_cost(job: Job) -> float:
-    return 100.0 * job.n * (job.d + 150)
+    return job.n * BUILD_TERMS * (job.d + BUILD_COLUMNS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +93,7 @@ class Cells(Method):
         # Where boxes bound little, even a trial is dear. Only a compact kernel has no other method there.
         if not job.compact and fills_many_dimensions(job, trials):
             return None
-        return Quote(min(TYPICAL_EVALUATIONS, job.n / 20) * unit_cost(job.d), tables_cost(job))
+        return Quote(min(TYPICAL_EVALUATIONS, SEARCHED_SHARE * job.n) * unit_cost(job.d), tables_cost(job))
 
     def plan(self, job: Job, trials: Trials, limit: float) -> CellsPlan | None:
         if job.guarantee == "worst_case":

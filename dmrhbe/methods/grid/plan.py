@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
+from dmrhbe.accuracy.promise import MAX_CERTAIN_RTOL
 from dmrhbe.kernels import Gaussian, Kernel
 from dmrhbe.methods.cells.plan import certain_plan
 from dmrhbe.methods.exact.plan import exact_plan
@@ -16,7 +17,6 @@ from dmrhbe.methods.protocol import Job, Method, Plan, Trials
 from dmrhbe.summation.request import Request
 
 MAX_COLUMNS = 3  # With a fourth, a point would touch 4,096 nodes.
-MAX_RTOL = 1e-3  # A looser tolerance would save little, and would show as steps in a curve.
 MAX_BANDWIDTH = 1e290  # Up to this, the corners of all bricks are finite.
 ROUNDING_SHARE = 1 / 4  # A sparse query leaves this share of rtol to rounding, and half to the cells that it skips.
 
@@ -49,7 +49,7 @@ class Grid(Method):
         return obstacle(cast(Kernel, job.kernel), job.d, job.vector)
 
     def plan(self, job: Job, trials: Trials, limit: float) -> GridPlan | None:
-        rtol = min(job.rtol, MAX_RTOL)
+        rtol = min(job.rtol, MAX_CERTAIN_RTOL)
         splines = splines_for(rtol, job.d)
         if not (job.named or may_win(job.n, job.m, splines, job.d)):
             return None

@@ -6,8 +6,9 @@ For a kernel of the inner product the centres are directions, and each has one c
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -84,12 +85,8 @@ class Centres(NamedTuple):
 
     def nearest(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each point's cell, and its squared distance from that cell's centre."""
-        cells, least = np.empty(len(points), np.int32), np.empty(len(points), np.float32)
-        for some, squares, norms in self.meet(points):
-            _least(squares.view(np.int32), cells[some], least[some].view(np.int32))
-            if len(self.rims):
-                cells[some] += annulus_of(norms, self.rims) * len(self.means)
-        return cells, least
+        cells, least, norms = _nearest(self.means, points, partial(self.positions, reuse=True))
+        return (cells + annulus_of(norms, self.rims) * len(self.means) if len(self.rims) else cells), least
 
 
 def _chunks(rows: np.ndarray) -> Iterator[slice]:
@@ -97,15 +94,16 @@ def _chunks(rows: np.ndarray) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, len(rows), step))
 
 
-def _nearest(means: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    products, cells, least = (
-        Products(means, DIFFERENCES),
-        np.empty(len(rows), np.int32),
-        np.empty(len(rows), np.float32),
-    )
+def _nearest(
+    means: np.ndarray, rows: np.ndarray, positions: Callable[[np.ndarray], tuple[np.ndarray, Any]] = lambda x: (x, 0)
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the nearest mean to each row's position, their squared distance, and the norm from `positions`."""
+    products, cells, norms = Products(means, DIFFERENCES), np.empty(len(rows), np.int32), np.empty(len(rows))
+    least = np.empty(len(rows), np.float32)
     for some in _chunks(rows):
-        _least(products(rows[some]).view(np.int32), cells[some], least[some].view(np.int32))
-    return cells, least
+        placed, norms[some] = positions(rows[some])
+        _least(products(placed).view(np.int32), cells[some], least[some].view(np.int32))
+    return cells, least, norms
 
 
 @compiled
@@ -145,7 +143,7 @@ def _stretch(means: np.ndarray, probes: np.ndarray, rng: np.random.Generator) ->
     """
     if not len(probes):
         return 1.0
-    homes, squares = _nearest(means, probes)
+    homes, squares, _ = _nearest(means, probes)
     offsets = probes - probes[rng.permutation(len(probes))]
     lengths = norms_of(offsets)
     offsets *= np.sqrt(squares)[:, None] / np.where(lengths > 0, lengths, 1)[:, None]

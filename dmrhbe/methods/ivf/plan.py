@@ -14,6 +14,8 @@ from dmrhbe.methods.protocol import (
     GUARD_FACTOR,
     MANY_DIMENSIONS,
     MAX_STEP,
+    SCATTERED_COST,
+    SEARCHED_SHARE,
     Job,
     Method,
     Plan,
@@ -27,8 +29,6 @@ from dmrhbe.methods.protocol import (
 
 FIRST_RATES = 2.5, 2.0  # These are E × rtol², and K over its least, in the first trial.
 LEAST_EVALUATIONS = 4  # Where cells suit the data well, a query takes about so many times their number.
-SEARCHED_SHARE = 1 / 20  # To find a few neighbours one by one, it takes at least this share of the points.
-PANEL_COST = 1.5  # A term costs so many times more than in `uniform`, as fewer queries share the packing of its panel.
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +37,11 @@ class IvfPlan(CalibratedPlan):
     column_cost: float = 1.0  # This is `Trials.column_cost`.
 
     def reference(self, job: Job) -> IvfPlan:
-        """A query's neighbours often lie together, and a panel that is not drawn loses them all, like one large term."""
+        """A query's neighbours often lie together, and a panel that is not drawn loses them all at once."""
         return self.guarded(job, GUARD_FACTOR * least_guard(job.rtol, job.confidence)).scaled(job, MAX_STEP)
 
     def query_cost(self, job: Job, evaluations: float) -> float:
-        return cell_count(job.n) * job.d + evaluations * PANEL_COST * (self.column_cost * job.d + DRAWN_COST)
+        return cell_count(job.n) * job.d + evaluations * SCATTERED_COST * (self.column_cost * job.d + DRAWN_COST)
 
     def least_stderr(self, rtol: float) -> float:
         return UNSEEN_SHARE * rtol

@@ -5,12 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import cast
 
+from dmrhbe.accuracy.promise import MAX_CERTAIN_RTOL
 from dmrhbe.kernels import RadialKernel
 from dmrhbe.methods.protocol import Job, Method, Plan, Trials
 from dmrhbe.methods.scaled.stages import stages
 from dmrhbe.summation.request import Request
-
-MAX_RTOL = 1e-3  # A looser tolerance would save little, and would show as steps in a curve.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -18,7 +17,7 @@ class ScaledPlan(Plan):
     kernel: RadialKernel
 
     def applied(self, request: Request) -> Request:
-        return replace(request, tolerance=min(request.rtol, MAX_RTOL))
+        return replace(request, tolerance=min(request.rtol, MAX_CERTAIN_RTOL))
 
 
 class Scaled(Method):
