@@ -1,12 +1,12 @@
 """A sheet of an .xlsx workbook. It is read as text is, since people lay out both alike: titles, gaps and totals."""
 
 import csv
-import io
 import re
 import warnings
 import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 from dmrhbe.errors import InputError
@@ -111,15 +111,18 @@ def _rows(sheet: Any) -> Iterator[Row]:
 def _as_text(rows: Iterator[Row], decimal: str, where: str) -> bytes:
     """A line for each row, so that a message's line is the sheet's row."""
     lines: list[tuple[str, int]] = []
-    width, text = 1, io.StringIO()
-    writer = csv.writer(text, delimiter="\t", lineterminator="")
+    # `writerow` returns what `write` does, which here is the line.
+    width, line_of = 1, csv.writer(SimpleNamespace(write=str), delimiter="\t", lineterminator="").writerow
+    plain = {int, float} if decimal == "." else {int}  # A row of only these needs no quotes, and is just joined.
     for row in rows:
         width = max(width, len(row))
         if width * len(lines) > MAX_CELLS:
             raise InputError(f"{where} is too large: it spans over the limit of {MAX_CELLS:,} cells; {_ADVICE}")
-        writer.writerow([_spelt(cell, decimal) for cell in row or [None]])
-        lines.append((text.getvalue(), len(row)))
-        text.seek(0), text.truncate()
+        if row and plain.issuperset(map(type, row)):
+            line = "\t".join(map(repr, row))
+        else:
+            line = line_of([cell if type(cell) in plain else _spelt(cell, decimal) for cell in row or [None]])
+        lines.append((line, len(row)))
     check_width(width, where)
     while lines and not lines[-1][1]:
         lines.pop()
