@@ -19,9 +19,10 @@ _FORMULA = re.compile(rb"f(?<=[<:]f)(?:\s[^<>]*)?(?:/>|>([^<]*)</(?:\w+:)?f>)\s*
 _NUMBERED_ROW = re.compile(rb"<[^<>]*\sr=")
 _SUMS = ("SUM", "SUBTOTAL", "AGGREGATE")
 _OTHER_SUMMARIES = ("AVERAGE", "MEDIAN", "MIN", "MAX", "COUNT", "COUNTA", "STDEV", "STDEV.S", "STDEV.P")
-# As in SUM(B2:B9) or ROUND(SUBTOTAL(109,$B$2:$B$9),2).
+# As in SUM(B2:B9), +SUM(B2:B4,B6:B9) or IFERROR(ROUND(SUBTOTAL(109,$B$2:$B$9),2),"").
 _OVER_A_COLUMN = re.compile(
-    r"(?:ROUND\()?(?:_XLFN\.)?([A-Z.]+)\((?:\d+,)*\$?([A-Z]{1,3})\$?\d+:\$?\2\$?\d+\)(?:,\d+\))?"
+    r"\+?(?:ROUND\(|IFERROR\()*(?:_XLFN\.)?([A-Z.]+)\((?:\d+,)*\$?([A-Z]{1,3})\$?\d+:\$?\2\$?\d+"
+    r"(?:[,:]\$?\2\$?\d+)*\)(?:,[^,()]*\))*"
 )
 
 
@@ -87,7 +88,7 @@ def _suspect_rows(sheet: bytes, awaits_calculation: bool) -> bytes:
     for formula in _FORMULA.finditer(sheet):
         text, value = formula.groups(b"")
         zero = awaits_calculation and not value.strip(b"-0.")
-        if formula.start() >= end and (not value or zero or _summary(text.decode(errors="replace"))):
+        if (not value or zero or (b":" in text and _summary(text.decode(errors="replace")))) and formula.start() >= end:
             prefix = sheet[sheet.rfind(b"<", 0, formula.start()) + 1 : formula.start()]
             opening, closing = b"<%brow" % prefix, b"</%brow>" % prefix
             start, end = sheet.rfind(opening, 0, formula.start()), sheet.find(closing, formula.end()) + len(closing)
@@ -103,7 +104,7 @@ def _suspect_rows(sheet: bytes, awaits_calculation: bool) -> bytes:
 
 
 def _summary(formula: str) -> re.Match[str] | None:
-    """The function and the column's letters, if this is one function of a run of cells in one column."""
+    """The function and the column's letters, if this is one function of runs of cells in one column."""
     return _OVER_A_COLUMN.fullmatch(formula.replace(" ", "").upper())
 
 

@@ -97,6 +97,9 @@ def summed(function, values):
         lambda: workbook(summed("=SUM({})", SUMS)),
         lambda: workbook(summed("=SUM({})", [0, 0])),
         lambda: workbook(summed("=SUBTOTAL(109, {})", SUMS)),
+        lambda: workbook(summed("=+SUM({})", SUMS)),
+        lambda: workbook(summed("=SUM({0},{0})", 2 * POINTS.sum(axis=0))),
+        lambda: workbook(summed('=IFERROR(ROUND(SUM({}),9),"")', SUMS)),
         lambda: workbook(summed("=ROUND(AVERAGE({}),1)", POINTS.mean(axis=0).round(1))),
     ],
 )
