@@ -10,9 +10,9 @@ from itertools import pairwise
 import numpy as np
 
 from dmrhbe.formats.sources import Source, checked_rows
-from dmrhbe.formats.unchanged import as_first_read, first_read
+from dmrhbe.formats.unchanged import as_first_read, check_piece, first_read, piece_checksums
 from dmrhbe.graph.exchange import exchange
-from dmrhbe.graph.loading import deferred, realised
+from dmrhbe.graph.loading import Remember, deferred, realised
 from dmrhbe.graph.mapped import Keep, VectorShard, keeper
 from dmrhbe.graph.shards import ShardSet
 from dmrhbe.graph.sizes import sized
@@ -58,15 +58,19 @@ def times_values(shards: ShardSet, values: Source) -> ShardSet:
     """A value travels only to the worker of its own shard. Shards that could not hold their values are cut."""
     runner, vector_bytes = shards.runner, 8 * values.shape[1]
     shards = shards.split(max(1, int(SHARD_SHARE * thread_bytes(runner) / vector_bytes)))
+    rounds, remember = _rounds(shards, vector_bytes), None
     if runner.client and not isinstance(values.part(0, 1), np.ndarray):  # A lost shard has its values read again.
-        with reading_on(runner):
-            values = as_first_read(values, first_read(values))
+        if len(rounds) == 1:  # Only one task reads each piece, so it can be held to its own first run.
+            remember = runner.first_value
+        else:
+            with reading_on(runner):
+                values = as_first_read(values, first_read(values))
     bounds, keep = values.bounds(PIECE_BYTES // vector_bytes), _keeper(shards, vector_bytes)
     readers, homes = runner.spread(len(bounds) - 1), shards.homes
     pieces = [deferred(runner, values, *span, home) for span, home in zip(pairwise(bounds), readers, strict=True)]
     made: dict[int, Handle[Shard]] = {}
     latest: dict[int, Handle[Shard]] = {}  # A worker's next round waits for the last shard made on it.
-    for numbers in _rounds(shards, vector_bytes):
+    for numbers in rounds:
         asking = [
             (
                 runner.submit(_asked, shards.handles[i], i, np.array(bounds), latest.get(homes[i]), home=homes[i]),
@@ -76,7 +80,7 @@ def times_values(shards: ShardSet, values: Source) -> ShardSet:
         ]
         asked = exchange(runner.submit, asking, readers)
         read = [
-            (runner.submit(_read, asked[home], number, pieces[number], bounds[number], home=home), home)
+            (runner.submit(_read, asked[home], number, pieces[number], bounds[number], remember, home=home), home)
             for number, home in enumerate(readers)
         ]
         inboxes = exchange(runner.submit, read, homes)
@@ -112,9 +116,12 @@ def _addressed_to(number: int, inbox: list[Values]) -> Iterator[Values]:
     return (parcel[np.flatnonzero(parcel.address == number)] for parcel in inbox)
 
 
-def _read(inbox: list[Values], number: int, piece: object, start: int) -> Values:
+def _read(inbox: list[Values], number: int, piece: object, start: int, remember: Remember) -> Values:
     asked = Values.join(list(_addressed_to(number, inbox)))
     values = checked_rows(realised(piece), start, "values", np.float64)
+    if remember:
+        found = piece_checksums({"values": values})
+        check_piece(found, remember(found), start, start + len(values))
     return Values(asked.shard, asked.shard, asked.rows, values.take(asked.rows - start, axis=0))
 
 

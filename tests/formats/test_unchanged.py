@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import zarr
+from distributed import Client
 
 import dmrhbe
 from dmrhbe.errors import StoreError
@@ -74,3 +75,22 @@ def test_an_input_that_changes_between_the_passes_of_partition(tmp_path):
     counts = iter(range(100))
     with pytest.raises(StoreError, match="points have changed"):
         dmrhbe.partition(da.from_array(POINTS).map_blocks(read, meta=POINTS[:0]), tmp_path / "cells.zarr")
+
+
+def test_a_cluster_reads_values_once_or_else_checks_each_round(tmp_path, monkeypatch):
+    monkeypatch.setattr("dmrhbe.graph.values.first_read", lambda source: pytest.fail("a pass of its own"))
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
+    with Client(n_workers=1, threads_per_worker=1, processes=False, **loopback):
+        index = dmrhbe.build(POINTS, dmrhbe.kernels.Gaussian(1.0), shard_rows=250)
+        np.save(path := tmp_path / "values.npy", POINTS)
+        index.query(POINTS[:3], values=path, rtol=0)
+
+        def rewritten_afterwards(source):
+            checksums = first_read(source)
+            np.save(path, POINTS[::-1])
+            return checksums
+
+        monkeypatch.setattr("dmrhbe.graph.values.first_read", rewritten_afterwards)
+        monkeypatch.setattr("dmrhbe.graph.values.ROUND_SHARE", 0)
+        with pytest.raises(StoreError, match="values have changed"):
+            index.query(POINTS[:3], values=path, rtol=0)
