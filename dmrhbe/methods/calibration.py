@@ -85,6 +85,7 @@ def calibrated(job: Job, first: P, trials: Trials, limit: float) -> P | None:
     queries, least = trial_queries(job), least_guard(job.rtol, job.confidence)
     plan, small = replace(first, guard=first.guard * least).guarded(job, least), TRIAL_QUERIES[0] / queries
     share, cost_before_lowering = small, math.inf  # While the effort may be far too low, the trials are small.
+    too_low = 0.0  # This is the highest effort whose errors were too large.
     for number in range(MAX_ROUNDS):
         higher = None if number or plan.lowest_guard > least else plan.guarded(job, GUARD_FACTOR * least)
         reference = plan.reference(job)
@@ -99,11 +100,15 @@ def calibrated(job: Job, first: P, trials: Trials, limit: float) -> P | None:
             return None
 
         ratio, drawn = _error_ratio(job, one, two), one.mean_evaluations / job.n
-        factor = _factor(ratio, plan.error_power, drawn)
+        too_low = max(too_low, plan.effort * (ratio > 1))
+        # Errors vanish as the draws near the exact sum, so a step down goes only halfway to an effort that has failed.
+        factor = max(_factor(ratio, plan.error_power, drawn), math.sqrt(too_low / plan.effort))
         # Near the exact sum a step saves little, although further ones may save much.
         if factor < 1 and drawn < 1 / 2 and plan.cost > MAX_COST_SHARE * cost_before_lowering:
             factor = 1.0
         settled = share == 1 and (factor == 1 or 1 / MIN_STEP <= ratio**plan.error_power <= MIN_STEP)
+        if number == MAX_ROUNDS - 1 and not settled:  # No trial is left to show that a lower effort would do.
+            factor = max(factor, 1)
         guard = _cheap_guard(job, plan, one, others[0], factor) if higher else 0.0
         if reference and (lost := _loss_ratio(job, others[-1], one, two)) > max(ratio, 1):
             guard = max(guard, plan.guard * _factor(lost, 2, drawn))

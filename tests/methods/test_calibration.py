@@ -76,6 +76,12 @@ def test_the_effort_falls_only_for_as_long_as_that_saves_work():
     assert guarded.effort > 0.5 > 5 * free.effort
 
 
+@pytest.mark.parametrize("cliff", [9, 12, 20, 40])
+def test_errors_that_vanish_at_some_effort_do_not_lead_back_to_one_that_failed(cliff):
+    trials = MadeUp(lambda plan: 0.08 * (plan.effort < cliff), lambda plan: 1e8 * min(plan.effort / cliff, 1))
+    assert calibrate(job_of(), UNIFORM, trials).effort >= cliff
+
+
 def test_a_plan_over_the_limit_is_none():
     trials = MadeUp(lambda plan: 0.03, lambda plan: 1e6)
     assert calibrate(job_of(), CELLS, trials, 1e5) is None
