@@ -20,6 +20,7 @@ from dmrhbe.methods.protocol import (
     MAX_ROUNDS,
     MAX_STEP,
     MIN_STEP,
+    TRIVIAL_COST,
     Job,
     Plan,
     Trial,
@@ -30,7 +31,7 @@ TRIAL_SHARE = 1 / 32  # A trial takes this share of the call's queries,
 TRIAL_QUERIES = (768, 5120)  # but at least and at most so many.
 GLANCE_QUERIES = 128  # So few show about what a plan costs.
 # A higher K is cheap if it adds at most this share to a query, plus so many multiply-adds for each unit of its least.
-CHEAP_SHARE, CHEAP_COST = 0.05, 8000
+CHEAP_SHARE, CHEAP_COST = 0.05, 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,17 +105,21 @@ def calibrated(job: Job, first: P, trials: Trials, limit: float) -> P | None:
         # Errors vanish as the draws near the exact sum, so a step down goes only halfway to an effort that has failed.
         factor = max(_factor(ratio, plan.error_power, drawn), math.sqrt(too_low / plan.effort))
         # Near the exact sum a step saves little, although further ones may save much.
-        if factor < 1 and drawn < 1 / 2 and plan.cost > MAX_COST_SHARE * cost_before_lowering:
+        flat = drawn < 1 / 2 and plan.cost > MAX_COST_SHARE * cost_before_lowering
+        worth_lowering = not flat and job.m * plan.cost > TRIVIAL_COST and number < MAX_ROUNDS - 1
+        settled = share == 1 and ratio**plan.error_power <= MIN_STEP and (factor >= 1 / MIN_STEP or not worth_lowering)
+        if settled and ratio**plan.error_power < 1 / MIN_STEP:  # So long a step would need another trial.
             factor = 1.0
-        settled = share == 1 and (factor == 1 or 1 / MIN_STEP <= ratio**plan.error_power <= MIN_STEP)
-        if number == MAX_ROUNDS - 1 and not settled:  # No trial is left to show that a lower effort would do.
-            factor = max(factor, 1)
+
         guard = _cheap_guard(job, plan, one, others[0], factor) if higher else 0.0
+        if guard > plan.guard * max(factor, 1) and not settled:  # The higher K may be all that the errors need.
+            factor, too_low = min(factor, 1), 0.0
         if reference and (lost := _loss_ratio(job, others[-1], one, two)) > max(ratio, 1):
             guard = max(guard, plan.guard * _factor(lost, 2, drawn))
             settled &= lost**2 <= MIN_STEP
 
-        share, cost_before_lowering = small if factor == MAX_STEP else 1.0, plan.cost if factor <= 1 else math.inf
+        share = small if factor == MAX_STEP else 1.0
+        cost_before_lowering = plan.cost if factor < 1 / MIN_STEP else math.inf
         cost = plan.query_cost(job, one.mean_evaluations * factor ** (plan.error_power / 2))
         plan = replace(plan.scaled(job, factor).guarded(job, guard), cost=cost, settled=settled)
         if settled or (factor >= 1 and cost > limit):
