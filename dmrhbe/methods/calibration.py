@@ -85,11 +85,12 @@ def calibrated(job: Job, first: P, trials: Trials, limit: float) -> P | None:
     """Return None if a query would cost more than `limit`."""
     queries, least = trial_queries(job), least_guard(job.rtol, job.confidence)
     plan, small = replace(first, guard=first.guard * least).guarded(job, least), TRIAL_QUERIES[0] / queries
-    share, cost_before_lowering = small, math.inf  # While the effort may be far too low, the trials are small.
+    share, cost_before_lowering = small, math.inf  # While the plan may be far off, the trials are small.
     too_low = 0.0  # This is the highest effort whose errors were too large.
     for number in range(MAX_ROUNDS):
-        higher = None if number or plan.lowest_guard > least else plan.guarded(job, GUARD_FACTOR * least)
-        reference = plan.reference(job)
+        may_rise = plan.lowest_guard < GUARD_FACTOR * least
+        higher = plan.guarded(job, GUARD_FACTOR * least) if may_rise and not number else None
+        reference = plan.reference(job) if may_rise and share == 1 else None
         extras = [Trial(higher, GLANCE_QUERIES / queries)] if higher else []
         extras += [Trial(reference, small)] if reference else []
         one, two, *others = trials.sample_trials(queries, [Trial(plan, share), Trial(plan, share), *extras])
@@ -107,23 +108,24 @@ def calibrated(job: Job, first: P, trials: Trials, limit: float) -> P | None:
         # Near the exact sum a step saves little, although further ones may save much.
         flat = drawn < 1 / 2 and plan.cost > MAX_COST_SHARE * cost_before_lowering
         worth_lowering = not flat and job.m * plan.cost > TRIVIAL_COST and number < MAX_ROUNDS - 1
-        settled = share == 1 and ratio**plan.error_power <= MIN_STEP and (factor >= 1 / MIN_STEP or not worth_lowering)
-        if settled and ratio**plan.error_power < 1 / MIN_STEP:  # So long a step would need another trial.
-            factor = 1.0
+        worth_lowering &= plan.effort > MIN_STEP**2 * too_low
+        too_accurate = ratio**plan.error_power < 1 / MIN_STEP  # So long a step down needs another trial.
+        settled = share == 1 and ratio**plan.error_power <= MIN_STEP and not (too_accurate and worth_lowering)
+        factor = 1.0 if settled and too_accurate else factor
 
-        guard = _cheap_guard(job, plan, one, others[0], factor) if higher else 0.0
+        guard = _cheap_guard(job, plan, one, others[0], factor) if higher and (settled or drawn < 1 / 2) else 0.0
         if guard > plan.guard * max(factor, 1) and not settled:  # The higher K may be all that the errors need.
             factor, too_low = min(factor, 1), 0.0
         if reference and (lost := _loss_ratio(job, others[-1], one, two)) > max(ratio, 1):
             guard = max(guard, plan.guard * _factor(lost, 2, drawn))
             settled &= lost**2 <= MIN_STEP
 
-        share = small if factor == MAX_STEP else 1.0
-        cost_before_lowering = plan.cost if factor < 1 / MIN_STEP else math.inf
+        cost_before_lowering = plan.cost if too_accurate else math.inf
         cost = plan.query_cost(job, one.mean_evaluations * factor ** (plan.error_power / 2))
         plan = replace(plan.scaled(job, factor).guarded(job, guard), cost=cost, settled=settled)
-        if settled or (factor >= 1 and cost > limit):
+        if settled or (cost > limit and (factor >= 1 or flat)):
             break
+        share = small if factor == MAX_STEP or cost > limit else 1.0
     return plan if plan.cost <= limit else None
 
 

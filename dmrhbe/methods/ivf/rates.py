@@ -31,10 +31,11 @@ from dmrhbe.summation.request import Request
 LEVELS_PER_OCTAVE = 8  # A rate is stored as a byte, its level. It need not be exact, only known.
 LOWEST_LEVEL = 240  # That is a rate of 2⁻³⁰.
 ROUNDING = 64 * EPSILON  # A position, a squared distance or a log term may be off by this share of itself.
+CODE_ERRORS = 4  # Codes move a query and its neighbour across a face by at most about so many of their standard errors.
 NOTHING = -1e37  # It stands for −∞, so that differences of logarithms stay finite.
 
 # The tile's `settings` hold these.
-LOG_FLOOR, LOG_GUARD, LOG_EFFORT, LOG_KNOWN, NORM, STRETCH = range(6)
+LOG_FLOOR, LOG_GUARD, LOG_EFFORT, LOG_KNOWN, NORM, SLACK, STRETCH = range(7)
 
 
 def write_levels(
@@ -52,14 +53,20 @@ def write_levels(
             *np.log2([request.guard, request.effort / request.rtol**2]),
         ]
         settings, known = (
-            np.array([*shared, 0, 0, *centres.stretch], np.float32),
+            np.array([*shared, 0, 0, 0, *centres.stretch], np.float32),
             np.maximum(log_known, NOTHING).astype(np.float32),
         )
         formula = summand.term.constants.astype(np.float32), summand.peaks.ravel().astype(np.float32)
         distinct, which = np.unique(homes % len(centres.means), return_inverse=True)
         planes = 0.5 / np.sqrt(np.maximum(Products(centres.means, DIFFERENCES)(centres.means[distinct]), 1e-30))
-        for some, squares, norms in centres.meet(queries):
-            each = homes[some].astype(np.int64), which[some], known[some], norms.astype(np.float32)
+        for some, squares, errors, norms in centres.meet(queries):
+            each = (
+                homes[some].astype(np.int64),
+                which[some],
+                known[some],
+                norms.astype(np.float32),
+                CODE_ERRORS * errors,
+            )
             _write(code, squares, planes, facts, *each, settings, *formula, out[some])
 
 
@@ -73,6 +80,7 @@ def _write(
     which: np.ndarray,
     known: np.ndarray,
     norms: np.ndarray,
+    slacks: np.ndarray,
     settings: np.ndarray,
     constants: np.ndarray,
     peaks: np.ndarray,
@@ -81,7 +89,7 @@ def _write(
     count, cells = squares.shape[1], facts.shape[1]
     room = np.empty((2, cells), np.float32)
     for i in range(len(homes)):
-        settings[LOG_KNOWN], settings[NORM] = known[i], norms[i]
+        settings[LOG_KNOWN], settings[NORM], settings[SLACK] = known[i], norms[i], slacks[i]
         rows = (address(squares, i * count), address(planes, which[i] * count), address(out, i * out.shape[1]))
         invoke(code, (count, cells, homes[i], homes[i] % count, facts, settings, constants, peaks, room) + rows)
 
@@ -98,7 +106,7 @@ def _levels(steps: tuple[Step, ...], peak_count: int, radial: bool) -> Module:
     facts, settings, constants, peaks, room, squares, planes = (code.memory(w, FLOAT[4]) for w in code.words[4:11])
     term, largest = partial(evaluate, steps, constants), partial(largest_term, steps, constants, peaks, peak_count)
     norm, known, own = settings.load(NORM), settings.load(LOG_KNOWN), squares.load(own_centre)
-    slack = norm * ROUNDING if radial else norm.like(ROUNDING)
+    slack = (norm * ROUNDING if radial else norm.like(ROUNDING)) + settings.load(SLACK)
 
     with code.loop(cells, count, carried=(top := [known.splat(BLOCK)])) as annulus, code.loop(count, BLOCK, top) as at:
         cell, square = annulus + at, squares.load(at, BLOCK)

@@ -11,7 +11,7 @@ from dmrhbe.compute.tiles import BLOCK
 from dmrhbe.methods.ivf.centres import Centres
 from dmrhbe.summation.shard import Shard, norms_of
 
-LAYOUT = 1  # Raise it when stored tables would mean something else.
+LAYOUT = 2  # Raise it when stored tables would mean something else.
 MIN_WIDE_CELL = 48  # In cells of so many points on average, a double panel saves more draws than it wastes lanes.
 
 # `IvfTables.totals` has these rows, over the points that have weight. The shards' sums add, and their maxima combine.
@@ -26,15 +26,16 @@ class IvfTables(NamedTuple):
     firsts: np.ndarray  # (cells + 1,) int32: each cell's first panel
     totals: np.ndarray  # (TOTALS, cells that have points here)
     span: np.ndarray  # (1,): a panel has at most so many points
-    origin: np.ndarray  # These five are the `Centres`. Only the first shard keeps their means.
+    origin: np.ndarray  # These six are the `Centres`. Only the first shard keeps their means.
     scale: np.ndarray
     rims: np.ndarray
     means: np.ndarray
     stretch: np.ndarray
+    coded: np.ndarray
 
     @property
     def centres(self) -> Centres:
-        return Centres(*self[-5:])
+        return Centres(*self[-len(Centres._fields) :])
 
     def cells_at(self, places: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.edges[self.firsts], places, side="right") - 1
