@@ -1,11 +1,13 @@
 """The rows of least leave-one-out density, with certainty.
 
 A partial sum is a lower bound. Rows are finished in the order of that bound, until none that is left can be low enough.
+The bounds come from the tree of `cells`, or in many dimensions from more and more of a row's best cells in `ivf`.
 Of equal rows only the heaviest is summed, and the others' sums follow from it.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
 import time
 from collections.abc import Callable, Container, Iterator
@@ -27,14 +29,18 @@ from dmrhbe.graph.shards import ShardSet
 from dmrhbe.kernels.summand import Summand
 from dmrhbe.methods.cells.plan import certain_plan
 from dmrhbe.methods.exact.plan import EXACT, ExactPlan
-from dmrhbe.methods.protocol import Plan
+from dmrhbe.methods.ivf.plan import partial_plan
+from dmrhbe.methods.protocol import MANY_DIMENSIONS, Plan
 from dmrhbe.runtime.progress import progress
+from dmrhbe.summation.directions import COMPARED, Directions
 from dmrhbe.summation.request import Request
 from dmrhbe.summation.sums import Sums
 
 ROUGH, FINE = 4e-4, 1e-11  # These are the relative errors of a quick sum, and of one that must settle a near tie.
 CANDIDATES = 1024  # A block puts forward at least so many rows at first.
 MIN_BOUNDED_ROWS = 1024  # With fewer rows, the first bounds would cost much of the exact sum.
+MIN_SCREENED_ROWS = 8192  # With fewer, the centres of `ivf` would.
+SCREENS = (1 / 512, 1 / 32, 1 / 8, 1 / 3)  # In turn, the rows that are left sum these shares of the points.
 MAX_RESUMMED_SHARE = 0.01  # This share of the rows may be summed twice before any work has been saved.
 # The next three are shares of the exact sum's evaluations.
 MUTUAL_COST = 0.55  # Evaluating each pair once takes a little over half.
@@ -44,9 +50,12 @@ OVERHEAD = 0.06  # The boxes, more bounds and the second sums of the rest of a s
 
 def find_outliers(shards: ShardSet, summand: Summand, k: int, show: bool | None) -> Outliers:
     began, search = time.perf_counter(), _Search(shards, summand, k)
-    n, count = search.n, max(2 * k, CANDIDATES)
+    n, count, screened = search.n, max(2 * k, CANDIDATES), False
     if n < MIN_BOUNDED_ROWS or k == n:
         search.finish(Rows(np.arange(n), {"log_value": np.full(n, -np.inf)}))
+    elif screened := n >= MIN_SCREENED_ROWS and _fills_many_dimensions(shards, summand):
+        with progress(show, n, "outliers") as advance:
+            search.screen(advance)
     else:
         with progress(show, n, "outliers") as advance:
             blocks = search.bounds(count, advance=advance)
@@ -57,11 +66,19 @@ def find_outliers(shards: ShardSet, summand: Summand, k: int, show: bool | None)
             search.finish(Rows.join(list(search.bounds(n, whole).values())))
     found = search.settled()
     report = {
-        "method": "exact" if n < MIN_BOUNDED_ROWS else "cells",
+        "method": "exact" if n < MIN_BOUNDED_ROWS else "ivf" if screened else "cells",
         "work": {"queries": k, "points": n, "finished": search.finished, "evaluations": search.work},
         "seconds": {"total": time.perf_counter() - began},
     }
     return Outliers(found.rows, _logs(found), report)
+
+
+def _fills_many_dimensions(shards: ShardSet, summand: Summand) -> bool:
+    if shards.d < MANY_DIMENSIONS or summand.compact:
+        return False
+    sample = Own(shards, True).pick(np.random.default_rng(0).choice(sum(shards.sizes), COMPARED, replace=False))
+    (block,) = shards.runner.gather([sample])
+    return Directions.of(np.unique(block.batch.points, axis=0), summand.scale).dimension >= MANY_DIMENSIONS
 
 
 class _Searched(NamedTuple):
@@ -77,8 +94,9 @@ class _Search:
     def __init__(self, shards: ShardSet, summand: Summand, k: int) -> None:
         self.shards, self.summand, self.k, self.n = shards, summand, k, sum(shards.sizes)
         self.candidates, self.work, self.finished = Candidates(shards, summand), 0, 0
+        self.ruled_out = 0  # Screening has shown that so many rows need no sum.
         self.limit = math.inf  # A log density over this is not among the k lowest.
-        self.complete = False  # Whether every row has been summed, in float64.
+        self.complete = False  # Whether every row has been summed.
         self.tree_saves = self.n >= MIN_BOUNDED_ROWS
 
     def bounds(
@@ -88,6 +106,27 @@ class _Search:
         return self._lowest(
             Own(self.shards, True), certain_plan(self.n, ROUGH / 2), ROUGH, -math.inf, count, skipped, advance
         )
+
+    def screen(self, advance: Callable[[int], object]) -> None:
+        """Rule rows out by ever larger partial sums, and finish the rest. Each round sums its lowest, for the limit."""
+        n, candidates, self.tree_saves = self.n, self.candidates, False
+        first = self._lowest(Own(self.shards, True), partial_plan(SCREENS[0]), ROUGH, math.inf, n, (), advance)
+        bounds, each = Rows.join(list(first.values())), self.work / n
+        candidates.add(bounds.rows, _logs(bounds))
+        self._sum_some(self._unsummed()[: next(self._batch_sizes())])
+        for former, share in itertools.pairwise(SCREENS):
+            places, before = self._unsummed(), self.work
+            self.ruled_out = n - self.finished - len(places)
+            stake = len(places) * (each + (share - former) * n)
+            if not len(places) or self.work + stake > n * (MAX_STAKE * n + self.ruled_out / 2):
+                break
+            candidates.raise_bounds(places, self._logs_of(places, partial_plan(share), ROUGH, math.inf))
+            each = (self.work - before) / len(places)
+            self._sum_some(self._unsummed()[: next(self._batch_sizes())])
+            if len(self._unsummed()) > (1 - each / n) * len(places):  # The round cost more than it saved.
+                break
+        self.ruled_out = n - self.finished - len(self._unsummed())
+        self.finish(bounds[np.arange(0)])
 
     def finish(self, bounds: Rows) -> None:
         """Sum these rows in batches, each under the limit that those before it have set."""
@@ -102,8 +141,7 @@ class _Search:
                 self._sum_all_pairs()
             if self.complete or not len(places := places[: size if size > 0 else None]):
                 break
-            self._sum(places, ROUGH if self._may_sum_twice(len(places)) else FINE, self.limit)
-            self.finished += len(places)
+            self._sum_some(places)
 
     def settled(self) -> Rows:
         candidates = self.candidates
@@ -117,6 +155,11 @@ class _Search:
         found = Rows(candidates.rows[best], {"log_value": candidates.logs[best]})
         # Rows in symmetric places differ only by the order of their terms, and should come by row.
         return found[lowest(found.rows, {"log_value": _without_noise(_logs(found))}, self.k)]
+
+    def _sum_some(self, places: np.ndarray) -> None:
+        if len(places):
+            self._sum(places, ROUGH if self._may_sum_twice(len(places)) else FINE, self.limit)
+            self.finished += len(places)
 
     def _batch_sizes(self) -> Iterator[int]:
         size = self.k + self.k // 4 + 16
@@ -146,15 +189,19 @@ class _Search:
 
     def _saved_sums(self) -> float:
         """Return by how many rows' exact sums the search would beat the exact sum, if it saved nothing from here on."""
-        return self.finished - self.work / self.n - OVERHEAD * self.n
+        return self.finished + self.ruled_out - self.work / self.n - OVERHEAD * self.n
 
     def _sum_all_pairs(self) -> None:
-        everyone = Own(self.shards, True), ExactPlan(EXACT, mutual=True), FINE, self.limit, self.n
+        """Sum roughly if the rows so far show that the near ties, which are then done again, will be few."""
+        n, ties = self.n, len(self.candidates.summed(self.limit)) - self.k
+        again = self.k + 2 * n * (max(ties, 0) + 1) / max(self.finished - self.k, 1)
+        error = ROUGH if again + self.work / n < (1 - MUTUAL_COST) * n else FINE
+        everyone = Own(self.shards, True), ExactPlan(EXACT, mutual=True), error, self.limit, n
         found, candidates = Rows.join(list(self._lowest(*everyone).values())), self.candidates
         candidates.add(found.rows, _logs(found))
         logs = np.full(len(candidates.rows), np.inf)
         logs[places_of(found.rows, candidates.rows)] = _logs(found)
-        candidates.record(np.arange(len(logs)), logs, FINE)
+        candidates.record(np.arange(len(logs)), logs, error)
         self.complete, self.finished = True, self.n
         self._lower_limit()
 
@@ -163,14 +210,18 @@ class _Search:
         # A few sums are finished sooner by the dense tile than by a tree whose boxes may bound little.
         few = log_ceiling == math.inf and count < n / 256 and count * n * self.shards.d < 1e10
         plan, before = certain_plan(n, error / 2) if self.tree_saves and not few else ExactPlan(EXACT), self.work
-        queries, logs = Chosen(self.shards, True, self.candidates.rows[places]), np.full(count, np.inf)
-        for found in self._lowest(queries, plan, error, log_ceiling, count).values():
-            logs[found.rows] = _logs(found)
-        self.candidates.record(places, logs, error)
+        self.candidates.record(places, logs := self._logs_of(places, plan, error, log_ceiling), error)
         self._lower_limit()
         saved = count * n - (self.work - before)
         # Boxes add to the work where the tree can neither skip a cell nor rule out a row.
         self.tree_saves &= plan.exact or saved > 0 or bool((logs > self.limit).any())
+
+    def _logs_of(self, places: np.ndarray, plan: Plan, error: float, log_ceiling: float) -> np.ndarray:
+        """Return these candidates' sums by a plan. One that passes the limit and the ceiling comes out infinite."""
+        queries, logs = Chosen(self.shards, True, self.candidates.rows[places]), np.full(len(places), np.inf)
+        for found in self._lowest(queries, plan, error, log_ceiling, len(places)).values():
+            logs[found.rows] = _logs(found)
+        return logs
 
     def _lowest(
         self,

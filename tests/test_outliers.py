@@ -1,6 +1,7 @@
 import numpy as np
 import oracle
 import pytest
+from near_copies import unit
 
 import dmrhbe
 from dmrhbe import kernels, outliers
@@ -70,6 +71,27 @@ def test_no_search_costs_more_than_the_exact_sum_where_boxes_bound_nothing(bandw
     found = dmrhbe.build(points, kernel, WEIGHTS[:2000], shard_rows=700).outliers(k)
     assert_lowest(found, kernel, points, WEIGHTS[:2000])
     assert found.report["work"]["evaluations"] < 2000**2
+
+
+@pytest.mark.parametrize(
+    ("kernel", "weighted", "copies", "share"),
+    [
+        (kernels.Gaussian(0.2), False, 0, 0.2),
+        (kernels.ExpDot(20), True, 0, 0.6),
+        (kernels.Gaussian(0.2), True, 800, 0.6),
+        (kernels.Gaussian(30.0), False, 0, 1),
+    ],
+    ids=["plain", "an inner product", "copies", "no bound helps"],
+)
+def test_in_many_dimensions_rows_are_ruled_out_by_their_best_cells(kernel, weighted, copies, share, monkeypatch):
+    monkeypatch.setattr(outliers, "MIN_SCREENED_ROWS", 0)
+    rng, weights = np.random.default_rng(3), WEIGHTS if weighted else None
+    points = unit(rng.normal(size=(60, 48))[rng.integers(60, size=3000)] + rng.normal(size=(3000, 48))).astype("f4")
+    points[:copies] = points[-1]
+    found = dmrhbe.build(points, kernel, weights, shard_rows=1100).outliers(10)
+    assert_lowest(found, kernel, points, weights)
+    assert found.report["method"] == "ivf"
+    assert found.report["work"]["evaluations"] < share * 3000**2
 
 
 @pytest.mark.parametrize("k", [0, -1, 3001, 2.5, "3", True])

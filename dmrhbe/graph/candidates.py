@@ -46,6 +46,9 @@ class Candidates:
         """Return the places of the rows whose densities are known and within the limit, lowest first."""
         return self._in_order((self.errors < np.inf) & (self.logs <= limit))
 
+    def raise_bounds(self, places: np.ndarray, log_bounds: np.ndarray) -> None:
+        self.logs[places] = np.maximum(self.logs[places], log_bounds)
+
     def record(self, places: np.ndarray, logs: np.ndarray, error: float) -> None:
         self.logs[places], self.errors[places] = logs, error
         self._follow()

@@ -90,14 +90,13 @@ class Centres(NamedTuple):
 
     def nearest(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each point's cell, and its squared distance from that cell's centre."""
-        cells, least, norms = _nearest(
-            _squares_to(self.means, self.coded[0]), points, partial(self.positions, reuse=True)
-        )
+        squares = _squares_to(self.means, self.coded[0])
+        cells, least, norms = _nearest(squares, points, partial(self.positions, reuse=True))
         return (cells + annulus_of(norms, self.rims) * len(self.means) if len(self.rims) else cells), least
 
 
 def _chunks(rows: np.ndarray) -> Iterator[slice]:
-    step = int(np.clip(CHUNK_VALUES // rows.shape[1] // 48, 1, 4)) * 48  # Every tile's queries divide 48.
+    step = int(np.clip(CHUNK_VALUES // rows.shape[1] // 48, 1, 8)) * 48  # Every tile's queries divide 48.
     return (slice(start, start + step) for start in range(0, len(rows), step))
 
 
@@ -137,7 +136,7 @@ def _distinct(rows: np.ndarray, count: int) -> np.ndarray:
 
 
 def _codes_serve(means: np.ndarray, probes: np.ndarray) -> bool:
-    """Codes cannot tell cells apart if a column is far wider than the others, or if clusters are small and far apart."""
+    """Codes cannot tell cells apart if one column is far the widest, or if clusters are small and far apart."""
     if means.shape[1] < FEW_COLUMNS or not len(probes):
         return False
     moved, squares = norms_of(on_codes(probes) - probes), _nearest(_squares_to(means, False), probes)[1]

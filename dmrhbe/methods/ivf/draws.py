@@ -16,7 +16,7 @@ from dmrhbe.compute.jit import address, borrowing, inlined, invoke, lowest_bit, 
 from dmrhbe.compute.memory import workspace
 from dmrhbe.compute.tiles import BLOCK, SLACK
 from dmrhbe.compute.vectors import FLOAT, I16, I32, Code, Module, transpose
-from dmrhbe.methods.ivf.rates import LEVELS_PER_OCTAVE
+from dmrhbe.methods.ivf.rates import LEVELS_PER_OCTAVE, NEVER
 from dmrhbe.methods.ivf.tables import IvfTables
 from dmrhbe.summation.chance import mix, seeds_from
 from dmrhbe.summation.draws import Groups
@@ -141,7 +141,8 @@ def _scan() -> Module:
     words, skipped, due, rates = (code.memory(word, I32) for word in code.words[3:7])
     with code.loop(code.words[0], BLOCK) as at:
         level = words.load(at, BLOCK) >> (cell & 3) * 8 & 0xFF
-        rates.store(at, bits := (level * -LEVEL + ONE).unless(skipped.load(at, BLOCK).compare("==", cell), 0))
+        passed = skipped.load(at, BLOCK).compare("==", cell) | level.compare("==", NEVER)
+        rates.store(at, bits := (level * -LEVEL + ONE).unless(passed, 0))
         chance = ((bits.convert("bitcast", FLOAT[4]) * size).minimum(1) * CERTAIN).convert("fptosi", I32)
         total = due.load(at, BLOCK) + chance
         due.store(at, total & (CERTAIN - 1))

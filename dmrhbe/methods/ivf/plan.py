@@ -76,3 +76,8 @@ class Ivf(Method):
 
 
 IVF = Ivf()
+
+
+def partial_plan(share: float) -> Plan:
+    """Each query sums its own cell and its best others, up to this share of the points. That is a lower bound."""
+    return Plan(IVF, share, guarantee="certain")

@@ -6,6 +6,7 @@ the query's own cell, and by Jensen's inequality about the least that the others
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -27,9 +28,11 @@ from dmrhbe.methods.ivf.tables import (
 from dmrhbe.summation.precision import EPSILON
 from dmrhbe.summation.products import Products
 from dmrhbe.summation.request import Request
+from dmrhbe.summation.shard import frozen
 
 LEVELS_PER_OCTAVE = 8  # A rate is stored as a byte, its level. It need not be exact, only known.
 LOWEST_LEVEL = 240  # That is a rate of 2⁻³⁰.
+NEVER = 255  # This level stands for a rate of 0.
 ROUNDING = 64 * EPSILON  # A position, a squared distance or a log term may be off by this share of itself.
 CODE_ERRORS = 4  # Codes move a query and its neighbour across a face by at most about so many of their standard errors.
 NOTHING = -1e37  # It stands for −∞, so that differences of logarithms stay finite.
@@ -60,14 +63,34 @@ def write_levels(
         distinct, which = np.unique(homes % len(centres.means), return_inverse=True)
         planes = 0.5 / np.sqrt(np.maximum(Products(centres.means, DIFFERENCES)(centres.means[distinct]), 1e-30))
         for some, squares, errors, norms in centres.meet(queries):
-            each = (
-                homes[some].astype(np.int64),
-                which[some],
-                known[some],
-                norms.astype(np.float32),
-                CODE_ERRORS * errors,
-            )
-            _write(code, squares, planes, facts, *each, settings, *formula, out[some])
+            each = homes[some].astype(np.int64), which[some], known[some], norms.astype(np.float32)
+            _write(code, squares, planes, facts, *each, CODE_ERRORS * errors, settings, *formula, out[some])
+
+
+def write_choice(
+    digest: Digest, request: Request, queries: np.ndarray, homes: np.ndarray, log_known: np.ndarray, out: np.ndarray
+) -> None:
+    """As `write_levels`, for a lower bound: sum whole the best cells that hold the share `request.effort` of points."""
+    # At this E the levels of the best cells neither reach 0 nor run out.
+    ranking = replace(request, guard=0.0, effort=request.rtol**2 * 2.0 ** -(LOWEST_LEVEL / LEVELS_PER_OCTAVE / 3))
+    write_levels(digest, ranking, queries, homes, log_known, out)
+    _choose(out, frozen(digest.sizes), request.effort * digest.sizes.sum())
+
+
+@compiled
+def _choose(levels: np.ndarray, sizes: np.ndarray, room: float) -> None:
+    held = np.empty(NEVER + 1)
+    for row in levels:
+        held[:] = 0
+        for cell in range(len(sizes)):
+            held[row[cell]] += sizes[cell]
+        last, left = 0, room
+        while last < NEVER and held[last] <= left:
+            last, left = last + 1, left - held[last]
+        for cell in range(len(sizes)):
+            fits = row[cell] == last and sizes[cell] <= left
+            left -= sizes[cell] * fits
+            row[cell] = 0 if fits or row[cell] < last else NEVER
 
 
 @compiled

@@ -18,7 +18,7 @@ from dmrhbe.graph.steps import Site, Steps, Visit
 from dmrhbe.graph.tables import Tables
 from dmrhbe.methods.ivf.centres import Centres, cell_count, sample_size
 from dmrhbe.methods.ivf.draws import other_cells, own_cells
-from dmrhbe.methods.ivf.rates import write_levels
+from dmrhbe.methods.ivf.rates import write_choice, write_levels
 from dmrhbe.methods.ivf.tables import Digest, IvfTables, Summary, build_tables
 from dmrhbe.summation.chance import derive
 from dmrhbe.summation.evaluate import sum_grouped
@@ -95,7 +95,8 @@ class IvfSteps(Steps):
             sums.put(visit.which, home.sums)
             tails["cell"][visit.which], tails["shard"][visit.which] = home.cells, visit.shard
         tails["seed"] = request.seed
-        write_levels(digest, request, batch.points, tails["cell"], sums.log2(), notes)
+        write = write_choice if request.guarantee == "certain" else write_levels
+        write(digest, request, batch.points, tails["cell"], sums.log2(), notes)
         sums.evaluations[:] += len(digest.centres.means)
         everyone = np.arange(len(batch), dtype=np.int32)
         return [Visit(number, everyone, notes, shared=True) for number in range(digest.shards)], sums

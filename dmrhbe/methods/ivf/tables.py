@@ -78,11 +78,13 @@ class Summary(NamedTuple):
 
     cells: np.ndarray
     totals: np.ndarray
+    sizes: np.ndarray
     centres: Centres
 
     @classmethod
     def of(cls, tables: IvfTables) -> Summary:
-        return cls(np.flatnonzero(np.diff(tables.firsts)), tables.totals, tables.centres)
+        sizes = np.diff(tables.edges[tables.firsts])
+        return cls(np.flatnonzero(sizes), tables.totals, sizes, tables.centres)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +92,7 @@ class Digest:
     centres: Centres
     facts: np.ndarray  # (FACTS, cells) float32
     homes: np.ndarray  # (cells,): the shard that holds the most of each cell
+    sizes: np.ndarray  # (cells,): the points in each, over all shards
     shards: int
 
     @classmethod
@@ -100,8 +103,8 @@ class Digest:
             np.zeros(centres.cells, np.int32),
             np.zeros(centres.cells),
         )
-        totals[MINUS_SHORTEST] = -np.inf
-        for number, (cells, own, _) in enumerate(summaries):
+        totals[MINUS_SHORTEST], sizes = -np.inf, np.sum([each.sizes for each in summaries], axis=0)
+        for number, (cells, own, *_) in enumerate(summaries):
             totals[:HEAVIEST, cells] += own[:HEAVIEST]
             totals[HEAVIEST:, cells] = np.maximum(totals[HEAVIEST:, cells], own[HEAVIEST:])
             homes[cells[own[COUNT] > most[cells]]] = number
@@ -113,4 +116,4 @@ class Digest:
             facts[LOG_SURE_MASS] = np.log2(totals[COUNT]) + totals[LOG_WEIGHTS] / count
             facts[LOG_MEAN_WEIGHT], facts[LOG_HEAVIEST] = np.log2(totals[MASS] / count), np.log2(totals[HEAVIEST])
             facts[INNER_RIM], facts[OUTER_RIM] = np.minimum(-totals[MINUS_SHORTEST], totals[LONGEST]), totals[LONGEST]
-        return cls(centres, facts, homes, len(summaries))
+        return cls(centres, facts, homes, sizes, len(summaries))
