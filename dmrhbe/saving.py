@@ -119,4 +119,8 @@ def _shard(arrays: StoredShard, keep: Keep) -> Shard:
 
 
 def _tables(kind: _Kind, shard: Shard, arrays: StoredShard) -> Any:
-    return kept_as(shard, kind.tables(*(arrays[f"{kind.steps.name}.{name}"].read() for name in kind.tables._fields)))
+    """Version 0.2 stored no codes, and tables without them take float32."""
+    names = [f"{kind.steps.name}.{field}" for field in kind.tables._fields]
+    absent = {"cells.codes": np.empty((0, 0), np.int32)}
+    fields = (absent[name] if name in absent.keys() - arrays.keys() else arrays[name].read() for name in names)
+    return kept_as(shard, kind.tables(*fields))

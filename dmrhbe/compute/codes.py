@@ -3,8 +3,8 @@
 A row x becomes the codes c = round(x × limit / max |x|) and one step, ‖x‖² / ⟨x, c⟩. That step makes the rounding error
 orthogonal to x. So the row keeps its true norm, and the error of a squared distance shrinks with the distance.
 
-A coded row is its `words_of(d)` words of codes, its step, and a start for its products. x86 multiplies unsigned bytes
-by signed ones, so the points' codes are stored with an offset, which a query's start cancels.
+A coded row is its `words_of(d)` words of codes, its step, and the sum of its codes. x86 multiplies unsigned bytes
+by signed ones, so a panel's codes are stored with an offset, which that sum cancels.
 """
 
 from __future__ import annotations
@@ -18,8 +18,9 @@ from dmrhbe.compute.jit import Host, host, tile
 from dmrhbe.compute.tiles import padded
 from dmrhbe.compute.vectors import FLOAT, I8, I16, I32, I64, Code, Memory, Value, join, pair_products
 
-STEP, START = TAIL = range(2)  # These follow a row's codes.
-MAX_COLUMNS = 1 << 16  # Up to so many columns, a product of codes and its start fit in 32 bits.
+STEP, SUM = TAIL = range(2)  # These follow a row's codes.
+MAX_COLUMNS = 1 << 16  # Up to so many columns, a product of codes fits in 32 bits with its offset.
+PORTABLE_LIMIT = 63  # Every CPU can multiply codes up to this, so tables that are stored or sent keep to it.
 
 
 class Arithmetic(NamedTuple):
@@ -97,7 +98,9 @@ def products(
     """Return each query's exact int32 products with the codes of a panel's points."""
     code, add, lanes = panel.code, arithmetic_of(host()).add, host().vector_bytes // 4
     vectors, points, rows = width // lanes, panel.of(I32), [query.of(I32) for query in queries]
-    totals = [row.load(words + START).splat(lanes) for row in rows for _ in range(vectors)]
+    totals = [
+        (row.load(words + SUM) * -arithmetic_of(host()).offset).splat(lanes) for row in rows for _ in range(vectors)
+    ]
     with code.loop(words >> 1, carried=totals) as turn:
         meanwhile(turn)
         xs = [[points.load((turn * 2 + i) * width + v * lanes, lanes) for i in (0, 1)] for v in range(vectors)]

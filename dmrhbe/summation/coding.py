@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmrhbe.compute.codes import START, STEP, TAIL, arithmetic_of, words_of
+from dmrhbe.compute.codes import PORTABLE_LIMIT, STEP, SUM, TAIL, arithmetic_of, words_of
 from dmrhbe.compute.jit import compiled, host
 from dmrhbe.compute.memory import workspace
 from dmrhbe.compute.tally import EXTRAS, NORM
@@ -39,8 +39,15 @@ def encoded(queries: np.ndarray, limit: float) -> tuple[np.ndarray, np.ndarray]:
         workspace("codes", (len(queries), words + TAIL_WORDS + EXTRA_WORDS), np.float32),
         np.empty(len(queries)),
     )
-    _encode(queries, queries.view(np.int32), np.float32(limit), arithmetic_of(host()).offset, rows, tops)
+    _encode(queries, queries.view(np.int32), np.float32(limit), rows, tops)
     return rows, tops / (limit * math.sqrt(12))
+
+
+def portably_encoded(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `encoded`, for float32 rows without EXTRAS, in codes that every CPU takes."""
+    framed = workspace("rows with extras", (len(rows), rows.shape[1] + EXTRA_WORDS), np.float32)
+    framed[:, :-EXTRA_WORDS], framed[:, -EXTRA_WORDS:] = rows, np.einsum("ij,ij->i", rows, rows)[:, None]
+    return encoded(framed, PORTABLE_LIMIT)
 
 
 def rounding_errors(summand: Summand, spreads: np.ndarray, reach: np.ndarray | float) -> np.ndarray:
@@ -57,9 +64,7 @@ def rounding_errors(summand: Summand, spreads: np.ndarray, reach: np.ndarray | f
 
 
 @compiled
-def _encode(
-    queries: np.ndarray, bits: np.ndarray, limit: np.float32, offset: int, rows: np.ndarray, tops: np.ndarray
-) -> None:
+def _encode(queries: np.ndarray, bits: np.ndarray, limit: np.float32, rows: np.ndarray, tops: np.ndarray) -> None:
     d, codes, integers = queries.shape[1] - EXTRA_WORDS, rows.view(np.int8), rows.view(np.int32)
     words, largest = rows.shape[1] - TAIL_WORDS - EXTRA_WORDS, np.zeros(1, np.int32)
     as_float = largest.view(np.float32)
@@ -78,6 +83,6 @@ def _encode(
             along += code * queries[i, j]
             total += code
         rows[i, words + STEP] = queries[i, d + NORM] / along if along > 0 else 0
-        integers[i, words + START] = -offset * np.int32(total)
+        integers[i, words + SUM] = np.int32(total)
         for j in range(EXTRA_WORDS):
             integers[i, words + TAIL_WORDS + j] = bits[i, d + j]

@@ -12,9 +12,7 @@ from dmrhbe.compute.jit import address, compiled, host, invoke, tile
 from dmrhbe.compute.memory import aligned, workspace
 from dmrhbe.compute.tiles import BLOCK, SLACK, padded, products, queries_per_tile, wide
 from dmrhbe.compute.vectors import FLOAT, Code, Module
-from dmrhbe.summation.coding import EXTRA_WORDS, TAIL_WORDS, encoded
-
-LIMIT = 63  # Every CPU can multiply codes up to this, so all give the same distances.
+from dmrhbe.summation.coding import EXTRA_WORDS, TAIL_WORDS, portably_encoded
 
 
 class Products:
@@ -51,9 +49,7 @@ class CodedSquares(Products):
         return self.with_errors(rows)[0]
 
     def with_errors(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        framed = workspace("rows with extras", (len(rows), rows.shape[1] + EXTRA_WORDS), np.float32)
-        framed[:, :-EXTRA_WORDS], framed[:, tally.NORM - EXTRA_WORDS] = rows, np.einsum("ij,ij->i", rows, rows)
-        coded, errors = encoded(framed, LIMIT)
+        coded, errors = portably_encoded(rows)
         return _swept(self._tile, self._panels, coded), errors.astype(np.float32)
 
 
@@ -64,7 +60,7 @@ def on_codes(rows: np.ndarray) -> np.ndarray:
 
 
 def _codes_of(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    steps = np.abs(rows).max(axis=1, initial=1e-30) / LIMIT
+    steps = np.abs(rows).max(axis=1, initial=1e-30) / codes.PORTABLE_LIMIT
     return np.rint(rows / steps[:, None]).astype(np.int16), steps
 
 

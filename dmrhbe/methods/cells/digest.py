@@ -33,9 +33,12 @@ class Digest:
     def of(cls, shard: Shard, tables: CellTables, every: int, seed: int) -> Digest:
         opened = (tables.links[:, CHILDREN] > 0) & (tables.links[:, SIZE] > (every * LEAF // 2 or len(shard) // TOP))
         parents = np.flatnonzero(opened)
-        kept = np.sort(np.concatenate([[0], _runs(tables.links[parents, CHILD], tables.links[parents, CHILDREN])]))
-        links = tables.links[kept]
-        links[:, CHILD], links[:, CHILDREN] = np.searchsorted(kept, links[:, CHILD]), links[:, CHILDREN] * opened[kept]
+        cells = np.sort(np.concatenate([[0], _runs(tables.links[parents, CHILD], tables.links[parents, CHILDREN])]))
+        links = tables.links[cells]
+        links[:, CHILD], links[:, CHILDREN] = (
+            np.searchsorted(cells, links[:, CHILD]),
+            links[:, CHILDREN] * opened[cells],
+        )
         edges = np.unique(
             np.concatenate([links[:, START], np.arange(0, len(shard), every or len(shard)), [len(shard)]])
         )
@@ -47,8 +50,8 @@ class Digest:
         rows = tables.order[places]
         weights = sizes * (1.0 if shard.weights is None else shard.weights[rows])
         vectors = None if shard.vectors is None else shard.vectors[rows]
-        sketches = tables.sketches[places if len(tables.sketches) else places[:0]]
-        top = CellTables(np.arange(len(rows), dtype=np.int32), links, tables.boxes[kept], sketches, *tables.axes)
+        kept = (each[places if len(each) else places[:0]] for each in (tables.sketches, tables.codes))
+        top = CellTables(np.arange(len(rows), dtype=np.int32), links, tables.boxes[cells], *kept, *tables.axes)
         sample = Shard(rows_at(shard.points, rows), shard.rows[rows], weights, vectors)
         return cls(top, sample, every, np.tile(np.array([0, 1], np.int32), (len(links), 1)), np.zeros(1, np.int32))
 
@@ -62,11 +65,10 @@ class Digest:
         links, boxes, spans = cells[0]
         lone = np.flatnonzero(spans[:, 1] == spans[:, 0] + 1)
         roots = lone[np.unique(spans[lone, 0], return_index=True)[1]]  # A parent comes before its children.
-        sample, sketches = Shard.join([each.sample for each in digests]), [each.tables.sketches for each in digests]
-        order, axes = np.arange(len(sample), dtype=np.int32), digests[0].tables.axes
-        return cls(
-            CellTables(order, links, boxes, np.concatenate(sketches), *axes), sample, digests[0].every, spans, roots
-        )
+        sample, tables = Shard.join([each.sample for each in digests]), [each.tables for each in digests]
+        kept = np.concatenate([each.sketches for each in tables]), np.concatenate([each.codes for each in tables])
+        top = CellTables(np.arange(len(sample), dtype=np.int32), links, boxes, *kept, *tables[0].axes)
+        return cls(top, sample, digests[0].every, spans, roots)
 
     def homes(self, sketches: np.ndarray) -> np.ndarray:
         """Return for each query the shard of the top cell whose mean is nearest."""

@@ -98,7 +98,7 @@ class Cells(Method):
     def plan(self, job: Job, trials: Trials, limit: float) -> CellsPlan | None:
         if job.guarantee == "worst_case":
             return bounded_plan(job)
-        return calibrated(job, CellsPlan(self, *FIRST_RATES), trials, limit)
+        return calibrated(job, CellsPlan(self, *FIRST_RATES, coded=True), trials, limit)
 
 
 CELLS = Cells()

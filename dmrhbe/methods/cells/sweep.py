@@ -9,8 +9,10 @@ import math
 from functools import partial, reduce
 from itertools import product
 
+from dmrhbe.compute import codes
 from dmrhbe.compute.formula import Step
 from dmrhbe.compute.jit import host, tile
+from dmrhbe.compute.tally import NORM
 from dmrhbe.compute.tiles import (
     DIFFERENCES,
     EXPANDED,
@@ -48,6 +50,7 @@ from dmrhbe.methods.cells.bounds import (
     row,
 )
 from dmrhbe.methods.cells.strata import CHANCE, CORRECTS, FOLLOWS, LOG_WEIGHT, QUEUE_DRAWS, VARIANCE_FACTOR, WEIGHT
+from dmrhbe.summation.coding import EXTRA_WORDS, TAIL_WORDS
 from dmrhbe.summation.tree import GROUP
 
 STEP = 8  # A queue is padded to a multiple of this, with draws of no weight.
@@ -116,6 +119,34 @@ def terms(
                     log_w, turned = shortened(log_w, turned, found[i], lengths[i])
                 turns.store((at + i) * GROUP, turned)
             log_w = log_w + log_weights.load(at + i).to_float(element)
+            logs.store((at + i) * GROUP, log_w.unless(row(state, OWN).compare("==", rows.load(at + i)), -math.inf))
+    return code.finish()
+
+
+@tile
+def coded_terms(term: tuple[Step, ...]) -> Module:
+    """tile(d, codes, places, panel, state, rows, log_weights, n, constants, logs) is `terms` for coded rows by place.
+
+    `codes.encode` made the members' `panel`, of −2y about the origin of the rows.
+    """
+    code, together = Code(10), min(codes.queries_per_tile(GROUP), STEP // 2)
+    words, n = codes.words_of(code.words[0]), code.words[7]
+    coded, panel, state, constants, logs = (code.memory(code.words[i], FLOAT[4]) for i in (1, 3, 4, 8, 9))
+    places, rows, log_weights = map(code.memory, (code.words[i] for i in (2, 5, 6)), (I32, I32, FLOAT[8]))
+    with code.loop(n, together) as at:
+        starts = [coded + places.index(at + i) * (words + (TAIL_WORDS + EXTRA_WORDS)) for i in range(2 * together)]
+
+        def fetch(turn: Value) -> None:
+            for start in starts[together:]:
+                (start + turn * 2).prefetch()
+
+        products, found = codes.products(panel, GROUP, words, starts[:together], fetch), []
+        steps, squares = (panel.load(row * GROUP, GROUP) for row in (words + codes.STEP, padded(words + TAIL_WORDS)))
+        for exact, start in zip(products, starts, strict=False):
+            across = exact.convert("sitofp", FLOAT[4]) * steps * start.load(words + codes.STEP)
+            found.append((squares * 0.25 + across + start.load(words + (TAIL_WORDS + NORM))).maximum(0))
+        for i, log_w in enumerate(abreast(partial(evaluate, term, constants), found, _few(4))):
+            log_w = log_w + log_weights.load(at + i).to_float(FLOAT[4])
             logs.store((at + i) * GROUP, log_w.unless(row(state, OWN).compare("==", rows.load(at + i)), -math.inf))
     return code.finish()
 

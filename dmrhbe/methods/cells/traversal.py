@@ -92,6 +92,16 @@ class Sweeper(NamedTuple):
     vectors: int
 
 
+class Coder(NamedTuple):
+    """What takes the place of `Sweeper.terms` if the groups take 8-bit codes. All are addresses, or else 0."""
+
+    encode: int = 0
+    terms: int = 0
+    codes: int = 0
+    limit: int = 0
+    panel: int = 0
+
+
 class Limits(NamedTuple):
     narrow: tuple[float, float]  # The panel's precision serves queries whose squared norms lie between these.
     sketched: float  # A sketch predicts terms only for points and queries up to this length.
@@ -176,6 +186,7 @@ class Panels(NamedTuple):
 class Walk(NamedTuple):
     bounder: Bounder
     sweeper: Sweeper
+    coder: Coder
     limits: Limits
     tree: Tree
     groups: Groups
@@ -205,6 +216,8 @@ def walk_groups(walk: Walk) -> None:
     for number in range(len(groups.seeds)):
         if not _pack_members(sweeper, walk.limits, groups, walk.panels, number):
             continue
+        if walk.coder.encode:
+            invoke(walk.coder.encode, (sweeper.d, walk.panels.members, walk.coder.limit, walk.coder.panel))
         group = _Group(
             number,
             address(groups.states, number * STATE * GROUP),
@@ -362,7 +375,7 @@ def _take(tree: Tree, queues: Queues, queue: int) -> int:
 
 @inlined
 def _sum_full(walk: Walk, group: _Group) -> None:
-    sweeper, queues, panels = walk.sweeper, walk.queues, walk.panels
+    sweeper, coder, queues, panels = walk.sweeper, walk.coder, walk.queues, walk.panels
     n, before = _take(walk.tree, queues, FULL), walk.work[group.number, FULL]
     walk.work[group.number, FULL] += n
     if before < TERMS_BEFORE_CEILING <= before + n:
@@ -370,10 +383,15 @@ def _sum_full(walk: Walk, group: _Group) -> None:
             walk.groups.states[group.number, LOG_CEILING, lane] = panels.ceilings[lane]
     for i in range(n + 2 * STEP):
         queues.rows[i] = row = walk.tree.order[np.uint32(queues.places[FULL, i])]
-        prefetch(sweeper.points + row * sweeper.row_bytes)
-    points = (sweeper.d, sweeper.points, group.origin, sweeper.scale, panels.members, group.state)
-    found = (panels.points, sweeper.constants, panels.terms, sweeper.turning, panels.turns)
-    invoke(sweeper.terms, points + (queues.rows, queues.log_weights, n) + found)
+        if not coder.terms:
+            prefetch(sweeper.points + row * sweeper.row_bytes)
+    if coder.terms:
+        coded = (sweeper.d, coder.codes, queues.places, coder.panel, group.state)
+        invoke(coder.terms, coded + (queues.rows, queues.log_weights, n, sweeper.constants, panels.terms))
+    else:
+        points = (sweeper.d, sweeper.points, group.origin, sweeper.scale, panels.members, group.state)
+        found = (panels.points, sweeper.constants, panels.terms, sweeper.turning, panels.turns)
+        invoke(sweeper.terms, points + (queues.rows, queues.log_weights, n) + found)
     vectors = (walk.tallies.shape[1] - TALLY - STEP, sweeper.vectors, queues.rows, panels.members, panels.turns)
     invoke(sweeper.tally, (n, panels.terms, queues.entries, panels.guessed, group.tally, group.state) + vectors)
 

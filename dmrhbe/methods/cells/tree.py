@@ -7,14 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dmrhbe.compute.codes import MAX_COLUMNS, words_of
 from dmrhbe.compute.jit import address, compiled, prefetch
 from dmrhbe.methods.cells.sketch import LARGEST, Axes
 from dmrhbe.summation.annuli import annulus_edges, annulus_of
+from dmrhbe.summation.coding import EXTRA_WORDS, TAIL_WORDS, portably_encoded
+from dmrhbe.summation.framing import framed
 from dmrhbe.summation.precision import EPSILON
-from dmrhbe.summation.shard import Shard, frozen, norms_of
+from dmrhbe.summation.shard import Shard, frozen, norms_of, rows_at
 from dmrhbe.summation.tree import CHILD, CHILDREN, GROUP, SIZE, START, WAYS, Split, grow
 
 LAYOUT = 2  # Raise it when stored tables would mean something else.
+MIN_CODED_COLUMNS = 256  # With so many, whole points take much of the walk's time, and their codes are kept.
 LEAF = 64  # A cell without children has at most so many points.
 
 # A cell's box is three rows of a sketch's width (low, high, weighted mean), and then these facts.
@@ -26,6 +30,7 @@ class CellTables(NamedTuple):
     links: np.ndarray
     boxes: np.ndarray  # (cells, 3 width + 5) float32
     sketches: np.ndarray  # (n, width) int16 by place, in steps; no rows if `step` is 0
+    codes: np.ndarray  # (n, words) int32: the coded rows by place; no rows unless there are sketches and many columns
     origin: np.ndarray  # These four are the index's `Axes`.
     scale: np.ndarray
     directions: np.ndarray
@@ -46,7 +51,17 @@ def build_tables(shard: Shard, axes: Axes, radial: bool) -> CellTables:
     if shard.weights is not None:
         boxes[:, np.add(3 * axes.width, (LOG_MEAN_WEIGHT, LOG_MASS))] += math.log2(heaviest)
     _allow_for_rounding(boxes, axes)
-    return CellTables(order, links, boxes, kept, *axes)
+    return CellTables(order, links, boxes, kept, _codes(shard.points, order, axes), *axes)
+
+
+def _codes(points: np.ndarray, order: np.ndarray, axes: Axes) -> np.ndarray:
+    d, step = points.shape[1], 128  # So many rows stay in the cache between the steps.
+    count = len(order) if axes.step[0] and MIN_CODED_COLUMNS <= d <= MAX_COLUMNS else 0
+    codes = np.empty((count, words_of(d) + TAIL_WORDS + EXTRA_WORDS), np.int32)
+    for first in range(0, count, step):
+        rows = framed(rows_at(points, order[first : first + step]), axes.origin, axes.scale, reuse=True)[0]
+        codes[first : first + step] = portably_encoded(rows)[0].view(np.int32)
+    return codes
 
 
 def rounding_of(axes: Axes) -> float:

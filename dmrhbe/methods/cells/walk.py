@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmrhbe.compute import tiles
+from dmrhbe.compute import codes, tiles
 from dmrhbe.compute.memory import aligned
 from dmrhbe.compute.tiles import padded
 from dmrhbe.methods.cells import strata, sweep
@@ -30,6 +30,7 @@ from dmrhbe.methods.cells.strata import QUEUE_DRAWS
 from dmrhbe.methods.cells.sweep import STEP, TALLY
 from dmrhbe.methods.cells.traversal import (
     Bounder,
+    Coder,
     Groups,
     Limits,
     Panels,
@@ -40,8 +41,10 @@ from dmrhbe.methods.cells.traversal import (
     Walk,
     walk_groups,
 )
-from dmrhbe.methods.cells.tree import CellTables
-from dmrhbe.summation.precision import careful_origin, frame_of, narrow_form, too_coarse
+from dmrhbe.methods.cells.tree import SPREAD, CellTables
+from dmrhbe.summation.coding import rounding_errors
+from dmrhbe.summation.framing import framed
+from dmrhbe.summation.precision import careful_origin, frame_of, may_be_coded, narrow_form, too_coarse
 from dmrhbe.summation.request import Request
 from dmrhbe.summation.shard import Shard, frozen
 from dmrhbe.summation.sums import EMPTY, SCALE, TOTAL, VARIANCE, Sums
@@ -88,19 +91,37 @@ def in_lanes(rows: np.ndarray, members: np.ndarray) -> np.ndarray:
 def walk(
     shard: Shard, tables: CellTables, queries: np.ndarray, groups: Groups, request: Request, thinning: Thinning = WHOLE
 ) -> Sums:
-    """The sum over this shard for every lane. A group that float32 does not serve walks again in float64."""
-    sums, left = Sums.zeros(groups.members.size, request.width), np.arange(len(groups.members))
+    """The sum over this shard for every lane. A group takes 8-bit codes, or else float32, or else float64."""
+    sums, left = Sums.zeros(groups.members.size, request.width), np.ones(len(groups.members), bool)
     form, reach = narrow_form(shard, request.summand, request.tolerance)
+    given = shard, tables, queries, groups, thinning, request, sums
     if reach[1] > 0:
-        served = _walk_in_precision(shard, tables, queries, groups, left, thinning, request, sums, form, reach)
+        coded = _take_codes(tables, queries, groups, request)
+        for choice in np.unique(coded).tolist():
+            which = np.flatnonzero(coded == choice)
+            left[which] = ~_walk_in_precision(*given, which, form, reach, choice)
         scale = np.maximum(sums.table[:, SCALE], groups.states[:, LOG_KNOWN].ravel())
         coarse = too_coarse(scale, request.tolerance) & (scale > NOTHING) | ~np.isfinite(sums.table[:, TOTAL])
         coarse |= (scale <= NOTHING) & (groups.states.view(np.int32)[:, PLACE].ravel() >= 0)
-        left = np.flatnonzero(~served | coarse.reshape(-1, GROUP).any(axis=1))
-    if len(left):
+        left |= coarse.reshape(-1, GROUP).any(axis=1)
+    if left.any():
         form = tiles.DIFFERENCES if request.summand.radial else tiles.INNER
-        _walk_in_precision(shard, tables, queries, groups, left, thinning, request, sums, form, None)
+        _walk_in_precision(*given, np.flatnonzero(left), form, None, False)
     return sums
+
+
+def _take_codes(tables: CellTables, queries: np.ndarray, groups: Groups, request: Request) -> np.ndarray:
+    """Tell in which groups the codes are fine enough for every member, as `Precision` would."""
+    summand = request.summand
+    # The members are shifted in their own precision, which must hold the origin of the codes.
+    same_origin = queries.dtype == np.float64 or (tables.origin.clip(-3e38, 3e38).astype("f4") == tables.origin).all()
+    if not (len(tables.codes) and request.coded and may_be_coded(summand) and summand.turn is None and same_origin):
+        return np.zeros(len(groups.members), bool)
+    rows, norms = framed(queries, tables.origin, tables.scale, reuse=True)
+    spreads = np.maximum(rows.max(axis=1), -rows.min(axis=1)) / (codes.PORTABLE_LIMIT * math.sqrt(12))
+    # A query near the origin has its terms as far out as the points lie.
+    reach = np.maximum(norms, math.sqrt(tables.boxes[0, 3 * tables.axes.width + SPREAD]))
+    return (rounding_errors(summand, spreads, reach) <= request.coded)[groups.members].all(axis=1)
 
 
 def _walk_in_precision(
@@ -108,12 +129,13 @@ def _walk_in_precision(
     tables: CellTables,
     queries: np.ndarray,
     everyone: Groups,
-    groups: np.ndarray,
     thinning: Thinning,
     request: Request,
     sums: Sums,
+    groups: np.ndarray,
     form: int,
     reach: tuple[float, float] | None,
+    coded: bool,
 ) -> np.ndarray:
     """Walk everyone[groups], in float32 with a `reach`. Writes to `sums`, and returns which groups lay within it."""
     summand, points, queries, d = request.summand, shard.points, frozen(queries), queries.shape[1]
@@ -123,7 +145,9 @@ def _walk_in_precision(
     skipped = thinning.skipped[groups] if len(thinning.spans) else thinning.skipped
     # About its own first member, a group's coordinates are small wherever it lies.
     origins = queries[members[:, 0]].astype(np.float64) if summand.radial else np.zeros((len(groups), d))
-    if reach is None:
+    if coded:
+        origins[:] = tables.origin
+    elif reach is None:
         origins = careful_origin(origins, summand.scale)
     elif np.float32 in (points.dtype, queries.dtype):
         origins = np.clip(origins, -3e38, 3e38).astype(np.float32)
@@ -138,7 +162,7 @@ def _walk_in_precision(
     sketched = reach is not None and 0 < rounding < 0.1 and summand.turn is None and request.guarantee == "audited"
     turn, size = summand.turn and summand.turn.steps, dtype.itemsize
     vectors = None if turn is None or summand.from_query else shard.vectors
-    framed = aligned((QUEUE_DRAWS if summand.from_query else STEP, padded(d)), dtype)
+    room_for_points = aligned((QUEUE_DRAWS if summand.from_query else STEP, padded(d)), dtype)
     sweeper = Sweeper(
         strata.draw(),
         tiles.pack(queries.itemsize, size, GROUP),
@@ -149,8 +173,12 @@ def _walk_in_precision(
         d,
         *(a.ctypes.data for a in (queries, query_origins, query_scale, points, point_origins, scale)),
         *(a.strides[0] if len(a) > 1 else a.nbytes for a in (points, point_origins, query_origins)),
-        *(a.ctypes.data for a in (constants, turning, framed if vectors is None else vectors)),
+        *(a.ctypes.data for a in (constants, turning, room_for_points if vectors is None else vectors)),
     )
+    coder = Coder()
+    if coded:
+        arrays = frozen(tables.codes), np.array([codes.PORTABLE_LIMIT], np.float32), aligned((padded(d), GROUP), dtype)
+        coder = Coder(codes.encode(GROUP), sweep.coded_terms(summand.term.steps), *(a.ctypes.data for a in arrays))
     limits = Limits(
         (-math.inf, math.inf) if reach is None else (reach[0] * factor**2, reach[1] * factor**2),
         LARGEST * step if sketched else -1.0,
@@ -162,8 +190,8 @@ def _walk_in_precision(
     scales = np.array([step**2, rounding, step and 1 / step], np.float32)
     tree = Tree(*map(frozen, (*tables[:4], shard.log_weights, scales, thinning.spans, skipped)))
     walkers, bounder = Groups(members, sketches, states, seeds), Bounder.of(request, tables.axes)
-    room = Queues.empty(1 / thinning.every), Stack.empty(), Panels.empty(d, width, framed)
-    walk_groups(Walk(bounder, sweeper, limits, tree, walkers, states.view(np.int32), *room, tallies, work))
+    room = Queues.empty(1 / thinning.every), Stack.empty(), Panels.empty(d, width, room_for_points)
+    walk_groups(Walk(bounder, sweeper, coder, limits, tree, walkers, states.view(np.int32), *room, tallies, work))
 
     which = (
         slice(None) if len(groups) == len(everyone.members) else (groups[:, None] * GROUP + np.arange(GROUP)).ravel()

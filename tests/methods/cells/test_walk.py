@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import oracle
 import pytest
@@ -31,11 +33,12 @@ def estimator(points, kernel, weights=None, cuts=(), every=0, gradient=False):
     tables = built(shards, isinstance(kernel, kernels.RadialKernel), scale)
     summand = summand_of(kernel, scale, 1e3, gradient=gradient)
 
-    def run(queries, effort, seed=0, guard=0.1, tolerance=5e-3):
+    def run(queries, effort, seed=0, guard=0.1, tolerance=5e-3, coded=0.0):
         digest = STEPS.join(
             [STEPS.digest(s, t, every, 99 * seed + len(s)) for s, t in zip(shards, tables, strict=True)]
         )
         request = Request(summand, 0.1, -np.inf, tolerance, effort, seed, width=gradient * len(scale), guard=guard)
+        request = replace(request, coded=coded)
         return answer(STEPS, list(map(Held, range(len(shards)), shards, tables)), digest, Batch.of(queries), request)
 
     return run
@@ -145,3 +148,18 @@ def test_coarse_cells_give_balanced_compact_shards(shards, copies):
     assert np.abs(np.bincount(shard, minlength=shards) * shards / 60_000 - 1).max() < 0.3
     if not copies:
         assert np.mean([points[shard == number].var(axis=0).sum() for number in range(shards)]) < 3 * shards**-0.25
+
+
+@pytest.mark.parametrize(("dtype", "offset"), [("f4", 0), ("f8", 1e7)])
+def test_wide_points_take_codes_unless_a_member_is_too_wild_for_them(dtype, offset):
+    rng, kernel = np.random.default_rng(5), kernels.Gaussian(0.8)
+    rows = few_directions(rng, 2064, 300).astype(dtype) + offset
+    points, queries, weights = rows[:2000], rows[2000:], rng.lognormal(size=2000)
+    queries[0, 7] += 30
+    sums = estimator(points, kernel, weights, cuts=(700,))(queries, 1e30, coded=0.03)
+    errors = np.abs(
+        sums.log2() * np.log(2) - oracle.log_density(kernel, points, queries, weights) - np.log(weights.sum())
+    )
+    assert 1e-4 < np.median(errors) < 0.01
+    assert errors.max() < 0.03
+    assert errors[0] < 5e-3
