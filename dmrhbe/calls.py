@@ -27,7 +27,7 @@ from dmrhbe.summation.chance import derive
 from dmrhbe.summation.request import Request
 from dmrhbe.trials import CallTrials
 
-SAMPLER = 5  # Raise it when a job's parts would come out otherwise, so that no result mixes two kinds.
+SAMPLER = 6  # Raise it when a job's parts would come out otherwise, so that no result mixes two kinds.
 MIN_INDEPENDENT_QUERIES = 512  # Neighbouring queries may share their draws, as long as so many draw apart.
 MAX_SHARING = 2048  # No more queries than this share theirs.
 EXACT_QUERIES_BEFORE_PLANNING = 1024  # Once small calls have added up to so many, the index makes a plan for them.

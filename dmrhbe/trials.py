@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmrhbe.accuracy.readout import Readout, Truth
-from dmrhbe.graph.blocks import Block, Recipe, Select, Spread
+from dmrhbe.graph.blocks import Block, Recipe, Spread
 from dmrhbe.graph.patterns.base import Pattern
 from dmrhbe.graph.queries import Queries
 from dmrhbe.methods.exact.plan import EXACT, ExactPlan
@@ -141,11 +141,11 @@ def _geometry(block: Block, request: Request) -> tuple[Directions, float]:
     return Directions.of(points, request.summand.scale), float(np.mean(precision.modes == CODED))
 
 
-def _recipe(block: Handle[Block], which: np.ndarray | Select) -> Recipe:
+def _recipe(block: Handle[Block], which: np.ndarray | Spread) -> Recipe:
     return Recipe(_part, lambda worker: [block, which])
 
 
-def _part(block: Block, which: np.ndarray | Select) -> Block:
+def _part(block: Block, which: np.ndarray | Spread) -> Block:
     return block[which(len(block)) if callable(which) else which]
 
 

@@ -25,7 +25,7 @@ def read_frame(frame: Any, request: Request, memory_bytes: int) -> Table:
     """A Dask frame stays lazy if its numbers take more than `memory_bytes`. Other lazy frames are collected."""
     lazy = (module := sys.modules.get("dask.dataframe")) and isinstance(frame, module.DataFrame | module.Series)
     if not (lazy or isinstance(frame, pd.DataFrame | pd.Series)):
-        return _from_arrow(_as_table(frame), request)
+        return _from_arrow(as_table(frame), request)
     frame = frame.to_frame() if frame.ndim == 1 else frame
     if frame.index.name is not None and frame.index.name not in frame.columns and frame.index.name == request.id:
         frame = frame.assign(**{str(request.id): frame.index})
@@ -34,12 +34,12 @@ def read_frame(frame: Any, request: Request, memory_bytes: int) -> Table:
 
 def _from_pandas(frame: pd.DataFrame, request: Request) -> Table:
     series = cache(lambda column: frame.iloc[:, column])
-    whole = cache(lambda column: _as_arrow(series(column)))
+    whole = cache(lambda column: as_arrow(series(column)))
 
     def peek(column: int) -> Iterator[Cells]:
         # A column of Python objects is slow to convert, and may not be used.
         if len(frame) > _HEAD_ROWS:
-            yield _as_arrow(series(column).iloc[:_HEAD_ROWS])
+            yield as_arrow(series(column).iloc[:_HEAD_ROWS])
         yield whole(column)
 
     selection, notes = resolve(list(frame.columns), request, WHERE, peek)
@@ -51,9 +51,9 @@ def _from_dask(frame: Any, request: Request, memory_bytes: int) -> Table:
     labels, types = list(frame.columns), list(frame.dtypes)
 
     def peek(column: int) -> Iterator[Cells]:
-        yield _as_arrow(pd.Series([], dtype=types[column]))
+        yield as_arrow(pd.Series([], dtype=types[column]))
         for part in frame[labels[column]].to_delayed():
-            yield _as_arrow(computed([part])[0])
+            yield as_arrow(computed([part])[0])
 
     selection, notes = resolve(labels, request, WHERE, peek)
     parts = frame[[labels[column] for column in selection.used]].to_delayed()
@@ -78,7 +78,7 @@ def pandas_index(schema: pa.Schema) -> list[str]:
     return [name for name in (schema.pandas_metadata or {}).get("index_columns", ()) if isinstance(name, str)]
 
 
-def _as_table(frame: Any) -> pa.Table:
+def as_table(frame: Any) -> pa.Table:
     if isinstance(frame, pa.Array | pa.ChunkedArray):
         return pa.table({"": frame})
     known = nw.from_native(frame, pass_through=True, allow_series=True)
@@ -93,11 +93,11 @@ def _as_table(frame: Any) -> pa.Table:
 
 
 def _piece(used: pd.DataFrame, selection: Selection, start: int) -> Piece:
-    columns = {column: _as_arrow(cells) for column, (_, cells) in zip(selection.used, used.items(), strict=True)}
+    columns = {column: as_arrow(cells) for column, (_, cells) in zip(selection.used, used.items(), strict=True)}
     return piece_of(columns, selection, WHERE, start)
 
 
-def _as_arrow(cells: pd.Series) -> Cells:
+def as_arrow(cells: pd.Series) -> Cells:
     if isinstance(cells.dtype, pd.SparseDtype):
         cells = cells.sparse.to_dense()
     kind = cells.dtype

@@ -50,8 +50,10 @@ class Digest:
         rows = tables.order[places]
         weights = sizes * (1.0 if shard.weights is None else shard.weights[rows])
         vectors = None if shard.vectors is None else shard.vectors[rows]
-        kept = (each[places if len(each) else places[:0]] for each in (tables.sketches, tables.codes))
-        top = CellTables(np.arange(len(rows), dtype=np.int32), links, tables.boxes[cells], *kept, *tables.axes)
+        sketches, codes = (each[places if len(each) else places[:0]] for each in (tables.sketches, tables.codes))
+        top = CellTables(
+            np.arange(len(rows), dtype=np.int32), links, tables.boxes[cells], sketches, codes, *tables.axes
+        )
         sample = Shard(rows_at(shard.points, rows), shard.rows[rows], weights, vectors)
         return cls(top, sample, every, np.tile(np.array([0, 1], np.int32), (len(links), 1)), np.zeros(1, np.int32))
 
