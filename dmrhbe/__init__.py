@@ -3,7 +3,7 @@
 Start at `index`, whose `build` and `Index` are the interface. Then read `calls`, which runs and audits one call.
 Below them, `methods` plan and draw, `graph` lays out their tasks, `runtime` runs those, and `accuracy` judges errors.
 `summation` sums blocks of points, `kernels` say what is summed, and `compute` writes the vector code. `formats` reads
-users' data, and `stores` keeps ours. Above them are `estimators`, `plots` and `cli`.
+users' data, and `stores` keeps ours. Above them are `anomalies`, `estimators`, `plots` and `cli`.
 Imports point only downward, in the order that pyproject.toml lists.
 """
 
@@ -17,6 +17,7 @@ from dmrhbe.errors import ClusterError, InputError, StoreError
 if TYPE_CHECKING:
     from dmrhbe import kernels
     from dmrhbe.estimate import Estimate, Outliers
+    from dmrhbe.estimators.anomalies import AnomalyDetector
     from dmrhbe.estimators.density import KernelDensity
     from dmrhbe.estimators.outliers import KernelOutlierDetector
     from dmrhbe.estimators.regression import KernelRegression
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.3.0.dev0"
 __all__ = [
+    "AnomalyDetector",
     "ClusterError",
     "Estimate",
     "Index",
@@ -44,6 +46,7 @@ __all__ = [
 
 # Imported on first use: Dask and Numba take a second, which `dmrhbe --help` should not wait for.
 _HOMES = {
+    "AnomalyDetector": "estimators.anomalies",
     "Estimate": "estimate",
     "Index": "index",
     "KernelDensity": "estimators.density",

@@ -19,12 +19,13 @@ try:
 except ImportError as error:
     raise ImportError("dmrhbe.plots needs matplotlib: pip install matplotlib") from error
 
-__all__ = ["audit", "contours", "curve", "density_map", "scatter", "work"]
+__all__ = ["audit", "contours", "curve", "density_map", "neighbours", "scatter", "work"]
 
 MAX_ROWS = 200_000  # Larger data are thinned evenly to this many rows.
 BLOCK_VALUES = 8 << 20  # This many numbers are read at a time, which bounds the memory.
 CURVE_STEPS = 1000  # A curve is evaluated at this many evenly spaced places.
 MESH_NODES = 256  # The contours' mesh has this many nodes along each side.
+MAX_COLUMNS = 12  # A row is drawn against its neighbours in at most so many columns.
 TAIL_SHARE = 0.01  # A curve is followed outwards until it falls to this share of its peak.
 MAX_DOUBLINGS = 6  # The margin starts at a twentieth of the points' range, and doubles at most this often.
 
@@ -264,6 +265,39 @@ def work(estimate: Estimate, ax: Axes | None = None) -> Axes:
         ax.set_xlim(finite.max() - 1.3 * spread, finite.max() + 0.05 * spread)
     ax.legend(loc="center right", markerscale=3)
     return _labelled(ax, "log Z, estimated", "evaluations a query")
+
+
+def neighbours(detector: Any, row: Any, ax: Axes | None = None) -> Axes:
+    """Draw one row against the unflagged rows that are most like it, in the columns that most set it apart.
+
+    Parameters
+    ----------
+    detector : AnomalyDetector
+        A fitted one.
+    row : int, data frame or array
+        The position of a fitted row, or a table of one row.
+    ax : matplotlib.axes.Axes, optional
+        By default new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> detector = dmrhbe.AnomalyDetector().fit(np.random.default_rng(0).normal(size=(500, 4)))
+    >>> len(dmrhbe.plots.neighbours(detector, detector.outliers_[0]).get_yticks())
+    4
+    """
+    lines, ax = detector._compared(row)[:MAX_COLUMNS], _axes(ax)
+    heights, own, others = np.arange(len(lines)), [line.own for line in lines], np.array([e.others for e in lines])
+    ax.hlines(heights, 0, own, color="lightgrey", zorder=0)
+    ax.scatter(others, heights.repeat(others.shape[1]), color="tab:blue", alpha=0.4, label="similar rows")
+    ax.scatter(own, heights, color="tab:red", marker="D", label="this row")
+    ax.set_yticks(heights, [line.label for line in lines], parse_math=False)
+    ax.set_ylim(len(lines) - 0.5, -0.5)
+    ax.legend()
+    return _labelled(ax, "offset from the similar rows, on the detector's scale", "")
 
 
 def _shown(points: Any, plot: str, columns: int | None, log_density: Any = None) -> tuple[np.ndarray, Any, list[str]]:

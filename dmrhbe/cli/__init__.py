@@ -1,16 +1,17 @@
 """The command. This file has its arguments and exit codes, and imports nothing heavy, so that help comes at once.
 
 Then read `commands`, which takes its `inputs`, starts a `cluster`, fits the `smoothing` and writes the `results`.
-`status` is what it says on the way.
+`status` is what it says on the way. `outliers` is the command for a table's anomalies.
 """
 
 from __future__ import annotations
 
 import argparse
+import importlib
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from dmrhbe import __version__
@@ -27,11 +28,10 @@ _ARGUMENT = re.compile(rf"^({_FLAGS})(?= must| needs)|(?<= )({_FLAGS})=[\"']?([\
 def main(arguments: Sequence[str] | None = None) -> int:
     try:
         options = _parser().parse_args(_joined(sys.argv[1:] if arguments is None else arguments))
-        from dmrhbe.cli import commands
-
+        module = importlib.import_module(f"dmrhbe.cli.{'outliers' if options.command == 'outliers' else 'commands'}")
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            getattr(commands, options.command)(options)
+            getattr(module, options.command)(options)
     except (InputError, StoreError) as error:
         _complain("error", error.command_text)
         return 2
@@ -68,9 +68,11 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="dmrhbe", description="Kernel density estimates of large data, to a stated relative error.")
+    parser = _Parser(prog="dmrhbe", description="The anomalies and the kernel density of large tables.")
     parser.add_argument("--version", action="version", version=f"dmrhbe {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    _outliers_command(commands)
 
     def command(name: str, summary: str, points: str, out: str) -> argparse.ArgumentParser:
         parser = commands.add_parser(name, help=summary, description=summary)
@@ -108,6 +110,22 @@ def _parser() -> argparse.ArgumentParser:
         _table_arguments(each, carries_ids=each is kde)
         _cluster_arguments(each)
     return parser
+
+
+def _outliers_command(commands: Any) -> None:
+    summary = "list a table's most anomalous rows, with the columns that set them apart"
+    parser = commands.add_parser("outliers", help=summary, description=summary)
+    add = parser.add_argument
+    add("tables", nargs="+", metavar="FILE", help=f"{_POINTS}. Several are read as one table")
+    add("--top", type=int, default=20, metavar="K", help="how many rows to list (default: 20)")
+    add("--out", metavar="FILE", help="also write them to a .csv, .tsv, .parquet or .zarr; or - for CSV instead")
+    add("--overwrite", action="store_true", help="replace an existing output")
+    add("--quiet", action="store_true", help="print only notes and errors")
+    add = parser.add_argument_group("tables", "Give a column by its name, or by its place from 1.").add_argument
+    add("--columns", metavar="A,B,...", help="the columns to compare (default: all numbers and categories)")
+    add("--id", metavar="COLUMN", help="the column to show beside each row (default: one that holds ids)")
+    _reading_arguments(add)
+    _cluster_arguments(parser, shards=False)
 
 
 def _kernel_arguments(parser: argparse.ArgumentParser) -> None:
@@ -163,25 +181,30 @@ def _table_arguments(parser: argparse.ArgumentParser, carries_ids: bool) -> None
         add("--keep", metavar="A,B,...", help="more columns to copy; those that hold measurements remain coordinates")
     else:
         parser.set_defaults(id=None, keep=None)
+    add("--skip-incomplete", action="store_true", help="drop rows with an empty cell or a missing value")
+    _reading_arguments(add)
+
+
+def _reading_arguments(add: Callable[..., object]) -> None:
     add(
         "--missing",
         action="append",
         metavar="MARK",
         help="these cells are missing values, such as -99.99 or '***'; may be repeated",
     )
-    add("--skip-incomplete", action="store_true", help="drop rows with an empty cell or a missing value")
     add("--delimiter", metavar="CHARACTER", help="of a text file; 'tab' for a tab (default: detected)")
     add("--decimal", metavar="MARK", help="'.' or ',' (default: detected)")
     add("--encoding", metavar="NAME", help="such as cp1251 (default: detected)")
     add("--header-line", type=int, metavar="N", help="the header's line from 1, or 0 for none (default: detected)")
 
 
-def _cluster_arguments(parser: argparse.ArgumentParser) -> None:
+def _cluster_arguments(parser: argparse.ArgumentParser, shards: bool = True) -> None:
     group = parser.add_argument_group("cluster", "By default large inputs get one local worker a core.")
     where = group.add_mutually_exclusive_group()
     where.add_argument("--workers", type=int, metavar="N", help="start N local one-thread workers; 0 uses threads")
     where.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask cluster")
-    group.add_argument("--shard-rows", type=int, metavar="N", help="points a shard (default: from data and cluster)")
+    if shards:
+        group.add_argument("--shard-rows", type=int, metavar="N", help="points a shard (default: by data and cluster)")
     group.add_argument("--seed", type=int, default=0, metavar="N", help="of every random choice (default: 0)")
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 import time
 from argparse import Namespace
 from dataclasses import asdict, dataclass, replace
@@ -14,7 +13,7 @@ import numpy as np
 
 import dmrhbe
 from dmrhbe.cli.cluster import cluster
-from dmrhbe.cli.inputs import Rows, names_a_file, open_points, open_queries
+from dmrhbe.cli.inputs import Rows, names_a_file, open_points, open_queries, refuse_to_replace
 from dmrhbe.cli.results import Blocks, Destination, every_row, some_rows
 from dmrhbe.cli.smoothing import bandwidth_of, shape_of, smoothing_record, smoothing_text
 from dmrhbe.cli.status import STANDARD_OUTPUT, note, say, say_points
@@ -190,19 +189,10 @@ def _check_store(options: Namespace, kind: str) -> None:
 
 
 def _refuse_to_replace_an_input(options: Namespace) -> None:
-    def resolved(path: str) -> str:
-        location = Location.of(path)
-        return os.path.realpath(location.url) if location.is_local else location.url
-
-    if options.out == STANDARD_OUTPUT:
-        return
-    out, bandwidth = resolved(options.out), getattr(options, "bandwidth", None) or ""
+    bandwidth = getattr(options, "bandwidth", None) or ""
     files = [text for text in (options.weights, options.scales) if text and names_a_file(text)]
     files += [bandwidth] * has_ending(bandwidth)
-    for path in filter(None, (options.points, getattr(options, "queries", None), *files)):
-        source = resolved(path)
-        if f"{out}/".startswith(f"{source}/") or source.startswith(f"{out}/"):
-            raise InputError(f"--out {options.out} would change the input {path}: choose another name")
+    refuse_to_replace(options.out, filter(None, (options.points, getattr(options, "queries", None), *files)))
 
 
 def _say_stored(options: Namespace, kind: str) -> None:

@@ -6,7 +6,7 @@ import csv
 import os
 import re
 from argparse import Namespace
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -15,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 from dask.delayed import Delayed
 
-from dmrhbe.cli.status import note
+from dmrhbe.cli.status import STANDARD_OUTPUT, note
 from dmrhbe.errors import InputError
 from dmrhbe.formats.columns import Request, Table
 from dmrhbe.formats.incomplete import complete_rows, marker_notes, refusing_gaps
@@ -23,6 +23,7 @@ from dmrhbe.formats.markers import Markers
 from dmrhbe.formats.paths import has_ending
 from dmrhbe.formats.sources import Part, Source, open_source, open_vector, open_with_gaps
 from dmrhbe.formats.tables import is_table, read_table
+from dmrhbe.stores.location import Location
 
 
 @dataclass(frozen=True)
@@ -45,13 +46,17 @@ def open_points(options: Namespace) -> Rows:
     # With --queries, --id and --keep speak of those, though the points' table often has the columns too.
     carry = getattr(options, "queries", None) is None
     if is_table(path):
-        roles = {"columns": _names(options.columns), "weights": columns.get("weights"), "last": columns.get("scales")}
+        roles = {
+            "columns": listed_names(options.columns),
+            "weights": columns.get("weights"),
+            "last": columns.get("scales"),
+        }
         rows = _from_table(path, "points", options, carry=carry, **roles)
     elif columns:
         name, column = columns.popitem()
         raise InputError(f"{path} has no column {column!r} of {name}; a file of them is .npy, .zarr or a table")
     else:
-        rows = _from_array(path, "points", options, _names(options.columns), carry)
+        rows = _from_array(path, "points", options, listed_names(options.columns), carry)
     if "weights" in files and rows.source.row_numbers is not None:
         raise InputError(f"{path} is partitioned, and keeps its own weights: give --weights to dmrhbe partition")
     vectors: dict[str, Any] = {name: _one_a_point(file, name, rows, options) for name, file in files.items()}
@@ -65,7 +70,7 @@ def names_a_file(text: str) -> bool:
 
 def open_queries(options: Namespace, names: tuple[str, ...] | None, width: int) -> Rows:
     """Columns match the points' by name where both have names, and else by place."""
-    columns = None if names else _names(options.columns)
+    columns = None if names else listed_names(options.columns)
     if is_table(options.queries):
         rows = _from_table(options.queries, "queries", options, match=names, columns=columns)
     else:
@@ -101,7 +106,21 @@ def _without_table_advice(name: str, read: Callable[[], Any]) -> Any:
         raise
 
 
-def _names(listed: str | None) -> list[str] | None:
+def refuse_to_replace(out: str, inputs: Iterable[str]) -> None:
+    def resolved(path: str) -> str:
+        location = Location.of(path)
+        return os.path.realpath(location.url) if location.is_local else location.url
+
+    for path in inputs if out != STANDARD_OUTPUT else ():
+        if f"{resolved(out)}/".startswith(f"{resolved(path)}/") or resolved(path).startswith(f"{resolved(out)}/"):
+            raise InputError(f"--out {out} would change the input {path}: choose another name")
+
+
+def delimiter_of(options: Namespace) -> str | None:
+    return {"tab": "\t", "\\t": "\t"}.get(options.delimiter, options.delimiter)
+
+
+def listed_names(listed: str | None) -> list[str] | None:
     if listed is None:
         return None
     # Quotes let a name hold a comma.
@@ -112,10 +131,10 @@ def _from_table(path: str, name: str, options: Namespace, **roles: Any) -> Rows:
     table = read_table(
         path,
         id=options.id,
-        keep=_names(options.keep) or (),
+        keep=listed_names(options.keep) or (),
         skip_incomplete=options.skip_incomplete,
         missing=options.missing,
-        delimiter={"tab": "\t", "\\t": "\t"}.get(options.delimiter, options.delimiter),
+        delimiter=delimiter_of(options),
         decimal=options.decimal,
         encoding=options.encoding,
         header_line=options.header_line,
@@ -147,7 +166,7 @@ def _from_array(
         raise InputError(f"--id needs a table, and {path} is an array; the output is in the order of its rows")
     if source.columns is None:
         source = replace(source, labels=tuple(f"column {place + 1}" for place in range(source.shape[1])))
-    keep = (_names(options.keep) or []) if carry else []
+    keep = (listed_names(options.keep) or []) if carry else []
     kept = _picked(source, keep, f"{path} has no column names: give --keep") if keep else None
     chosen = source if columns is None else _picked(source, columns, f"{path} has no column names: give --columns")
     # A partitioned store has no gaps, and its rows cannot be dropped.

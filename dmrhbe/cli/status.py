@@ -17,7 +17,7 @@ STANDARD_OUTPUT = "-"
 def say(options: Namespace, topic: str, text: str) -> None:
     if not options.quiet:
         stream = sys.stderr if options.out == STANDARD_OUTPUT else sys.stdout
-        print(f"{topic:8}{_printable(text)}", file=stream, flush=True)
+        print(f"{topic:8}{printable(text)}", file=stream, flush=True)
 
 
 def say_points(
@@ -30,8 +30,8 @@ def say_points(
 
 def note(text: str) -> None:
     """Something assumed or left out, which --quiet does not hide."""
-    print(f"dmrhbe: note: {_printable(text)}", file=sys.stderr)
+    print(f"dmrhbe: note: {printable(text)}", file=sys.stderr)
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     return "".join(each if each.isprintable() else "?" for each in text)

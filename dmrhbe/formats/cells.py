@@ -89,7 +89,7 @@ def piece_of(
     numbers = np.empty((count, selection.width + weighted), np.float64 if weighted else selection.dtype)
     owners: list[int] = []
     for column in selection.numeric:
-        cells, length = _decoded(columns[column]), selection.lengths.get(column)
+        cells, length = decoded(columns[column]), selection.lengths.get(column)
         try:
             values = (
                 as_numbers(cells, selection.missing)[:, None]
@@ -113,11 +113,11 @@ def piece_of(
         if not np.isnan(value):
             problem = "value is not finite" if np.isinf(value) else "weight is negative"
             raise InputError(f"{place(row, column)}: the {problem}", **MARKER_ADVICE)
-        cell = _decoded(columns[column])[row].as_py()
+        cell = decoded(columns[column])[row].as_py()
         cell = cell[position - owners.index(column)] if isinstance(cell, list) else cell
         found = "empty (NaN)" if cell in (None, "") or cell != cell else f"{quoted(str(cell))}, a missing value"
         raise InputError(f"{place(row, column)}: the cell is {found}", **SKIP_ADVICE)
-    return selection.piece(numbers, {column: _printable(columns[column]) for column in selection.carried})
+    return selection.piece(numbers, {column: printable(columns[column]) for column in selection.carried})
 
 
 def as_numbers(cells: pa.ChunkedArray, missing: Markers) -> np.ndarray:
@@ -172,13 +172,13 @@ def _without_points(piece: Piece) -> Piece:
 
 def _first(runs: Iterator[Cells]) -> Cells:
     """The first run that shows what the column holds."""
-    for cells in map(_decoded, runs):
+    for cells in map(decoded, runs):
         if len(cells) > cells.null_count or not (_is_list(cells.type) or pa.types.is_null(cells.type)):
             break
     return cells
 
 
-def _decoded(cells: Cells) -> pa.ChunkedArray:
+def decoded(cells: Cells) -> pa.ChunkedArray:
     """Categories as their values, tensors as their lists, and truths of a byte each as truths."""
     cells = pa.chunked_array([cells]) if isinstance(cells, pa.Array) else cells
     kind = cells.type
@@ -187,7 +187,7 @@ def _decoded(cells: Cells) -> pa.ChunkedArray:
     if extension_name(kind) == "arrow.bool8":
         return pc.not_equal(storage_of(cells), 0)
     if pa.types.is_dictionary(kind):
-        values = [_decoded(chunk.dictionary).take(chunk.indices) for chunk in cells.chunks]
+        values = [decoded(chunk.dictionary).take(chunk.indices) for chunk in cells.chunks]
         return pa.chunked_array(
             [chunk for each in values for chunk in each.chunks], values[0].type if values else "null"
         )
@@ -242,9 +242,9 @@ def _vectors(cells: pa.ChunkedArray, length: int, missing: Markers) -> np.ndarra
     return rows
 
 
-def _printable(cells: Cells) -> pa.ChunkedArray:
+def printable(cells: Cells) -> pa.ChunkedArray:
     """In a type that every output takes, with all text in the one type that is kept from running as a formula."""
-    cells = _decoded(cells)
+    cells = decoded(cells)
     if extension_name(cells.type) == PERIOD:
         return periods_as_text(cells)
     if pa.types.is_large_string(cells.type) or pa.types.is_string(cells.type):

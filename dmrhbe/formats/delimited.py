@@ -4,8 +4,10 @@ import io
 import itertools
 import math
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -26,7 +28,8 @@ from dmrhbe.formats.columns import (
     select,
 )
 from dmrhbe.formats.dialect import Layout, TextOptions, decimal_mark, sniff
-from dmrhbe.formats.scanning import Text
+from dmrhbe.formats.markers import Markers
+from dmrhbe.formats.scanning import Text, TextColumns
 from dmrhbe.formats.suspects import TOTAL_RTOL, Doubt, Sketch
 
 _EDGE_LINES = 8  # At the end of a table, so many lines may be totals, averages and footnotes.
@@ -53,6 +56,84 @@ def read_delimited(text: Text, request: Request, options: TextOptions, memory_by
     notes = [note for note in layout.notes if selection.id not in layout.index or "index" not in note]
     edges = [cells for _, cells in rows[:1]] + _last_records(tail, layout.delimiter)
     return selection.table(path, points, pieces, notes, _labelled_summaries(edges, parser, pieces))
+
+
+def text_columns(text: Text, options: TextOptions, missing: Markers) -> TextColumns:
+    layout, rows = sniff(text.head(), text.name, options, (), missing)
+    stated = options.decimal and (options.decimal, options.grouped)
+    decimal = stated or decimal_mark(rows, sorted(layout.numeric), layout, text.name)
+    columns = [column for column in range(layout.width) if column not in layout.blank]
+    names = layout.names and tuple(layout.names[column] for column in columns)
+    notes = tuple(note for note in layout.notes if "index" not in note)
+    index = frozenset(map(columns.index, layout.index))
+    return TextColumns(names, len(columns), partial(_as_words, text.name, layout, columns), index, *decimal, notes)
+
+
+def _as_words(path: str, layout: Layout, columns: list[int], text: str, line: int) -> pa.Table:
+    """Return these columns of a block as text. Empty rows at its end, which spreadsheets leave, are dropped."""
+    text, line = _from_data_line(layout, text, line)
+    names = [str(column) for column in columns]
+    table = _by_arrow(layout, text, dict.fromkeys(map(str, range(layout.width)), pa.string()), ".", [])
+    if table is None or any(table[str(column)].unique().to_pylist() != [""] for column in layout.blank):
+        rows = [cells for _, cells in _checked_records(path, layout, text, line, sorted(layout.blank))]
+        table = pa.table([pa.array([row[k] if row else "" for row in rows], pa.string()) for k in columns], names)
+    table, end = table.select(names), len(table)
+    while end and len(columns) > 1 and not any(cells[end - 1].as_py() for cells in table.columns):
+        end -= 1
+    return table[:end]
+
+
+def _from_data_line(layout: Layout, text: str, line: int) -> tuple[str, int]:
+    if line < layout.data_line:
+        lines = io.StringIO(text, newline="")
+        line += sum(1 for _ in itertools.islice(lines, layout.data_line - line))
+        text = lines.read()
+    return text, line
+
+
+def _by_arrow(
+    layout: Layout, text: str, types: dict[str, pa.DataType], decimal: str, gaps: list[str]
+) -> pa.Table | None:
+    """Arrow's parser, for a block with nothing to explain or forgive; else None. Columns are named by their places."""
+    if text.startswith("#") or any(mark in text for mark in ("\n#", "\r#", ' "', "\ufeff", "\x1a")):
+        return None
+    if text.count('"') % 2 or (layout.width == 1 and '""' in text):
+        return None
+    try:
+        return pyarrow.csv.read_csv(
+            pa.BufferReader(text.encode()),
+            pyarrow.csv.ReadOptions(
+                column_names=[str(column) for column in range(layout.width)],
+                use_threads=False,
+                block_size=4 * plain.MAX_LINE,
+            ),
+            pyarrow.csv.ParseOptions(delimiter=layout.delimiter, newlines_in_values=True),
+            pyarrow.csv.ConvertOptions(
+                column_types=types, include_columns=list(types), decimal_point=decimal, null_values=gaps
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+
+
+def _checked_records(
+    path: str, layout: Layout, text: str, first_line: int, spare: list[int]
+) -> Iterator[tuple[int, list[str]]]:
+    """Yield the rows with their lines. A row whose cells are all empty has none. The `spare` columns must be empty."""
+    least = max(set(range(layout.width)) - set(spare)) + 1
+    for line, cells in plain.records(text, layout.delimiter, first_line, path):
+        if not any(cells) and layout.width > 1:
+            yield line, []
+        elif not layout.is_comment(cells):
+            if len(cells) < least or any(cells[layout.width :]):
+                raise InputError(
+                    f"{path}, line {line:,} has {len(cells)} cells where the table has {layout.width}: "
+                    + quoted(layout.delimiter.join(cells))
+                )
+            for column in spare:
+                if column < len(cells) and cells[column]:
+                    raise InputError(f"{path}, line {line:,}: column {column + 1} has a value but no name")
+            yield line, cells
 
 
 def _last_records(tail: str, delimiter: str) -> list[list[str]]:
@@ -98,40 +179,19 @@ class _Parser:
         return None
 
     def parse(self, text: str, line: int) -> Piece:
-        if line < self.layout.data_line:
-            lines = io.StringIO(text, newline="")
-            line += sum(1 for _ in itertools.islice(lines, self.layout.data_line - line))
-            text = lines.read()
+        text, line = _from_data_line(self.layout, text, line)
         if (piece := self._parse_clean(text)) is not None:
             return piece
         return self._parse_by_cell(text, line)
 
     def _parse_clean(self, text: str) -> Piece | None:
-        """Arrow's parser, for a block with nothing to explain or forgive; else None."""
+        """None for a block with anything to explain or forgive."""
         layout, selection = self.layout, self.selection
-        if text.startswith("#") or any(mark in text for mark in ("\n#", "\r#", ' "', "\ufeff", "\x1a")):
-            return None
-        if text.count('"') % 2 or selection.id in selection.numeric or (layout.width == 1 and '""' in text):
+        if selection.id in selection.numeric:
             return None
         types = {str(column): pa.string() for column in (*layout.blank, *selection.carried)}
         types |= {str(column): pa.bool_() if column in self.worded else pa.float64() for column in selection.numeric}
-        try:
-            table = pyarrow.csv.read_csv(
-                pa.BufferReader(text.encode()),
-                pyarrow.csv.ReadOptions(
-                    column_names=[str(column) for column in range(layout.width)],
-                    use_threads=False,
-                    block_size=4 * plain.MAX_LINE,
-                ),
-                pyarrow.csv.ParseOptions(delimiter=layout.delimiter, newlines_in_values=True),
-                pyarrow.csv.ConvertOptions(
-                    column_types=types,
-                    include_columns=list(types),
-                    decimal_point=self.decimal,
-                    null_values=["NA", *sorted(selection.missing.words)],
-                ),
-            )
-        except pa.ArrowInvalid:
+        if (table := _by_arrow(layout, text, types, self.decimal, ["NA", *sorted(selection.missing.words)])) is None:
             return None
         numbers = np.column_stack([table[str(column)].cast(pa.float64()).to_numpy() for column in selection.numeric])
         gaps = sum(table[str(column)].null_count for column in selection.numeric) if selection.skip_incomplete else 0
@@ -166,28 +226,17 @@ class _Parser:
     def _parse_by_cell(self, text: str, first_line: int) -> Piece:
         layout, selection = self.layout, self.selection
         columns, spare = selection.numeric, sorted(layout.blank - {*selection.used})
-        least = max(set(range(layout.width)) - set(spare)) + 1
         numbers: list[float] = []
         texts: dict[int, list[str]] = {column: [] for column in self._verbatim}
         empty_rows = 0
-        for line, cells in plain.records(text, layout.delimiter, first_line, self.path):
-            if not any(cells) and layout.width > 1:
+        for line, cells in _checked_records(self.path, layout, text, first_line, spare):
+            if not cells:
                 # It is dropped but counted, so that later rows keep their numbers.
                 empty_rows += 1
                 numbers.extend([math.nan] * len(columns))
                 for kept in texts.values():
                     kept.append("")
                 continue
-            if layout.is_comment(cells):
-                continue
-            if len(cells) < least or any(cells[layout.width :]):
-                raise InputError(
-                    f"{self.path}, line {line:,} has {len(cells)} cells where the table has {layout.width}: "
-                    + quoted(layout.delimiter.join(cells))
-                )
-            for column in spare:
-                if column < len(cells) and cells[column]:
-                    raise InputError(f"{self.path}, line {line:,}: column {column + 1} has a value but no name")
             try:
                 numbers.extend([self._value(cells[column], line, column) for column in columns])
             except InputError as error:

@@ -30,6 +30,26 @@ Row = tuple[Any, ...]
 
 
 def read_excel(place: Place, request: Request, options: TextOptions) -> Table:
+    text, options, formulas = _sheet(place, options, request.skip_incomplete)
+    notes = _notes(formulas)
+    try:
+        table = read_delimited(text, request, options, memory_bytes=8 * MAX_CELLS)
+    except InputError as error:
+        # The formulas are then empty cells, and may be why no row is left.
+        cause = f" ({notes[-1]})" if formulas.uncalculated and request.skip_incomplete else ""
+        error.args, error.command_text = (_in_rows(str(error)) + cause,), _in_rows(error.command_text) + cause
+        raise
+    left_out = [f"{text.name}: {notes[0]}"] if formulas.totals else []
+    return replace(table, notes=(*notes, *map(_in_rows, table.notes)), warnings=(*left_out, *table.warnings))
+
+
+def sheet_text(place: Place, options: TextOptions) -> tuple[Text, TextOptions, list[str]]:
+    """Return the sheet as text, how to read that, and notes. A formula that was never calculated is an empty cell."""
+    text, options, formulas = _sheet(place, options, as_gaps=True)
+    return text, options, _notes(formulas)
+
+
+def _sheet(place: Place, options: TextOptions, as_gaps: bool) -> tuple[Text, TextOptions, "Formulas"]:
     try:
         import openpyxl
 
@@ -52,19 +72,10 @@ def read_excel(place: Place, request: Request, options: TextOptions) -> Table:
         where = f"{place.location}, sheet {name!r}"
         with zipfile.ZipFile(file) as archive:
             formulas = formulas_of(archive, name)
-        content = _as_text(_as_meant(_rows(sheets[name]), formulas, request.skip_incomplete), decimal, where)
-    notes = _notes(formulas)
+        content = _as_text(_as_meant(_rows(sheets[name]), formulas, as_gaps), decimal, where)
     # A cell of text such as 1,234 is read as thousands only if the user states the mark.
     options = replace(options, delimiter="\t", decimal=decimal, grouped=options.decimal is not None)
-    try:
-        table = read_delimited(Text(TextFile(where, content), "utf-8", 0), request, options, memory_bytes=8 * MAX_CELLS)
-    except InputError as error:
-        # The formulas are then empty cells, and may be why no row is left.
-        cause = f" ({notes[-1]})" if formulas.uncalculated and request.skip_incomplete else ""
-        error.args, error.command_text = (_in_rows(str(error)) + cause,), _in_rows(error.command_text) + cause
-        raise
-    left_out = [f"{where}: {notes[0]}"] if formulas.totals else []
-    return replace(table, notes=(*notes, *map(_in_rows, table.notes)), warnings=(*left_out, *table.warnings))
+    return Text(TextFile(where, content), "utf-8", 0), options, formulas
 
 
 def _notes(formulas: "Formulas") -> list[str]:

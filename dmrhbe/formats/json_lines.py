@@ -7,7 +7,7 @@ memory for every row times every key. A block that Arrow refuses is read line by
 import io
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -23,7 +23,7 @@ from dmrhbe.formats.cells import as_numbers, piece_of, resolve
 from dmrhbe.formats.columns import Piece, Request, Selection, Table, check_width, clean_name, not_a_number, quoted
 from dmrhbe.formats.limits import check_unpacked
 from dmrhbe.formats.paths import JSON_LINES_ENDINGS
-from dmrhbe.formats.scanning import Text
+from dmrhbe.formats.scanning import T, Text, TextColumns
 
 MAX_NESTING = 32  # Arrow and Python recurse once for each level of objects and lists in a line.
 HEAD_LINES = 1000  # The columns are the keys of so many lines, and any others that the caller names.
@@ -51,8 +51,6 @@ def is_json(text: Text) -> bool:
 
 
 def read_json_lines(text: Text, request: Request, memory_bytes: int) -> Table:
-    if text.opening().lstrip().startswith("["):
-        raise InputError(f"{text.name} begins with a JSON list, where JSON Lines have an object", **_CONVERT_ADVICE)
     examples = _examples(text, request)
     keys, values = list(examples), list(examples.values())
 
@@ -74,6 +72,15 @@ def read_json_lines(text: Text, request: Request, memory_bytes: int) -> Table:
     return table
 
 
+def json_columns(text: Text) -> TextColumns:
+    types = {key: _type_of(value) for key, value in _examples(text, Request()).items()}
+    names = tuple(".".join(key) for key in types)
+    selection = Selection(names, (), None, None, tuple(range(len(names))), Request())
+    return TextColumns(
+        names, len(names), _Parser(text.name, selection, [*types], pa.schema(_fields(types)), True).whole
+    )
+
+
 def _is_named(text: Text, endings: tuple[str, ...]) -> bool:
     return text.name.lower().removesuffix(text.file.compression or "").endswith(endings)
 
@@ -87,13 +94,19 @@ class _Parser:
     every_key: bool  # If so, the caller has chosen no columns, and a new key must not be passed over.
 
     def parse(self, text: str, line: int) -> Piece:
+        return self._read(text, line, self._piece)
+
+    def whole(self, text: str, line: int) -> pa.Table:
+        return self._read(text, line, lambda columns, _: pa.table({str(k): cells for k, cells in columns.items()}))
+
+    def _read(self, text: str, line: int, finish: Callable[[dict[int, pa.ChunkedArray], list[int] | None], T]) -> T:
         width = self.selection.width + len(self.keys if self.every_key else self.selection.used)
         what, advice = f"{self.path}, from line {line:,} on,", "its lines lack most of the keys in use"
         check_unpacked(what, 8 * width * plain.count_lines(text), advice, MAX_TABLE_BYTES)
         with suppress(pa.ArrowException, InputError):
             if (columns := self._by_arrow(text.strip().encode())) is not None:
-                return self._piece(columns, None)
-        return self._piece(*self._by_line(text, line))
+                return finish(columns, None)
+        return finish(*self._by_line(text, line))
 
     def _by_arrow(self, data: bytes) -> dict[int, pa.ChunkedArray] | None:
         """None unless every line is one object. A bare null or deep nesting would crash Arrow."""
@@ -159,6 +172,8 @@ class _Parser:
 
 def _examples(text: Text, request: Request) -> dict[Key, Any]:
     """For each key, the value that tells most about its column. Lines are read until every name asked for has one."""
+    if text.opening().lstrip().startswith("["):
+        raise InputError(f"{text.name} begins with a JSON list, where JSON Lines have an object", **_CONVERT_ADVICE)
     unseen = {_folded((name,)) for name in request.names if not name.isdecimal()}
     examples: dict[Key, Any] = {}
     ranks: dict[Key, int] = {}

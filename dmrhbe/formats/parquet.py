@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -61,10 +61,7 @@ class _Footer(NamedTuple):
 
 def read_parquet(location: Location, request: Request, memory_bytes: int) -> Table:
     """A folder's rows come in the natural order of its files' names: part.2 before part.10."""
-    where, (files, notes) = str(location), _data_files(location)
-    with ThreadPoolExecutor(REQUESTS) as pool:
-        footers = list(pool.map(_footer, files))
-    _check_schemas(files, footers, where)
+    where, (files, footers, notes) = str(location), _opened(location)
     schema = footers[0].schema
     names = schema.names
 
@@ -83,6 +80,35 @@ def read_parquet(location: Location, request: Request, memory_bytes: int) -> Tab
             pieces.append(dask.delayed(partial(read, file, groups, start, rows), name=None, pure=False)())
             start += rows
     return gathered(pieces, start, selection, where, notes + more, memory_bytes)
+
+
+def parquet_columns(
+    location: Location, most_rows: Callable[[int], int]
+) -> tuple[pa.Schema, list[tuple[int, Callable[[], pa.Table]]], list[str]]:
+    """Return the schema, runs of row groups with their sizes, and notes. `most_rows` takes the number of columns."""
+    files, footers, notes = _opened(location)
+    # Only some of the files may hold an index.
+    names = [name for name in footers[0].schema.names if all(name in each.schema.names for each in footers)]
+    schema, runs = pa.schema(map(footers[0].schema.field, names), footers[0].schema.metadata), []
+    for file, footer in zip(files, footers, strict=True):
+        largest = max(footer.group_rows, default=0) * 8 * len(names)
+        check_unpacked(f"a row group of {file.location}", largest, "write smaller row groups", math.inf)
+        for groups in _runs(footer.group_rows, most_rows(len(names))):
+            runs.append((sum(footer.group_rows[group] for group in groups), partial(_whole, file, names, groups)))
+    return schema, runs, notes
+
+
+def _whole(file: _File, names: list[str], groups: list[int]) -> pa.Table:
+    batches = file.batches(names, max(1024, BATCH_VALUES // len(names)), groups)
+    return pa.concat_tables(pa.table(batch, names) for batch in batches)
+
+
+def _opened(location: Location) -> tuple[list[_File], list[_Footer], list[str]]:
+    files, notes = _data_files(location)
+    with ThreadPoolExecutor(REQUESTS) as pool:
+        footers = list(pool.map(_footer, files))
+    _check_schemas(files, footers, str(location))
+    return files, footers, notes
 
 
 def _data_files(folder: Location) -> tuple[list[_File], list[str]]:

@@ -4,21 +4,35 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import dask
 import dask.array as da
 import numpy as np
+import pyarrow as pa
 
 from dmrhbe.errors import InputError
 from dmrhbe.formats import text as plain
-from dmrhbe.formats.columns import Piece, Table
+from dmrhbe.formats.columns import Piece
 from dmrhbe.formats.suspects import Sketch
 
 BLOCK_BYTES = 16 * 2**20  # One task parses so much text, which bounds its memory.
 OPENING_BYTES = 4096  # The first bytes show the encoding, and whether the text is JSON.
 
 Parse = Callable[[str, int], Piece]  # It takes a block's text and the number of its first line.
+T = TypeVar("T")
+
+
+class TextColumns(NamedTuple):
+    """How to read all columns of a text file as they are."""
+
+    names: tuple[str, ...] | None
+    width: int
+    parse: Callable[[str, int], pa.Table]  # It takes a block's text and the number of its first line.
+    index: frozenset[int] = frozenset()  # type: ignore[assignment]
+    decimal: str = "."
+    grouped: bool = False
+    notes: tuple[str, ...] = ()
 
 
 class Scan(NamedTuple):
@@ -50,6 +64,17 @@ class Text:
     def head(self) -> str:
         """The first records, from which a layout is judged."""
         return "".join(block[0] for block in itertools.islice(self.blocks(plain.MAX_LINE), 4))
+
+    def parsed(self, parse: Callable[[str, int], T], offset: int, length: int, line: int) -> T:
+        """Read one block again, on a worker."""
+        with self.file.opened() as stream:
+            stream.seek(offset)
+            if len(data := stream.read(length)) != length:
+                raise self.changed(line)
+        return parse(data.decode(self.encoding, "replace"), line)
+
+    def changed(self, line: int) -> InputError:
+        return InputError(f"{self.name} changed while it was in use, near line {line:,}")
 
     def scan(self, parse: Parse, memory_bytes: int, block_bytes: int = BLOCK_BYTES) -> Scan:
         """Parse every block. Numbers past `memory_bytes` are not kept: Dask reads their blocks again."""
@@ -87,17 +112,17 @@ class _Rereader:
 
     def block(self, offset: int, length: int, line: int, shape: tuple[int, int]) -> np.ndarray:
         """One block's points, on a worker."""
-        with self.text.file.opened() as stream:
-            stream.seek(offset)
-            data = stream.read(length)
-        points = self.parse(data.decode(self.text.encoding, "replace"), line).points if len(data) == length else None
+        points = self.text.parsed(self.parse, offset, length, line).points
         if points is None or points.shape != shape:
-            raise InputError(f"{self.text.name} changed while it was in use, near line {line:,}")
+            raise self.text.changed(line)
         return points
 
 
-def read_text(file: plain.TextFile, stated: str | None, read: Callable[[Text], Table]) -> Table:
-    """Read the file in the `stated` encoding, or else as Unicode, or else in the likeliest code page."""
+def read_text(file: plain.TextFile, stated: str | None, read: Callable[[Text], T]) -> T:
+    """Read the file in the `stated` encoding, or else as Unicode, or else in the likeliest code page.
+
+    `read` returns a dataclass with `notes`.
+    """
     with file.opened() as stream:
         encoding, start = plain.detect_encoding(stream.read(OPENING_BYTES), file.name, stated)
     try:
@@ -108,7 +133,7 @@ def read_text(file: plain.TextFile, stated: str | None, read: Callable[[Text], T
                 raise
             plain.refuse_mixed_encodings(error, file.name)
             encoding = plain.guess_code_page(error.object[max(0, error.start - 100) :])
-        table = read(Text(file, encoding, start))
+        table: Any = read(Text(file, encoding, start))
     except UnicodeError as error:
         reason = getattr(error, "reason", error)
         raise InputError(f"{file.name} is not {encoding} text ({reason})", **plain.ENCODING_ADVICE) from None

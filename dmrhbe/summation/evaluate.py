@@ -49,10 +49,16 @@ def sum_draws(
 
 
 def sum_all(
-    shard: Shard, summand: Summand, queries: np.ndarray, own: np.ndarray, tolerance: float, coding: Coding | None = None
+    shard: Shard,
+    summand: Summand,
+    queries: np.ndarray,
+    own: np.ndarray,
+    tolerance: float,
+    coding: Coding | None = None,
+    middle: np.ndarray | None = None,
 ) -> Sums:
-    """Sum every term."""
-    return sum_grouped(shard, summand, queries, own, tolerance, partial(_every_pair, shard), coding)
+    """Sum every term. About a given `middle`, a query's rounding does not depend on the other queries."""
+    return sum_grouped(shard, summand, queries, own, tolerance, partial(_every_pair, shard), coding, middle)
 
 
 def sum_part(request: Request, askers: Askers, shard: Shard, part: int, parts: int) -> Sums:
@@ -105,13 +111,14 @@ def sum_grouped(
     tolerance: float,
     grouped: Callable[[Frame, np.ndarray], Iterable[Groups]],
     coding: Coding | None,
+    middle: np.ndarray | None = None,
 ) -> Sums:
     """Send each query the fastest way whose rounding is allowed. `grouped` gives the draws of some of them."""
     directions = shard.points if summand.from_query else shard.vectors
     sums = Sums.zeros(len(queries), 0 if summand.turn is None or directions is None else directions.shape[1])
     if len(queries) == 0:
         return sums
-    precision = Precision(shard, summand, queries, own, tolerance, coding)
+    precision = Precision(shard, summand, queries, own, tolerance, coding, middle)
     for mode in range(CAREFUL + 1):
         which = np.flatnonzero(precision.modes == mode)
         if len(which):
