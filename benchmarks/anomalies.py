@@ -23,6 +23,7 @@ from sklearn.metrics import average_precision_score, roc_auc_score
 import dmrhbe
 
 PLANTED = 200
+MIN_ANOMALIES = 40  # A table that is cut down keeps at least so many.
 CONTRADICTING = [("air_time", "distance"), ("dep_delay", "arr_delay"), ("dep_time", "sched_dep_time")]
 
 
@@ -34,7 +35,7 @@ def ours(table):
     return dmrhbe.AnomalyDetector().fit(table).training_scores_
 
 
-def tables(folder):
+def tables(folder, most_rows):
     if not (files := sorted(Path(folder).glob("*.npz"))):
         sys.exit(f"{folder} holds no .npz files: give --folder")
     print(f"{'ROC AUC, average precision':28}dmrhbe        forest")
@@ -42,6 +43,10 @@ def tables(folder):
     for file in files:
         with np.load(file) as arrays:
             points, labels = arrays["X"], arrays["y"]
+        if most_rows:
+            rows = np.random.default_rng(0).permutation(len(labels))
+            rows = np.union1d(rows[:most_rows], rows[labels[rows] == 1][:MIN_ANOMALIES])
+            points, labels = points[rows], labels[rows]
         scores, measures = (ours(points), forest(points, seeds=3)), (roc_auc_score, average_precision_score)
         found.append([measure(labels, -each) for each in scores for measure in measures])
         print(f"{file.stem:28}" + "  ".join(f"{each:.3f}" for each in found[-1]), flush=True)
@@ -113,7 +118,8 @@ def memory():
 
 
 if __name__ == "__main__":
-    options = parts_of(__doc__, ("memory", "tables", "flights", "speed"), folder=(".", "of the labelled tables"))
+    flags = {"folder": (".", "of the labelled tables"), "rows": (0, "cut each table down to so many random rows")}
+    options = parts_of(__doc__, ("memory", "tables", "flights", "speed"), **flags)
     warnings.simplefilter("ignore")
     for part in options.parts:
-        tables(options.folder) if part == "tables" else globals()[part]()
+        tables(options.folder, options.rows) if part == "tables" else globals()[part]()

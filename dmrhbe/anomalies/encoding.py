@@ -175,6 +175,11 @@ class Encoder:
         """Column i has the coordinates from edges[i] to edges[i + 1]."""
         return np.cumsum([0, *(column.width for column in self.columns)])
 
+    @property
+    def numbers(self) -> np.ndarray:
+        """The coordinates that are numbers, and no category or gap."""
+        return self.edges[:-1][[isinstance(column, Numbers) and column.spread > 0 for column in self.columns]]
+
     def encode(self, table: pa.Table, spelling: Spelling) -> Encoded:
         edges, surprises = self.edges, {}
         out = np.empty((edges[-1], len(table)), np.float32)

@@ -1,8 +1,9 @@
-"""Why a row stands apart: each column's share of its squared distance from the fitted rows that are most like it."""
+"""Why a row stands apart: each column's share of its squared distance from the mean of the rows most like it."""
 
 from __future__ import annotations
 
 import itertools
+import math
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -14,13 +15,12 @@ from scipy.spatial.distance import cdist
 from dmrhbe.anomalies.encoding import Column, Encoded, Encoder, Numbers
 from dmrhbe.anomalies.model import Model, coordinates, digest
 from dmrhbe.anomalies.passes import on_part, take
-from dmrhbe.anomalies.score import SMALL_TERMS, TWIN_BANDWIDTHS
+from dmrhbe.anomalies.score import SMALL_TERMS
 from dmrhbe.formats.spelling import Spelling
 from dmrhbe.formats.unchanged import changed
 from dmrhbe.runtime.runner import Runner
 
-NEIGHBOURS = 10  # So many rows are compared with one, and as many again that are not flagged.
-UNFLAGGED_WEIGHT = 0.2  # The latter count this much. They decide where a row's nearest rows are anomalies like itself.
+NEIGHBOURS = 10  # A row is compared with so many. They are not flagged, as its nearest may be anomalies like itself.
 DIGEST_ROUNDING = 4e-6  # Each coordinate may differ by so much from one CPU to another.
 BATCH_ROWS = 2048  # So many rows are explained in one pass, which bounds the memory of their neighbours.
 
@@ -38,17 +38,17 @@ class Nearest(NamedTuple):
         return cls(np.take_along_axis(positions, order, 1), np.take_along_axis(offsets, order[:, :, None], 1))
 
 
-def nearest(runner: Runner, model: Model, queries: np.ndarray, k: int) -> tuple[Nearest, Nearest]:
-    """Return the k nearest fitted rows, and the k nearest that are not flagged. There may be fewer."""
+def nearest(runner: Runner, model: Model, queries: np.ndarray, k: int, under: float = -math.inf) -> Nearest:
+    """Return the k nearest fitted rows whose scores are not `under` this, or all if there are fewer."""
     table, handles = model.table, []
     for number, (start, stop) in enumerate(itertools.pairwise(table.starts.tolist())):
-        flagged = np.flatnonzero(model.scores[start:stop] < model.offset)
-        given = model.encoder, table.spelling, model.digests[number], start, flagged, queries, k
+        skipped = np.flatnonzero(model.scores[start:stop] < under)
+        given = model.encoder, table.spelling, model.digests[number], start, skipped, queries, k
         handles.append(on_part(runner, table, number, _nearest_in_part, *given))
     found: list[Nearest] = []
-    for _, both in runner.as_completed(lambda: handles, pinned=False):
-        found = [Nearest.join(list(pair), k) for pair in zip(found, both, strict=True)] if found else list(both)
-    return found[0], found[1]
+    for _, more in runner.as_completed(lambda: handles, pinned=False):
+        found = [Nearest.join([*found, more], k)]
+    return found[0]
 
 
 def batches(encoded: Encoded) -> list[Encoded]:
@@ -127,18 +127,14 @@ def by_column(encoder: Encoder, squares: np.ndarray) -> np.ndarray:
 
 
 def _explained(runner: Runner, model: Model, encoded: Encoded) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    near, usual = nearest(runner, model, encoded.rows, NEIGHBOURS + 1)
-    squares = np.zeros((len(encoded.rows), len(model.encoder.columns)))
-    for found, weight in ((near, 1.0), (usual, UNFLAGGED_WEIGHT)):
-        # A fitted row is its own nearest, and adds nothing to the sum.
-        each = np.square(found.offsets, dtype=np.float64)
-        own = each[:, 0].sum(axis=1) < (TWIN_BANDWIDTHS * model.scorer.bandwidth) ** 2
-        squares += weight * by_column(model.encoder, each.sum(axis=1)) / np.maximum(each.shape[1] - own, 1)[:, None]
+    usual = nearest(runner, model, encoded.rows, NEIGHBOURS, model.offset)
+    # The neighbours' scatter cancels in their mean, which leaves the way in which the row differs from them all.
+    squares = by_column(model.encoder, np.square(usual.offsets.mean(axis=1, dtype=np.float64)))
     for column, surprises in model.scorer.surprises(encoded).items():
-        squares[:, column] += (1 + UNFLAGGED_WEIGHT) * surprises
+        squares[:, column] += surprises
     # A row among its own copies differs from no neighbour. What sets it apart, if anything, is its way from the centre.
     alike = squares.sum(axis=1) == 0
-    squares[alike] = by_column(model.encoder, np.square(encoded.rows[alike] - model.scorer.sample.mean(axis=0))) + 1e-30
+    squares[alike] = by_column(model.encoder, np.square(encoded.rows[alike], dtype=np.float64)) + 1e-30
     return squares / squares.sum(axis=1, keepdims=True), *usual
 
 
@@ -148,20 +144,14 @@ def _nearest_in_part(
     spelling: Spelling,
     expected: float,
     start: int,
-    flagged: np.ndarray,
+    skipped: np.ndarray,
     queries: np.ndarray,
     k: int,
-) -> tuple[Nearest, Nearest]:
+) -> Nearest:
     points = coordinates(part, encoder, spelling)
     if abs(digest(points) - expected) > DIGEST_ROUNDING * np.sqrt(points.size):
         raise changed("the rows", start, start + len(points))
-    usual, others = (
-        _among(points, start, places, queries, k) for places in (np.delete(np.arange(len(points)), flagged), flagged)
-    )
-    return Nearest.join([usual, others], k), Nearest.join([usual], k)
-
-
-def _among(points: np.ndarray, start: int, places: np.ndarray, queries: np.ndarray, k: int) -> Nearest:
+    places = np.delete(np.arange(len(points)), skipped)
     if len(places) * len(queries) <= SMALL_TERMS or len(places) <= k:
         squares = cdist(queries, points[places], "sqeuclidean")
         found = np.argpartition(squares, k, axis=1)[:, :k] if len(places) > k else np.argsort(squares, axis=1)

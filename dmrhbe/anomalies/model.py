@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import operator
 from collections.abc import Sequence
@@ -12,9 +13,10 @@ import numpy as np
 import pyarrow as pa
 
 from dmrhbe.anomalies.encoding import Categories, Census, Column, Encoder, Numbers
+from dmrhbe.anomalies.metric import Metric
 from dmrhbe.anomalies.passes import by_part, on_parts, take
 from dmrhbe.anomalies.roles import Role, left_out, role_of
-from dmrhbe.anomalies.score import Estimates, Known, Scorer, bandwidth_of, kernel_sums
+from dmrhbe.anomalies.score import Estimates, Known, Scorer, kernel_sums
 from dmrhbe.errors import InputError
 from dmrhbe.formats.columns import MARKER_ADVICE, quoted
 from dmrhbe.formats.mixed import PART_ROWS, MixedTable
@@ -23,9 +25,9 @@ from dmrhbe.formats.suspects import Doubt
 from dmrhbe.runtime.runner import Handle, Runner
 
 SURVEYED_ROWS = 16384  # So many rows give the columns their roles and medians.
-SAMPLE_ROWS = (2048, 8192)  # Every row is scored against so many others, at least and at most,
+SAMPLE_ROWS = (1024, 8192)  # Every row is scored against so many others, at least and at most,
 EXACT_ROWS = 512  # and at least so many of the lowest against all.
-STAGE_TERMS = 1e9  # Either stage takes more than its least as long as it stays under so many terms.
+STAGE_TERMS = 6e8  # Either stage takes more than its least as long as it stays under so many terms.
 BORDER_ROWS = 256  # The scores of so many rows on each side of the threshold are kept, so no rounding moves them over.
 KNOWN_MARGIN = 1.05  # Rounding a known row raises its least mean by under this factor.
 
@@ -53,13 +55,11 @@ class Model:
             found = "1 sample" if n else "no rows"
             raise InputError(f"an anomaly is judged by the other rows, and {table.where} has {found}")
         roles, encoder, surveyed, doubts = _survey(runner, table, columns)
-        parts = on_parts(runner, table, coordinates, encoder, table.spelling)
-        blocks, digests = _blocks(runner, table, parts), runner.gather([runner.submit(digest, p) for p in parts])
-        del parts
+        metric = Metric.fit(coordinates(surveyed, encoder, table.spelling), encoder.numbers)
+        blocks, digests = _blocks(runner, table, encoder, metric)
         size = n if n <= SAMPLE_ROWS[1] else int(np.clip(STAGE_TERMS / n, *SAMPLE_ROWS))
         sample = _rows(runner, blocks, n, np.sort(np.random.default_rng(seed).choice(n, size, replace=False)))
-        scorer = Scorer(sample, n, bandwidth_of(coordinates(surveyed, encoder, table.spelling)))
-        scorer, scores = _scored(runner, blocks, scorer, min(flagged, n - 1))
+        scorer, scores = _scored(runner, blocks, Scorer(sample, n, metric), min(flagged, n - 1))
         offset = _threshold(scores, min(flagged, n - 1))
         # At this squared distance from all rows, the mean is under half of the threshold's.
         scorer = replace(scorer, novelty=2 * scorer.bandwidth**2 * math.exp(-offset))
@@ -118,15 +118,23 @@ def _census(part: pa.Table, drafts: Encoder, spelling: Spelling, count: int) -> 
     return [column.census(part[column.name], spelling, count) for column in drafts.columns]
 
 
-def _blocks(runner: Runner, table: MixedTable, parts: list[Handle[np.ndarray]]) -> list[Block]:
-    """Cut large parts, and a table of one part, so that every thread has work."""
-    step, blocks = min(PART_ROWS, max(-(-table.count // 2), SAMPLE_ROWS[1])), []
+def _blocks(runner: Runner, table: MixedTable, encoder: Encoder, metric: Metric) -> tuple[list[Block], list[float]]:
+    """Put the rows on the workers, and return the parts' digests. Large parts are cut, to keep all threads busy."""
+    step, blocks, digests = min(PART_ROWS, max(-(-table.count // 2), SAMPLE_ROWS[1])), [], []
+    parts = on_parts(runner, table, coordinates, encoder, table.spelling)
     for start, part, rows in zip(table.starts.tolist(), table.parts, parts, strict=False):
         edges = np.linspace(0, part.size, max(1, round(part.size / step)) + 1, dtype=int).tolist()
-        runs = [slice(*span) for span in zip(edges, edges[1:], strict=False)]
-        handles = [rows] if len(runs) == 1 else [runner.submit(operator.getitem, rows, run) for run in runs]
-        blocks += [Block(start + run.start, handle) for run, handle in zip(runs, handles, strict=True)]
-    return blocks
+        blocks += [
+            Block(start + a, runner.submit(_in_metric, metric, rows, a, b)) for a, b in itertools.pairwise(edges)
+        ]
+        digests.append(runner.submit(digest, rows))
+    # Waiting for the blocks too lets each part go as soon as it has been cut.
+    del parts, rows
+    return blocks, runner.gather([*digests, *(runner.submit(len, block.rows) for block in blocks)])[: len(digests)]
+
+
+def _in_metric(metric: Metric, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
+    return metric.applied(rows[start:stop])
 
 
 def _rows(runner: Runner, blocks: list[Block], count: int, rows: np.ndarray) -> np.ndarray:

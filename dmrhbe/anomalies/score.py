@@ -7,32 +7,26 @@ score is a function of the row alone. Equal rows get equal scores in any call, a
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist, pdist
+from scipy.spatial.distance import cdist
 
 from dmrhbe.anomalies.encoding import Encoded
+from dmrhbe.anomalies.metric import Metric
 from dmrhbe.kernels import StudentT
 from dmrhbe.kernels.summand import Summand, summand_of
 from dmrhbe.summation.evaluate import sum_all
 from dmrhbe.summation.shard import Shard
 from dmrhbe.summation.sums import SQUARES
 
-MEDIAN_OVER_SQUARE = 32  # The median squared distance is so many times h². From 16 to 64 it hardly matters.
-BANDWIDTH_ROWS = 1024  # That median is taken among so many rows.
 TWIN_BANDWIDTHS = 0.02  # A row so near a fitted one is taken for it, rounded. No term tells them apart by over 2%.
-MIN_SUM_WITHOUT_TWIN = 50  # In a sample's sum over this, the row's own term would not matter, and is not sought.
+MIN_SUM_WITHOUT_TWIN = 25  # In a sample's sum over this, a row's own term is within the noise, and is not sought.
 STANDARD_ERRORS = 3.5  # A true mean is taken to lie at most so many standard errors under its estimate.
 SMALL_TERMS = 1 << 22  # NumPy sums so many terms sooner than our tiles compile.
 ROUNDING = 1e-3  # The tiles may take float32 if it keeps this relative error. It is about 1e-6 as a rule.
-
-
-def bandwidth_of(rows: np.ndarray) -> float:
-    squares = pdist(rows[:: -(-len(rows) // BANDWIDTH_ROWS)], "sqeuclidean")
-    return float(np.sqrt((np.median(squares) or squares.mean() or 1.0) / MEDIAN_OVER_SQUARE))
 
 
 def kernel_sums(points: np.ndarray, queries: np.ndarray, own: np.ndarray, bandwidth: float) -> np.ndarray:
@@ -46,7 +40,7 @@ def kernel_sums(points: np.ndarray, queries: np.ndarray, own: np.ndarray, bandwi
     return np.exp2([sums.log2(), sums.log2(SQUARES)])
 
 
-@cache
+@lru_cache(maxsize=8)
 def _summand(bandwidth: float, d: int) -> Summand:
     return summand_of(StudentT(bandwidth), np.ones(d), 0.0)
 
@@ -66,18 +60,23 @@ class Known(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Scorer:
-    sample: np.ndarray  # These are some of the fitted rows, or all.
+    sample: np.ndarray  # These are some of the fitted rows, or all. Like every array of rows here, it is in the metric.
     count: int  # So many were fitted.
-    bandwidth: float
+    metric: Metric
     known: Known | None = None
     novelty: float = 0.0  # This stands for an infinite surprise. It alone takes a row under the threshold.
+
+    @property
+    def bandwidth(self) -> float:
+        return self.metric.bandwidth
 
     @property
     def whole(self) -> bool:
         return len(self.sample) == self.count
 
     def scores(self, encoded: Encoded) -> np.ndarray:
-        rows, surprises = encoded.rows, sum(self.surprises(encoded).values(), np.zeros(len(encoded.rows)))
+        rows = self.metric.applied(encoded.rows)
+        surprises = sum(self.surprises(encoded).values(), np.zeros(len(rows)))
         new, scores = surprises > 0, np.empty(len(rows))
         if not new.all():
             plain = rows[~new] if new.any() else rows

@@ -177,7 +177,7 @@ class AnomalyDetector(OutlierMixin, BaseEstimator):
         encoded, model = self._encoded(X), self._model
         if (k := whole_number(k, "k", 1)) > model.table.count:
             raise InputError(f"k must be at most the number of fitted rows, {model.table.count:,}, not {k}")
-        found = [nearest(runner_for(None), model, batch.rows, k)[0].positions for batch in batches(encoded)]
+        found = [nearest(runner_for(None), model, batch.rows, k).positions for batch in batches(encoded)]
         return np.concatenate([np.empty((0, k), np.int64), *found])
 
     def __sklearn_is_fitted__(self) -> bool:

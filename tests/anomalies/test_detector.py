@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 from distributed import Client
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.spatial.distance import cdist, pdist
+from scipy.spatial.distance import cdist, squareform
 from sklearn.utils.estimator_checks import check_estimator
 
 import dmrhbe
@@ -54,8 +54,17 @@ def sampling(monkeypatch):
 def slow_scores(points):
     centred = points - np.quantile(points, 0.5, axis=0, method="lower")
     rows = np.arcsinh(centred / np.abs(centred).mean(axis=0))
-    square = np.median(pdist(rows[:: -(-len(rows) // 1024)], "sqeuclidean")) / 32
-    return np.log(((1 / (1 + cdist(rows, rows, "sqeuclidean") / square)).sum(axis=1) - 1) / (len(rows) - 1))
+    (n, d), norms = rows.shape, np.linalg.norm(rows, axis=1)
+    covariance = np.cov(rows[norms <= np.quantile(norms, 0.98, method="higher")].T)
+    precision = np.linalg.inv(covariance + (0.01 + d / n) * np.diag(rows.var(axis=0)))
+
+    def over_median(squares):
+        return squares / np.median(squareform(squares[:: -(-n // 1024), :: -(-n // 1024)], checks=False))
+
+    plain, whitened = cdist(rows, rows, "sqeuclidean"), cdist(rows, rows, "mahalanobis", VI=precision) ** 2
+    share = max(1 - 3 * d / n, 0) / 4
+    squares = 32 * over_median((1 - share) * over_median(plain) + share * over_median(whitened))
+    return np.log(((1 / (1 + squares)).sum(axis=1) - 1) / (n - 1))
 
 
 @pytest.mark.parametrize("n", [2, 300, 2500])
@@ -65,13 +74,13 @@ def test_the_score_is_the_stated_rule(n):
 
 
 def test_sampled_scores_are_close_and_the_lowest_are_exact_for_any_seed(sampling):
-    points = np.random.default_rng(1).standard_t(3, (4000, 6))
-    points[:30] = 40 + points[:30] / 100  # If the sample holds one of these, it overrates them all.
+    points = np.random.default_rng(1).standard_t(3, (2500, 6))
+    points[:20] = 40 + points[:20] / 100  # If the sample holds one of these, it overrates them all.
     truth = slow_scores(points)
     for seed in range(4):
         fitted = AnomalyDetector(random_state=seed).fit(points)
-        assert_array_equal(fitted.outliers_, np.argsort(truth)[:40])
-        assert_allclose(fitted.training_scores_[fitted.outliers_], np.sort(truth)[:40], atol=1e-4)
+        assert_array_equal(fitted.outliers_, np.argsort(truth)[:25])
+        assert_allclose(fitted.training_scores_[fitted.outliers_], np.sort(truth)[:25], atol=1e-4)
         assert 1e-3 < np.quantile(np.abs(fitted.training_scores_ - truth), 0.95) < 0.1
 
 
@@ -83,7 +92,7 @@ def test_predict_agrees_with_fit_predict_also_after_rounding_and_for_copies(n, c
     assert abs((labels < 0).sum() - contamination * len(table)) <= 2
     assert_array_equal(labels[:200], labels[n:])
     assert_allclose(fitted.score_samples(table), fitted.training_scores_, atol=1e-5)
-    for rounded in table.round(3), table.astype({"miles": "f4", "minutes": "f4"}):
+    for rounded in table.drop(columns="day").round(3), table.astype({"miles": "f4", "minutes": "f4"}):
         assert_array_equal(fitted.predict(rounded[::-1]), labels[::-1])
 
 
@@ -116,9 +125,15 @@ def test_a_rare_category_or_gap_lowers_a_fitted_row():
 
 def test_explain_finds_a_value_that_is_odd_only_beside_the_others(detector):
     shares = detector.explain(TRIPS.iloc[[4, 3]])
+    assert {3, 4} <= {*detector.outliers_}
     assert shares.index.tolist() == [4, 3]
     assert_allclose(shares.sum(axis=1), 1)
     assert (shares.miles + shares.minutes > 0.8).all()
+
+
+def test_new_rows_are_not_all_anomalous_in_a_table_of_more_columns_than_rows():
+    fitted, new = np.split(np.random.default_rng(5).normal(size=(400, 300)), 2)
+    assert np.mean(AnomalyDetector(0.1).fit(fitted).predict(new) < 0) < 0.5
 
 
 def test_a_group_of_anomalies_is_explained_by_the_rows_outside_it():
