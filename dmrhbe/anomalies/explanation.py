@@ -21,6 +21,7 @@ from dmrhbe.formats.unchanged import changed
 from dmrhbe.runtime.runner import Runner
 
 NEIGHBOURS = 10  # A row is compared with so many. They are not flagged, as its nearest may be anomalies like itself.
+LEAST_WEIGHT = 0.01  # A difference that is usual among the neighbours counts this much.
 DIGEST_ROUNDING = 4e-6  # Each coordinate may differ by so much from one CPU to another.
 BATCH_ROWS = 2048  # So many rows are explained in one pass, which bounds the memory of their neighbours.
 
@@ -128,8 +129,10 @@ def by_column(encoder: Encoder, squares: np.ndarray) -> np.ndarray:
 
 def _explained(runner: Runner, model: Model, encoded: Encoded) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     usual = nearest(runner, model, encoded.rows, NEIGHBOURS, model.offset)
-    # The neighbours' scatter cancels in their mean, which leaves the way in which the row differs from them all.
-    squares = by_column(model.encoder, np.square(usual.offsets.mean(axis=1, dtype=np.float64)))
+    offsets = model.scorer.metric.applied(np.concatenate(usual.offsets)).reshape(usual.offsets.shape).astype(np.float64)
+    apart, scatter = (by_column(model.encoder, each) for each in (offsets.mean(axis=1) ** 2, offsets.var(axis=1)))
+    # A column in which the neighbours differ as much from each other explains nothing, unless all columns are so.
+    squares = np.maximum(apart - scatter, LEAST_WEIGHT * apart)
     for column, surprises in model.scorer.surprises(encoded).items():
         squares[:, column] += surprises
     # A row among its own copies differs from no neighbour. What sets it apart, if anything, is its way from the centre.

@@ -21,7 +21,7 @@ COMPARED_ROWS = 1024  # Medians are taken over the pairs of so many rows.
 
 class Metric(NamedTuple):
     numbers: np.ndarray  # These coordinates are numbers,
-    matrix: np.ndarray  # and are multiplied by this.
+    matrix: np.ndarray  # and are multiplied by this. It is symmetric, so each coordinate stays nearest to its column.
     bandwidth: float
 
     @classmethod
@@ -45,7 +45,8 @@ def _mixed(rows: np.ndarray) -> np.ndarray:
     variances = rows.var(axis=0)
     precision = np.linalg.inv(covariance + (RIDGE + d / n) * np.diag(np.where(variances > 0, variances, 1)))
     precision *= _median_square(rows) / _median_square(rows @ np.linalg.cholesky(precision))
-    return np.linalg.cholesky((1 - share) * np.eye(d) + share * precision)
+    squares, axes = np.linalg.eigh((1 - share) * np.eye(d) + share * precision)
+    return axes * np.sqrt(squares) @ axes.T
 
 
 def _median_square(rows: np.ndarray) -> float:

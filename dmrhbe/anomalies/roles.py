@@ -13,6 +13,7 @@ from dmrhbe.formats.columns import COUNTED_ROWS, is_id_name, quoted
 from dmrhbe.formats.extensions import PERIOD, extension_name
 from dmrhbe.formats.mixed import MixedTable
 from dmrhbe.formats.spelling import Spelling, holds_numbers
+from dmrhbe.formats.text import is_number
 
 MOSTLY = 0.9  # A column of text holds numbers, or dates, if this share of its cells do.
 MAX_DISTINCT_SHARE = 0.5  # If more of its cells differ, a column of text is no category.
@@ -27,6 +28,7 @@ class Role(Enum):
     ID = "ids"
     DATE = "dates"
     TEXT = "free text"
+    UNCLEAR = "numbers whose decimal mark is unclear"
     EMPTY = "empty"
     OTHER = "neither numbers nor text"
 
@@ -55,6 +57,8 @@ def role_of(table: MixedTable, name: str, sample: pa.ChunkedArray, chosen: bool)
     shares = np.bincount(codes[codes >= 0]) / (codes >= 0).sum()
     if _are_numbers(table.spelling, words, shares):
         return _of_numbers(table.spelling.numbers(sample)[0], table.count, may_be_id)
+    if shares @ [is_number(word) and not word.isdecimal() for word in words] >= 1 / 2:
+        return Role.UNCLEAR
     if shares @ [bool(_DATE.fullmatch(word)) for word in words] >= MOSTLY:
         return Role.DATE
     filled = int((codes >= 0).sum())

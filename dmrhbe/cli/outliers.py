@@ -59,7 +59,8 @@ def outliers(options: Namespace) -> None:
     stated = None if options.id is None else table.find([options.id])[0]
     table = replace(table, index=table.index | {stated}, named=True) if stated else table
     with cluster(options, table.count * len(table.names)) as client:
-        runner, flagged = runner_for(client), max(1, min(top, table.count // 2))
+        # Flagged rows never count as typical, so as many are flagged as the detector would by default.
+        runner, flagged = runner_for(client), max(1, min(top, table.count // 2), table.count // 100)
         model = Model.fit(runner, table, listed_names(options.columns), flagged, seed)
         for doubt in model.doubts:
             note(f"{table.where}: {doubt.fact}; {doubt.command}")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import uuid
 import warnings
 from collections.abc import Sequence
 from numbers import Integral, Real
@@ -130,7 +131,10 @@ class AnomalyDetector(OutlierMixin, BaseEstimator):
             matched = self._matched(MixedTable(WHERE, names, [], list(frame.columns) != list(range(len(names)))))
             spelling = Spelling(markers=model.table.spelling.markers)
             scores = _PartitionScores(names, matched, spelling, model.encoder, model.scorer)
-            return frame.map_partitions(scores, meta=("score", "float64"))
+            # Dask's optimiser takes a map to need only the columns that it returns. If those were fewer than it is
+            # given, the optimiser could run a merge twice, with other columns, and pair the rows of two orders.
+            wide = frame.map_partitions(scores, meta=scores(frame._meta), enforce_metadata=False)
+            return wide.map_partitions(_last_column, meta=("score", "float64"), enforce_metadata=False)
         table, runner = self._open(X), runner_for(None)
         given = self._matched(table), table.spelling, model.encoder, runner.submit(_itself, model.scorer)
         return np.concatenate([np.empty(0), *runner.gather(on_parts(runner, table, _scores, *given))])
@@ -237,10 +241,16 @@ class _PartitionScores:
 
     def __init__(self, names: Sequence[str], matched: list[str], *given: Any) -> None:
         self.names, self.matched, self.given = names, matched, given
+        self.spare = f"score-{uuid.uuid4().hex}"
 
-    def __call__(self, frame: pd.DataFrame) -> pd.Series:
+    def __call__(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Return the frame with the scores as one more column."""
         used = pandas_part(frame.iloc[:, list(map(self.names.index, self.matched))], self.matched)
-        return pd.Series(_scores(used, self.matched, *self.given) if len(frame) else [], frame.index, float, "score")
+        return frame.assign(**{self.spare: _scores(used, self.matched, *self.given) if len(frame) else np.empty(0)})
+
+
+def _last_column(frame: pd.DataFrame) -> pd.Series:
+    return frame.iloc[:, -1].rename("score")
 
 
 def _scores(part: pa.Table, matched: list[str], spelling: Spelling, encoder: Encoder, scorer: Scorer) -> np.ndarray:

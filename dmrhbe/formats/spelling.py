@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from dmrhbe.formats import text
 from dmrhbe.formats.cells import Cells, as_numbers, decoded, printable
+from dmrhbe.formats.columns import clean_name
 from dmrhbe.formats.markers import Markers
 
 TRUTHS = {"false": 0.0, "true": 1.0}
@@ -47,12 +48,11 @@ class Spelling:
 
     def words(self, cells: Cells) -> tuple[list[str], np.ndarray]:
         """Return the distinct cells as text, and each cell's place among them, or −1 for a missing value."""
-        encoded = pc.utf8_trim_whitespace(printable(cells).cast(pa.string())).combine_chunks().dictionary_encode()
-        words = encoded.dictionary.to_pylist()
-        kept = np.array([not self._is_missing(word) for word in words], bool)
-        places = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
-        codes = places[encoded.indices.fill_null(-1).to_numpy()]
-        return [word for word, keep in zip(words, kept, strict=True) if keep], codes
+        encoded, found = printable(cells).cast(pa.string()).combine_chunks().dictionary_encode(), dict[str, int]()
+        # Differences that nobody can see do not make another word.
+        words = map(clean_name, encoded.dictionary.to_pylist())
+        places = [-1 if self._is_missing(word) else found.setdefault(word, len(found)) for word in words]
+        return list(found), np.array([*places, -1])[encoded.indices.fill_null(-1).to_numpy()]
 
     def number(self, word: str) -> float:
         """NaN if the word is no number."""

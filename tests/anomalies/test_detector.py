@@ -182,6 +182,15 @@ def test_markers_are_gaps_and_other_text_among_numbers_gets_a_warning(detector):
         AnomalyDetector().fit(TRIPS.assign(tip=["lots", *TRIPS.tip[1:]]))
 
 
+def test_text_is_read_as_it_looks():
+    table = pd.DataFrame(
+        {"x": np.arange(40) % 7 / 2, "city": ["Köln"] * 39 + ["Ko\u0308ln "], "zip": ["007", "12"] * 20}
+    )
+    fitted = AnomalyDetector().fit(table.assign(price=[f"{k},5" for k in range(40)]))
+    assert fitted.left_out_ == {"price": "numbers whose decimal mark is unclear"}
+    assert_array_equal(fitted.training_scores_, AnomalyDetector().fit(table.drop(columns="city")).training_scores_)
+
+
 def test_wild_and_infinite_values_are_the_lowest_and_hide_no_others():
     points = np.random.default_rng(4).normal(size=(1000, 3))
     points[:3, 0] = np.inf, 1e300, 9
@@ -230,8 +239,11 @@ def test_on_a_cluster_scores_join_back_after_a_filter_and_a_merge(tmp_path, samp
         frame = dd.read_parquet(tmp_path / "in.parquet", split_row_groups=True)
         fitted = AnomalyDetector().fit(frame)
         assert_array_equal(fitted.outliers_, local.outliers_)
-        other = dd.from_pandas(TRIPS[["trip_id"]].assign(more=1)[::-1].reset_index(drop=True), npartitions=3)
-        for number, rows in enumerate([frame[frame.trip_id > 3000], frame.merge(other, "inner", "trip_id")]):
+        other = dd.from_pandas(
+            TRIPS[["trip_id"]].assign(more=1).sample(frac=1, random_state=0).reset_index(drop=True), npartitions=3
+        )
+        merged = frame.merge(other, "inner", "trip_id", broadcast=False)
+        for number, rows in enumerate([frame[frame.trip_id > 3000], merged]):
             rows.assign(score=fitted.score_samples(rows))[["trip_id", "score"]].to_parquet(tmp_path / str(number))
             found = pd.read_parquet(tmp_path / str(number))
             assert len(found) > 1000
