@@ -20,7 +20,7 @@ from dmrhbe.runtime.runner import Handle, Runner, T
 def on_part(runner: Runner, table: MixedTable, number: int, function: Callable[..., T], *args: Any) -> Handle[T]:
     """Submit function(the part as an Arrow table, *args)."""
     part, start = table.parts[number], int(table.starts[number])
-    rows = runner.part(part.read) if isinstance(part.read, Delayed) else part.read
+    rows: Any = runner.part(part.read) if isinstance(part.read, Delayed) else part.read
     # A table in memory travels inside its tasks, since scattered data would die with its worker.
     with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
         return runner.submit(_apply, function, Part(part.size, rows), start, *args)

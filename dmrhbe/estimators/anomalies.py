@@ -77,7 +77,9 @@ class AnomalyDetector(OutlierMixin, BaseEstimator):
     training_scores_: np.ndarray
     outliers_: np.ndarray
     offset_: float
+    columns_: list[str]
     n_features_in_: int
+    _model: Model
 
     def __init__(
         self,
@@ -193,7 +195,7 @@ class AnomalyDetector(OutlierMixin, BaseEstimator):
         return tags
 
     def _open(self, X: Any) -> MixedTable:
-        if sparse.issparse(X) or (isinstance(X, np.ndarray) and (X.dtype.kind == "c" or not X.shape[-1])):
+        if sparse.issparse(X) or (isinstance(X, np.ndarray) and (X.dtype.kind == "c" or 0 in X.shape[1:])):
             check_array(X)  # It refuses these in the words that scikit-learn's users know.
         return open_mixed(X, self.missing)
 

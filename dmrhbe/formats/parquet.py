@@ -89,7 +89,8 @@ def parquet_columns(
     files, footers, notes = _opened(location)
     # Only some of the files may hold an index.
     names = [name for name in footers[0].schema.names if all(name in each.schema.names for each in footers)]
-    schema, runs = pa.schema(map(footers[0].schema.field, names), footers[0].schema.metadata), []
+    schema = pa.schema(map(footers[0].schema.field, names), footers[0].schema.metadata)
+    runs: list[tuple[int, Callable[[], pa.Table]]] = []
     for file, footer in zip(files, footers, strict=True):
         largest = max(footer.group_rows, default=0) * 8 * len(names)
         check_unpacked(f"a row group of {file.location}", largest, "write smaller row groups", math.inf)
