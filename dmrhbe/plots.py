@@ -296,7 +296,7 @@ def neighbours(detector: Any, row: Any, ax: Axes | None = None) -> Axes:
     ax.scatter(own, heights, color="tab:red", marker="D", label="this row")
     ax.set_yticks(heights, [line.label for line in lines], parse_math=False)
     ax.set_ylim(len(lines) - 0.5, -0.5)
-    ax.legend()
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     return _labelled(ax, "offset from the similar rows, on the detector's scale", "")
 
 

@@ -57,7 +57,7 @@ class AnomalyDetector(OutlierMixin, BaseEstimator):
         The positions of the flagged rows, lowest first.
     offset_ : float
         The score under which a row is flagged.
-    columns_ : list of str
+    columns_ : list
         The columns that are compared.
     left_out_ : dict
         What each column that is of no use holds, such as "ids".
@@ -77,7 +77,7 @@ class AnomalyDetector(OutlierMixin, BaseEstimator):
     training_scores_: np.ndarray
     outliers_: np.ndarray
     offset_: float
-    columns_: list[str]
+    columns_: list[Any]
     n_features_in_: int
     _model: Model
 
@@ -108,8 +108,9 @@ class AnomalyDetector(OutlierMixin, BaseEstimator):
         self.n_features_in_ = len(table.names)
         if table.named:
             self.feature_names_in_ = np.array(table.names, object)
-        self.columns_ = model.encoder.names
-        self.left_out_ = {name: role.value for name, role in model.roles.items() if not role.useful}
+        labels = dict(zip(table.names, table.labels or table.names, strict=True))
+        self.columns_ = [labels[name] for name in model.encoder.names]
+        self.left_out_ = {labels[name]: role.value for name, role in model.roles.items() if not role.useful}
         self.training_scores_, self.offset_ = model.scores, model.offset
         self.outliers_ = model.lowest(int((model.scores < model.offset).sum()))
         for message in (*table.warnings, *(f"{doubt.fact}; {doubt.python}" for doubt in model.doubts)):
@@ -203,20 +204,20 @@ class AnomalyDetector(OutlierMixin, BaseEstimator):
         """Return the table's name for each column in use. They go by name where both tables have names."""
         fitted = self._model.table
         if table.named and fitted.named:
-            return table.find(self.columns_, by_place=False)
+            return table.find(self._model.encoder.names, by_place=False)
         if len(table.names) != self.n_features_in_:
             raise InputError(
                 f"X has {len(table.names)} features, but {type(self).__name__} is expecting {self.n_features_in_} "
                 "features as input"
             )
-        return [table.names[fitted.names.index(name)] for name in self.columns_]
+        return [table.names[fitted.names.index(name)] for name in self._model.encoder.names]
 
     def _cells(self, X: Any) -> tuple[pa.Table | None, Spelling]:
         """Bring a few rows into this process. It is None if there are none."""
         check_is_fitted(self)
         matched = self._matched(table := self._open(X))
         cells = take(runner_for(None), table, np.arange(table.count), matched) if table.count else None
-        return None if cells is None else cells.rename_columns(self.columns_), table.spelling
+        return None if cells is None else cells.rename_columns(self._model.encoder.names), table.spelling
 
     def _encoded(self, X: Any) -> Encoded:
         cells, spelling = self._cells(X)
@@ -231,7 +232,9 @@ class AnomalyDetector(OutlierMixin, BaseEstimator):
         if isinstance(row, Integral):
             if not 0 <= int(row) < table.count:
                 raise InputError(f"row {row} is out of range: the rows are 0 to {table.count - 1:,}")
-            return compared(runner, self._model, take(runner, table, np.array([row]), self.columns_), table.spelling)
+            return compared(
+                runner, self._model, take(runner, table, np.array([row]), self._model.encoder.names), table.spelling
+            )
         cells, spelling = self._cells(row.to_frame().T.infer_objects() if isinstance(row, pd.Series) else row)
         if cells is None or len(cells) != 1:
             raise InputError("pass one row, or the position of a fitted one")

@@ -60,6 +60,7 @@ class MixedTable:
     spelling: Spelling = Spelling()
     notes: tuple[str, ...] = ()  # These say what was assumed or left out.
     warnings: tuple[str, ...] = ()  # A caller in Python must see these too.
+    labels: tuple[Any, ...] = ()  # A frame or an array in memory has these for its columns, of any type.
 
     @cached_property
     def starts(self) -> np.ndarray:
@@ -141,7 +142,7 @@ def _from_frame(frame: Any) -> MixedTable:
         step = _part_rows(len(names))
         parts = [_held(pandas_part(frame.iloc[at : at + step], names)) for at in range(0, len(frame), step)]
     named = list(frame.columns) != list(range(len(names)))
-    return MixedTable(WHERE, names, parts, named, _index_of(names), warnings=warned)
+    return MixedTable(WHERE, names, parts, named, _index_of(names), warnings=warned, labels=tuple(frame.columns))
 
 
 def _from_arrow(table: pa.Table) -> MixedTable:
@@ -158,10 +159,10 @@ def _from_array(data: Any) -> MixedTable:
         if cells.ndim != 2:
             raise _not_a_matrix(cells.shape)
         frame = pd.DataFrame(cells).infer_objects()
-        return replace(_from_frame(frame), where="the array", named=cells.dtype.names is not None)
+        return replace(_from_frame(frame), where="the array")
     if (source := open_source(data, name="the rows")).flat:
         raise _not_a_matrix(source.shape[:1])
-    return _from_source(source, "the array")
+    return _from_source(source, "the array", source.columns or range(source.shape[1]))
 
 
 def _not_a_matrix(shape: tuple[int, ...]) -> InputError:
@@ -171,10 +172,10 @@ def _not_a_matrix(shape: tuple[int, ...]) -> InputError:
     )
 
 
-def _from_source(source: Source, where: str) -> MixedTable:
+def _from_source(source: Source, where: str, labels: Sequence[Any] = ()) -> MixedTable:
     if source.row_numbers is not None:
         raise InputError(f"{where} is partitioned, so its rows are not in their order: give the original rows")
-    names, parts = column_names(source.columns or range(source.shape[1]), where), []
+    names, parts = column_names(labels or source.columns or [""] * source.shape[1], where), []
     for start, stop in itertools.pairwise(source.bounds(_part_rows(len(names)))):
         rows = source.part(start, stop)
         if isinstance(rows, np.ndarray):
@@ -182,7 +183,7 @@ def _from_source(source: Source, where: str) -> MixedTable:
         else:
             read = dask.delayed(_matrix_part) if isinstance(rows, Delayed) else partial(partial, _matrix_part)
             parts.append(Part(stop - start, read(rows, names)))
-    return MixedTable(where, names, parts, source.columns is not None)
+    return MixedTable(where, names, parts, source.columns is not None, labels=tuple(labels))
 
 
 def _matrix_part(rows: Any, names: Sequence[str]) -> pa.Table:

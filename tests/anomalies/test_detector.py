@@ -139,7 +139,7 @@ def test_new_rows_are_not_all_anomalous_in_a_table_of_more_columns_than_rows():
 def test_a_group_of_anomalies_is_explained_by_the_rows_outside_it():
     points = np.random.default_rng(2).normal(size=(2000, 4))
     points[:15] = [0, 0, 60, 0] + points[:15] / 5
-    assert_array_equal(AnomalyDetector().fit(points).explain(points[:15]).to_numpy().argmax(axis=1), 2)
+    assert_array_equal(AnomalyDetector().fit(points).explain(points[:15]).idxmax(axis=1), 2)
 
 
 def test_neighbours_are_the_nearest_rows_in_order(monkeypatch):
