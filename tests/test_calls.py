@@ -166,7 +166,7 @@ def test_vector_sums(kernel):
 def test_all_pairs_keeps_it_although_neighbours_share_draws(index):
     estimate, truth = index.all_pairs(True, method="cells"), index.all_pairs(True, method="exact").value
     assert_promise(np.abs(estimate.value / truth - 1), truth, 0.1)
-    sampled = estimate.relative_stderr > 0.03
+    sampled = estimate.relative_stderr > estimate.relative_stderr.min()  # The others have the least error bar.
     z = np.abs(estimate.value - truth)[sampled] / (estimate.relative_stderr * estimate.value)[sampled]
     assert 0.3 < np.median(z) < 0.9  # 0.67 for a normal error and a true standard error
 
@@ -196,7 +196,8 @@ def test_gradients_at_every_point_keep_it():
 
 
 @pytest.mark.parametrize("rtol", [0.1, 0.4])
-def test_the_error_bar_is_under_rtol_where_almost_no_effort_is_needed(rtol):
+def test_the_error_bar_is_under_rtol_where_almost_no_effort_is_needed(rtol, monkeypatch):
+    monkeypatch.setattr(calibration, "TRIVIAL_COST", 0)  # So small a job would not be worth a lower effort.
     points = clusters(1500).repeat(8, axis=0)
     estimate = dmrhbe.build(points, kernels.Gaussian(0.001)).all_pairs(True, rtol=rtol, method="cells")
     assert estimate.report["plan"]["effort"] < 0.2
@@ -231,7 +232,7 @@ def test_the_mean_over_seeds_is_the_truth(method):
 def test_a_failed_audit_spends_more(index, monkeypatch):
     # Stands for probes that were unluckily easy.
     monkeypatch.setattr(calibration, "overshoot", lambda errors, truth, rates: 0.1 * 2**0.5)
-    monkeypatch.setattr(plan, "FIRST_EFFORT", 0.1)
+    monkeypatch.setattr(plan, "FIRST_RATES", (0.1, 2.0))
     monkeypatch.setattr(calibration, "least_guard", lambda rtol, confidence: 0.01)
     estimate = index.query(clusters(3000, seed=1), method="cells")
     assert estimate.report["plan"]["attempts"] > 1
