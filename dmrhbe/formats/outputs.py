@@ -23,7 +23,7 @@ from zarr.storage import LocalStore
 from dmrhbe.errors import InputError, StoreError
 from dmrhbe.stores.location import Location, PathLike
 from dmrhbe.stores.publishing import check_free, staging
-from dmrhbe.stores.results import refuse_taken
+from dmrhbe.stores.results import DIMENSIONS, refuse_taken
 
 BLOCK_ROWS = 1 << 20  # written at a time, which bounds the memory
 ENDINGS = (".csv", ".tsv", ".parquet", ".zarr")
@@ -131,6 +131,7 @@ def _write_zarr(path: str, schema: pa.Schema, blocks: Iterator[pa.Table], rows: 
                 fill_value=np.nan if values.dtype.kind == "f" else None,
                 compressors=Crc32cCodec(),
                 config={"write_empty_chunks": True},
+                dimension_names=DIMENSIONS[:1],
                 zarr_format=3,
             )
             for name, values in zip(schema.names, columns, strict=True)

@@ -65,6 +65,7 @@ class StoredArray:
     dtype: str
     chunk_rows: int
     checksums: tuple[int, ...] = ()
+    dimensions: tuple[str, ...] | None = None  # xarray needs a name for each axis.
 
     @classmethod
     def write(cls, location: Location, array: np.ndarray) -> StoredArray:
@@ -98,8 +99,10 @@ class StoredArray:
 
     def write_metadata(self, guard: Guard | None = None) -> None:
         """Make the array visible to Zarr. It comes after the chunks, so no reader sees half an array."""
-        content = self._metadata().to_buffer_dict(default_buffer_prototype())["zarr.json"]
-        (self.location / "zarr.json").write(content.to_bytes(), guard=guard, likely_new=True)
+        (self.location / "zarr.json").write(self.metadata_text(), guard=guard, likely_new=True)
+
+    def metadata_text(self) -> bytes:
+        return bytes(self._metadata().to_buffer_dict(default_buffer_prototype())["zarr.json"].to_bytes())
 
     def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         stop = self.shape[0] if stop is None else stop
@@ -133,6 +136,7 @@ class StoredArray:
             fill_value=self._fill,
             compressors=Crc32cCodec(),
             chunk_key_encoding={"name": "default", "separator": "."},
+            dimension_names=self.dimensions,
             zarr_format=3,
         ).metadata
 

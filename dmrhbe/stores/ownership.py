@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 
 from dmrhbe.errors import StoreError
 from dmrhbe.stores.location import Location
-from dmrhbe.stores.records import Record, check_shared, peek_record, verified, write_record
+from dmrhbe.stores.records import Members, Record, check_shared, peek_record, verified, write_record
 
 
 class Superseded(StoreError):
@@ -42,8 +42,8 @@ class Owner:
 
         write_record(self.root, self.kind, {**contents, "run": self.run}, unchanged)
 
-    def record(self, contents: Record) -> None:
-        write_record(self.root, self.kind, {**contents, "run": self.run}, self.check)
+    def record(self, contents: Record, members: Members | None = None) -> None:
+        write_record(self.root, self.kind, {**contents, "run": self.run}, self.check, members)
 
     def check(self) -> Record:
         """Return the record, or raise `Superseded` if it no longer names this run."""

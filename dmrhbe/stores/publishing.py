@@ -14,7 +14,7 @@ from dmrhbe.stores.changes import MAX_ATTEMPTS, discard, temporaries, temporary_
 from dmrhbe.stores.location import Location
 from dmrhbe.stores.ownership import Owner, Superseded
 from dmrhbe.stores.records import OVERWRITE_ADVICE, Record, claim, write_record
-from dmrhbe.stores.results import refuse_taken, restart
+from dmrhbe.stores.results import if_complete, refuse_taken, restart
 
 
 def check_free(location: Location, overwrite: bool) -> Record | None:
@@ -53,7 +53,8 @@ class Staged:
         record = {"complete": True, "job": job, "arrays": arrays, "report": report}
         # The chunks come before their metadata.
         files = sorted(Location(self.path).walk(), key=lambda name: -name.count("/"))
-        write_record(Location(self.path), "result", record)
+        members = {name: (Location(self.path) / name / "zarr.json").read() for name in arrays}
+        write_record(Location(self.path), "result", record, members=members)
         self._check_kept()
         if location.is_local and not location.exists():
             with contextlib.suppress(OSError):  # Another job may just have made it.
@@ -63,7 +64,7 @@ class Staged:
         owner = self._take(job, arrays)
         for name in files:
             (location / name).move_in(os.path.join(self.path, name), owner.check)
-        owner.record(record)
+        owner.record(record, if_complete(location, members))
 
     def _take(self, job: dict[str, Any], arrays: list[str]) -> Owner:
         """Take the group over. An earlier job, though it cannot finish, may change the record, so this tries again."""

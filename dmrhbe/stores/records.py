@@ -21,6 +21,7 @@ OVERWRITE_ADVICE = {
 }
 
 Record = dict[str, Any]
+Members = dict[str, bytes]  # This is the metadata of each array in a group, which xarray expects to find in the root.
 
 
 def plain(value: Any) -> Any:
@@ -40,18 +41,25 @@ def fingerprint(value: Any) -> str:
     return hashlib.sha256(json.dumps(plain(value), sort_keys=True, separators=(",", ":")).encode()).hexdigest()
 
 
-def group_json(attributes: dict[str, Any]) -> bytes:
-    return json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes}).encode()
+def group_json(attributes: dict[str, Any], members: Members | None = None) -> bytes:
+    group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+    if members:
+        listed = {name: json.loads(text) for name, text in members.items()}
+        group["consolidated_metadata"] = {"kind": "inline", "must_understand": False, "metadata": listed}
+    return json.dumps(group).encode()
 
 
 def write_group(location: Location, attributes: dict[str, Any] | None = None) -> None:
     (location / "zarr.json").write(group_json(attributes or {}))
 
 
-def write_record(location: Location, kind: str, contents: Record, guard: Guard | None = None) -> None:
+def write_record(
+    location: Location, kind: str, contents: Record, guard: Guard | None = None, members: Members | None = None
+) -> None:
     """Write the root record. `contents` must say whether the store is `complete`."""
     record = plain({"kind": kind, "version": FORMAT_VERSION, **contents})
-    (location / "zarr.json").write(group_json({"dmrhbe": {**record, "sha256": fingerprint(record)}}), guard=guard)
+    attributes = {"dmrhbe": {**record, "sha256": fingerprint(record)}}
+    (location / "zarr.json").write(group_json(attributes, members), guard=guard)
 
 
 def peek_record(location: Location) -> Record | None:

@@ -25,6 +25,7 @@ from dmrhbe.stores.location import Location, PathLike
 from dmrhbe.stores.ownership import Owner, Superseded
 from dmrhbe.stores.records import (
     OVERWRITE_ADVICE,
+    Members,
     Record,
     check_shared,
     claim,
@@ -35,6 +36,7 @@ from dmrhbe.stores.records import (
 )
 
 ASSEMBLY_BYTES = 32 << 20  # One task assembles about this many bytes, which are all fields of some rows.
+DIMENSIONS = ("row", "entry")  # These name the axes of a result's arrays.
 
 Fields = dict[str, np.ndarray]
 Layout = list[list[Any]]  # Each field is given as [name, type, shape after the first axis].
@@ -158,7 +160,8 @@ class ResultStore:
             opened = self.location.map(shown, arrays)
         if not self.draft:
             kept: Record = {key: record[key] for key in ("job", "fields", "spare_rows")}
-            self.owner.record({"complete": True, **kept, "report": report})
+            members = {name: array.metadata_text() for name, array in arrays.items()}
+            self.owner.record({"complete": True, **kept, "report": report}, if_complete(self.location, members))
             self.parts.clear(_is_part)
         return opened
 
@@ -237,6 +240,12 @@ def refuse_taken(location: Location, names: Iterable[str]) -> None:
             raise InputError(f"{place} is not from dmrhbe, and is in the way of the result: move it")
 
 
+def if_complete(location: Location, members: Members) -> Members | None:
+    """Return the members, unless the user keeps arrays of their own in the group, which a list of ours would hide."""
+    others = (name for name in location.children() if name not in {*members, "zarr.json"} and not is_temporary(name))
+    return None if any((location / name / "zarr.json").exists() for name in others) else members
+
+
 def _resumes(location: Location, former: Record, job: dict[str, Any]) -> bool:
     """Tell whether the unfinished result that lies here has parts that this job may use."""
     other = verified(former, location, "result").get("job", {})
@@ -267,7 +276,10 @@ def _remove_dead_parts(location: Location) -> None:
 
 
 def _arrays(location: Location, layout: Layout, count: int, chunk_rows: int) -> dict[str, StoredArray]:
-    return {name: StoredArray(location / name, (count, *tail), kind, chunk_rows) for name, kind, tail in layout}
+    return {
+        name: StoredArray(location / name, (count, *tail), kind, chunk_rows, dimensions=DIMENSIONS[: 1 + len(tail)])
+        for name, kind, tail in layout
+    }
 
 
 def _written_arrays(location: Location, record: Record) -> list[str]:
