@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dmrhbe.accuracy.promise import AUDIT_SIZES, LOWEST, ROUNDING, audit, lowest, shortfall
-from dmrhbe.accuracy.readout import LN2, Readout, mostly_noise
+from dmrhbe.accuracy.readout import LN2, NORMS, Readout, mostly_noise
 from dmrhbe.estimate import Estimate
 from dmrhbe.graph.output import Attempt, InMemory, InStore, OnWorkers, Outcome, Output, Rows
 from dmrhbe.graph.queries import Own, Queries
@@ -55,10 +55,10 @@ class Call:
         options, shards = self.options, self.queries.shards
         width = 0 if self.readout.columns is None else len(self.readout.columns)
         sizes, named = (self.queries.count, sum(shards.sizes), shards.d), options.method != "auto"
-        self.shards = shards
+        self.shards, rtol = shards, self.readout.sum_rtol(options.rtol)
         self.job = Job(
             *sizes,
-            options.rtol,
+            rtol,
             options.confidence,
             width > 0,
             self.kernel,
@@ -68,7 +68,7 @@ class Call:
         )
         self.method = choice.named_method(options.method, self.job) if named and not options.exact else None
         log_floor = (self.readout.log_floor + shards.mass.log_total - self.readout.log_stretch) / LN2
-        self.request = Request(self.summand, options.rtol, log_floor, self._tolerance(), 0.0, options.seed, width=width)
+        self.request = Request(self.summand, rtol, log_floor, self._tolerance(), 0.0, options.seed, width=width)
         self.trials = CallTrials(self.queries, self.job.probes, self.request, self.readout)
 
     def run(self) -> Estimate:
@@ -101,7 +101,8 @@ class Call:
             },
             "seconds": {"plan": planned - began, "sum": ended - planned, "total": ended - began},
         }
-        estimate = Estimate(**output.fields(outcome.watched.fields, report), report=report)
+        fields = output.fields(outcome.watched.fields, report)
+        estimate = Estimate(**{name: fields[name] for name in fields if name != NORMS}, report=report)
         # A warning may be turned into an error, so it waits until a stored result is finished.
         for message in filter(None, (self._cancelling(outcome), plan.warning(job, outcome.evaluations))):
             warnings.warn(message, stacklevel=4)
@@ -164,7 +165,7 @@ class Call:
         return {**fair, "lowest": {**tail, "rows": low.rows.tolist()}}
 
     def _cancelling(self, outcome: Outcome) -> str | None:
-        if not (self.job.vector and mostly_noise(outcome.watched.at(self._spaced_rows()))):
+        if not (self.job.vector and self.readout.may_cancel and mostly_noise(outcome.watched.at(self._spaced_rows()))):
             return None
         return (
             "the signed terms of these sums cancel, so most results are under twice their standard error "
@@ -180,8 +181,8 @@ class Call:
         """Return the relative error left to rounding. Whoever asks for the exact sum of float64 gets float64."""
         if self.options.method == "exact":
             narrow = self.shards.dtype == self.queries.dtype == np.float32
-            return min(self.options.rtol * ROUNDING, 1e-3) if narrow else 0.0
-        return self.options.rtol * ROUNDING
+            return min(self.job.rtol * ROUNDING, 1e-3) if narrow else 0.0
+        return self.job.rtol * ROUNDING
 
     def _output(self) -> Output:
         options, queries = self.options, self.queries
@@ -194,5 +195,6 @@ class Call:
             "queries": queries.identity(),
             "kernel": digest(self.summand.scale, np.array([str(formulas)], "S")),
             **{name: getattr(options, name) for name in ("rtol", "confidence", "floor", "method", "seed", "guarantee")},
+            **self.readout.identity(),
         }
         return InStore(queries, ResultStore.open(options.out, job, queries.count, options.overwrite))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import bdtr, ndtri
 
-from dmrhbe.accuracy.readout import Fields, Truth
+from dmrhbe.accuracy.readout import NORMS, Fields, Truth
 
 DEFAULT_RTOL, DEFAULT_MISSES = 0.1, 0.05  # The sizes and guards below are stated for this promise.
 AUDIT_SIZES = (256, 16384)  # An audit sums so many random queries exactly: by default, and at most.
@@ -128,7 +128,8 @@ def shortfall(audited: dict[str, Any], queries: int, rtol: float, confidence: fl
 
 def lowest(rows: np.ndarray, fields: Fields, count: int = LOWEST) -> np.ndarray:
     """Return where the lowest estimates are, lowest first and then by row. A vector counts by its largest entry."""
-    logs = fields["log_value"] if fields["log_value"].ndim == 1 else fields["log_value"].max(axis=1)
+    logs = fields[NORMS if NORMS in fields else "log_value"]
+    logs = logs if logs.ndim == 1 else logs.max(axis=1)
     some = np.flatnonzero(logs <= np.partition(logs, count)[count]) if len(logs) > count else np.arange(len(logs))
     return some[np.lexsort((rows[some], logs[some]))[:count]]
 

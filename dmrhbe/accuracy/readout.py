@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -11,10 +12,12 @@ from dmrhbe.summation.sums import SCALE, SQUARES, TOTAL, Sums
 
 Fields = dict[str, np.ndarray]
 LN2 = math.log(2)
+NORMS = "log_norms"  # A result that does not show how large its sum is has this field too, for the audit.
 
 
 @dataclass(frozen=True, eq=False)
 class Readout:
+    may_cancel: ClassVar[bool] = True  # Whether a vector that is small beside its terms is cause for a warning.
     floor: float
     columns: np.ndarray | None = None  # This multiplies each entry of a vector sum. It is None for a scalar sum.
     flat: bool = False  # If true, a vector of one entry is returned as a number.
@@ -29,6 +32,14 @@ class Readout:
     def log_stretch(self) -> float:
         """The log of the factor from the norms that the tiles sum to the norms in the caller's units."""
         return 0.0 if self.columns is None else math.log(self.columns.max())
+
+    def sum_rtol(self, rtol: float) -> float:
+        """Return the error allowed in the sum, for results that are within `rtol`."""
+        return rtol
+
+    def identity(self) -> dict[str, Any]:
+        """Return whatever else the results depend on, beside the sum and the call's options."""
+        return {}
 
     def log_norms(self, sums: Sums, log_weight: np.ndarray | float) -> np.ndarray:
         """Return the log of the mean of the terms' norms, to which errors are relative. `log_weight` is log Σa."""
@@ -91,14 +102,14 @@ class Truth:
 
     def first(self, count: int) -> Truth:
         fields = {name: field[:count] for name, field in self.fields.items()}
-        return Truth(fields, self.log_norms[:count], self.log_floor, self.spread[:count])
+        return replace(self, fields=fields, log_norms=self.log_norms[:count], spread=self.spread[:count])
 
-    @classmethod
-    def join(cls, parts: list[Truth]) -> Truth:
+    @staticmethod
+    def join(parts: list[Truth]) -> Truth:
         log_norms, spread = (
             np.concatenate([getattr(part, name) for part in parts]) for name in ("log_norms", "spread")
         )
-        return cls(joined([part.fields for part in parts]), log_norms, parts[0].log_floor, spread)
+        return replace(parts[0], fields=joined([part.fields for part in parts]), log_norms=log_norms, spread=spread)
 
     def errors(self, fields: Fields) -> np.ndarray:
         """Return |Ẑ − Z| / max(Z, floor), as (repeats, queries). `fields` may go through the queries several times."""

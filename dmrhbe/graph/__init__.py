@@ -5,6 +5,7 @@
 3. One of the `patterns` answers the blocks. An `exchange` carries rows from worker to worker.
 4. `output` delivers the results.
 
-`mapped` keeps shards on disk, `values` prepares them for a vector sum, and `sizes` tells Dask how large they are.
-`candidates` serves the search for outliers, and `survey` makes passes over points that need no index.
+`mapped` keeps shards on disk, `values` prepares them for a vector sum and `means` for a weighted mean, and `sizes`
+tells Dask how large they are. `candidates` serves the search for outliers, and `survey` makes passes over points that
+need no index.
 """

@@ -66,10 +66,8 @@ class Survey:
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """Return each column's weighted mean and standard deviation. The latter is exactly 0 for a constant column."""
         shares = self.weights / self.weights.max()
-        blocks = self._map(_moments, lambda start, stop: shares[start:stop] if shares[start:stop].any() else None)
-        masses, means, spreads = map(np.array, zip(*blocks, strict=True))
-        _, mean, between = _moments(means, masses)
-        return mean, np.hypot(_root_mean_square(spreads, masses), between)
+        blocks = self._map(block_moments, lambda start, stop: shares[start:stop] if shares[start:stop].any() else None)
+        return pooled_moments(blocks)
 
     def sample(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Return at most `count` different rows, and weights by which they stand for all. Every call gives the same."""
@@ -124,7 +122,14 @@ def _apply(function: Callable[..., Any], block: np.ndarray, start: int, name: st
     return function(checked_rows(block, start, name, np.float64), argument)
 
 
-def _moments(rows: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+def pooled_moments(blocks: list[tuple[float, np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and the standard deviation of all rows, from the `block_moments` of their blocks."""
+    masses, means, spreads = map(np.array, zip(*blocks, strict=True))
+    _, mean, between = block_moments(means, masses)
+    return mean, np.hypot(_root_mean_square(spreads, masses), between)
+
+
+def block_moments(rows: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
     """Return the total weight, the mean and the standard deviation.
 
     Offsets are taken from one of the rows, which keeps a constant column exact.

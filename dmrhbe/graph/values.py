@@ -50,14 +50,14 @@ class Values:
 
 def times_points(shards: ShardSet) -> ShardSet:
     vector_bytes = shards.d * shards.dtype.itemsize
-    keeps = [_keeper(shards, vector_bytes)] * len(shards.handles)
+    keeps = [keeper_of_vectors(shards, vector_bytes)] * len(shards.handles)
     return shards.with_vectors(shards.each(_times_points, keeps), vector_bytes)
 
 
 def times_values(shards: ShardSet, values: Source) -> ShardSet:
     """A value travels only to the worker of its own shard. Shards that could not hold their values are cut."""
     runner, vector_bytes = shards.runner, 8 * values.shape[1]
-    shards = shards.split(max(1, int(SHARD_SHARE * thread_bytes(runner) / vector_bytes)))
+    shards = cut_for_vectors(shards, vector_bytes)
     rounds, remember = _rounds(shards, vector_bytes), None
     if runner.client and not isinstance(values.part(0, 1), np.ndarray):  # A lost shard has its values read again.
         if len(rounds) == 1:  # Only one task reads each piece, so it can be held to its own first run.
@@ -65,7 +65,7 @@ def times_values(shards: ShardSet, values: Source) -> ShardSet:
         else:
             with reading_on(runner):
                 values = as_first_read(values, first_read(values))
-    bounds, keep = values.bounds(PIECE_BYTES // vector_bytes), _keeper(shards, vector_bytes)
+    bounds, keep = values.bounds(PIECE_BYTES // vector_bytes), keeper_of_vectors(shards, vector_bytes)
     readers, homes = runner.spread(len(bounds) - 1), shards.homes
     pieces = [deferred(runner, values, *span, home) for span, home in zip(pairwise(bounds), readers, strict=True)]
     made: dict[int, Handle[Shard]] = {}
@@ -90,7 +90,11 @@ def times_values(shards: ShardSet, values: Source) -> ShardSet:
     return shards.with_vectors([made[i] for i in sorted(made)], vector_bytes)
 
 
-def _keeper(shards: ShardSet, vector_bytes: int) -> Keep:
+def cut_for_vectors(shards: ShardSet, vector_bytes: int) -> ShardSet:
+    return shards.split(max(1, int(SHARD_SHARE * thread_bytes(shards.runner) / vector_bytes)))
+
+
+def keeper_of_vectors(shards: ShardSet, vector_bytes: int) -> Keep:
     return keeper(shards.runner, sum(shards.sizes) * (shards.d * shards.dtype.itemsize + vector_bytes))
 
 
@@ -130,13 +134,13 @@ def _times_values(shard: Shard, number: int, inbox: list[Values], keep: Keep) ->
     rows = shard.rows[order]
     for found in _addressed_to(number, inbox):
         values[order[np.searchsorted(rows, found.rows)]] = found.values
-    return _with_vectors(shard, values, keep)
+    return with_vectors(shard, values, keep)
 
 
 def _times_points(shard: Shard, keep: Keep) -> Shard:
-    return _with_vectors(shard, shard.points, keep)
+    return with_vectors(shard, shard.points, keep)
 
 
-def _with_vectors(shard: Shard, vectors: np.ndarray, keep: Keep) -> Shard:
+def with_vectors(shard: Shard, vectors: np.ndarray, keep: Keep) -> Shard:
     summed = shard.times(vectors)
     return keep(VectorShard(summed.points, summed.rows, summed.weights, summed.vectors, shard.weights))
