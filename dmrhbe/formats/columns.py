@@ -14,6 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from dmrhbe.errors import InputError
+from dmrhbe.formats.fingerprints import Digest
 from dmrhbe.formats.markers import Markers
 from dmrhbe.formats.suspects import Doubt, Sketch, marker_doubts, total_doubts
 from dmrhbe.formats.text import NoTableError
@@ -27,7 +28,7 @@ SKIP_ADVICE = {
     "command": "fill it in, leave the column out with --columns, or drop such rows with --skip-incomplete",
 }
 COLUMN_ADVICE = {
-    "python": "choose columns: pass a data frame of only those that hold the numbers",
+    "python": "choose columns: name those that hold the numbers in columns= of build, or pass a data frame of those",
     "command": "choose columns with --columns, or carry this one with --id or --keep",
 }
 CALCULATE_ADVICE = "open the file in a spreadsheet program, have it recalculate, and save it"
@@ -51,11 +52,14 @@ class Request:
     skip_incomplete: bool = False
     last: str | None = None  # no coordinate, but read as one more column of the points
     missing: Markers = Markers()
+    may_lack_kept: bool = False  # whether to carry only those of the kept columns that the table has
+    read_kept: bool = True  # If not, the kept columns are found, but their cells are left unread.
+    digested: bool = False  # whether to take a `Digest` of the points
 
     @property
     def names(self) -> list[str]:
         """The columns that this table is asked to have."""
-        carried = [self.id, *self.keep] if self.carry else []
+        carried = [self.id, *(() if self.may_lack_kept else self.keep)] if self.carry else []
         asked = [*(self.match or self.columns or ()), self.weights, self.last, *carried]
         return [clean_name(name) for name in asked if name is not None]
 
@@ -74,6 +78,8 @@ class Table:
     identifiers: tuple[str, ...] = ()  # columns that nobody chose as coordinates, and that look like ids
     warnings: tuple[str, ...] = ()  # The notes that a caller in Python must see too, in words for that caller.
     labels: tuple[str, ...] | None = None  # What a message calls each column of the points.
+    selection: Selection | None = None
+    digest: Digest | None = None  # It is taken only on request.
 
 
 class Piece(NamedTuple):
@@ -86,6 +92,7 @@ class Piece(NamedTuple):
     identifiers: frozenset[int] | None  # columns that look like ids; None if the rows are too few to tell
     sketch: Sketch | None  # It is None if no row is complete.
     empty_rows: int = 0  # So many of the dropped rows had no cell at all.
+    digest: Digest | None = None
 
     @classmethod
     def joined(cls, pieces: Sequence[Piece]) -> Piece:
@@ -96,6 +103,7 @@ class Piece(NamedTuple):
             return None if any(array is None for array in arrays) else np.concatenate(arrays)
 
         filled = [piece for piece in pieces if piece.complete.any()] or pieces
+        digests = [piece.digest for piece in pieces if piece.digest]
         verdicts = [piece.identifiers for piece in pieces if piece.identifiers is not None]
         return cls(
             whole([piece.points for piece in pieces]),
@@ -110,6 +118,7 @@ class Piece(NamedTuple):
             frozenset.intersection(*verdicts) if verdicts else None,
             Sketch.joined([piece.sketch for piece in pieces]),
             sum(piece.empty_rows for piece in pieces),
+            Digest.joined(digests) if digests else None,
         )
 
 
@@ -125,6 +134,7 @@ class Selection:
     request: Request
     lengths: Mapping[int, int] = field(default_factory=dict)  # of the columns that hold vectors
     dtype: np.dtype = np.dtype(np.float64)
+    found: tuple[int, ...] = ()  # These are the kept columns, also where they are left unread.
 
     @property
     def skip_incomplete(self) -> bool:
@@ -142,6 +152,10 @@ class Selection:
     @property
     def carried(self) -> tuple[int, ...]:
         return tuple(dict.fromkeys(self.kept if self.id is None else (self.id, *self.kept)))
+
+    @property
+    def found_names(self) -> tuple[str, ...]:
+        return tuple(map(self._carried_name, self.found))
 
     @property
     def used(self) -> tuple[int, ...]:
@@ -165,7 +179,8 @@ class Selection:
             numbers, carried = numbers[complete], {column: cells.filter(complete) for column, cells in carried.items()}
         weights = None if self.weights is None else numbers[:, -1].astype(np.float64)
         points = np.ascontiguousarray(numbers[:, : self.width], self.dtype)
-        return Piece(points, weights, dict(carried), complete, identifiers, Sketch.of(points))
+        digest = Digest.of(points) if self.request.digested else None
+        return Piece(points, weights, dict(carried), complete, identifiers, Sketch.of(points), digest=digest)
 
     def table(
         self, where: str, points: Any, pieces: Sequence[Piece], notes: Sequence[str], doubts: Sequence[Doubt] = ()
@@ -197,6 +212,8 @@ class Selection:
             identifiers=tuple(map(self.label, sorted(whole.identifiers or ()))),
             warnings=tuple(f"{where}: {doubt.fact}; {doubt.python}" for doubt in doubts),
             labels=labels,
+            selection=self,
+            digest=whole.digest,
         )
 
     def _point_labels(self) -> tuple[str, ...]:
@@ -221,11 +238,13 @@ class Selection:
             )
         return tuple(names)
 
+    def _carried_name(self, column: int) -> str:
+        return (self.names and self.names[column]) or ("id" if column == self.id else f"column_{column + 1}")
+
     def _named(self, whole: Piece, where: str) -> dict[str, pa.ChunkedArray]:
         carried = {}
         for column, cells in whole.carried.items():
-            name = (self.names and self.names[column]) or ("id" if column == self.id else f"column_{column + 1}")
-            if name in carried:
+            if (name := self._carried_name(column)) in carried:
                 raise InputError(f"{where} has two columns named {quoted(name)} to copy; rename one")
             carried[name] = cells
         return carried
@@ -298,7 +317,7 @@ def select(
     last = [] if request.last is None else [finder.find(request.last)]
     ids = [] if request.id is None else [request.id]
     find = finder.find_all if request.carry else finder.find_present
-    identifiers, kept = find(ids), find(request.keep)
+    identifiers, kept = find(ids), (finder.find_present if request.may_lack_kept else find)(request.keep)
     if request.match is not None and names is not None:
         wanted = list(dict.fromkeys(map(finder.holder, request.match)))
         points = [finder.find(name, by_place=False) for name in wanted]
@@ -312,8 +331,9 @@ def select(
         others = {*spare, weights, *identifiers, *labels, *last}
         points = [column for column in range(width) if column not in others]
     identifier = identifiers[0] if identifiers and request.carry else None
-    carried = tuple(kept) if request.carry else ()
-    selection = Selection(tuple(names) if names else None, (*points, *last), weights, identifier, carried, request)
+    found = tuple(dict.fromkeys(kept)) if request.carry else ()
+    parts = (*points, *last), weights, identifier, found if request.read_kept else ()
+    selection = Selection(tuple(names) if names else None, *parts, request, found=found)
     if not points:
         raise InputError(f"{where} has no column left for the points")
     for label, count in Counter(map(selection.label, selection.points)).items():

@@ -92,6 +92,12 @@ def as_table(frame: Any) -> pa.Table:
         raise InputError(f"cannot read the {type(frame).__name__} as a table: {error}") from error
 
 
+def points_of(used: pd.DataFrame, selection: Selection) -> np.ndarray:
+    """The points in one partition of a Dask frame, from the columns that the selection uses."""
+    points = _piece(used, selection, 0).points if len(used) else None
+    return np.empty((0, selection.width), selection.dtype) if points is None else points
+
+
 def _piece(used: pd.DataFrame, selection: Selection, start: int) -> Piece:
     columns = {column: as_arrow(cells) for column, (_, cells) in zip(selection.used, used.items(), strict=True)}
     return piece_of(columns, selection, WHERE, start)

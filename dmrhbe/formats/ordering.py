@@ -45,7 +45,7 @@ def in_fixed_order(inputs: dict[str, Any]) -> list[Any]:
     held = dict(zip(given, _computed_together(list(given.values()), first), strict=True))
     warnings.warn(
         f"{_unordered(first)}, so they were computed once, into this process; results by row follow that order, which "
-        f"Dask will not repeat. To match them with your rows, {REMEDY}",
+        f"Dask will not repeat. To match them with your rows, use to_frame(), or {REMEDY}",
         stacklevel=3,
     )
     return [held.get(name, data) for name, data in inputs.items()]
@@ -72,6 +72,23 @@ def disorder(data: Any) -> set[str]:
         return set()
     # Each array has its own copy of a frame's tasks, so no two arrays can be trusted to share the draws.
     return {data.name if isinstance(data, da.Array) else "a function"}
+
+
+def refuse_unstable_sort(frame: Any) -> None:
+    """Raise if a column that is mapped from this Dask frame, and assigned to it, could come to lie beside other rows.
+
+    For the head or the tail of a sorted frame Dask selects rows without sorting. It does not do so for the mapped
+    column, so the two may break ties differently.
+    """
+    try:
+        selects = any(type(step).__name__ == "NFirst" for step in frame.head(1, compute=False).simplify().expr.walk())
+    except KeyError:  # That selection fails where the sorted column has been dropped.
+        selects = True
+    if selects and not _is_sorted_by_index(frame):
+        raise InputError(
+            "the Dask frame ends in sort_values, or in set_index on a column with ties, after which Dask could put a "
+            f"result beside the wrong row: sort it after you have assigned the results, or {REMEDY}"
+        )
 
 
 def _unordered(name: str) -> str:

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask.array as da
 import numpy as np
@@ -29,6 +29,9 @@ from dmrhbe.stores.arrays import StoredArray
 from dmrhbe.stores.location import Location
 from dmrhbe.stores.records import peek_record
 from dmrhbe.stores.shards import open_shards
+
+if TYPE_CHECKING:
+    from dmrhbe.formats.columns import Table
 
 MARKED_ROW_ADVICE = {
     "python": "fill it in or drop the row",
@@ -131,7 +134,7 @@ def open_source(data: Any, *, name: str = "points", match: Sequence[str] | None 
     place = identify(data) if isinstance(data, str | os.PathLike) else None
     tabular = place.format in TABLE_FORMATS if place else not isinstance(data, Source) and is_table(data)
     if tabular:
-        return _from_table(data, name, match, markers)
+        return table_source(read_table(data, match=match, missing=markers), data, name, stacklevel=4)
     source = _from_path(place, name).select(match) if place else _from_array(data, name, match)
     if not markers.numbers:
         return source
@@ -233,15 +236,15 @@ def _from_memory(array: np.ndarray, name: str) -> Source:
     return _source(name, array.shape, array.dtype, lambda start, stop: array[start:stop])
 
 
-def _from_table(data: Any, name: str, match: Sequence[str] | None, markers: Markers) -> Source:
-    table = read_table(data, match=match, missing=markers)
+def table_source(table: Table, data: Any, name: str, stacklevel: int) -> Source:
+    """The points of the table that was read from `data`. Whatever is doubtful about it is said in warnings."""
     for message in table.warnings:
-        warnings.warn(message, stacklevel=4)
+        warnings.warn(message, stacklevel=stacklevel)
     for column in table.identifiers if name == "points" else ():
         warnings.warn(
             f"the points' {column} looks like an id or a running number, and is used as a coordinate; "
-            "if it is not a measurement, pass a data frame without it",
-            stacklevel=4,
+            "if it is not a measurement, pass a data frame without it, or leave it out of columns= of build",
+            stacklevel=stacklevel,
         )
     # Only Dask input asks for a lazy result; a large file merely streams through Dask.
     lazy, series = hasattr(data, "dask"), hasattr(type(data), "dtype") or hasattr(type(data), "type")

@@ -39,6 +39,9 @@ def read_table(
     encoding: str | None = None,
     header_line: int | None = None,
     memory_bytes: int | None = None,
+    may_lack_kept: bool = False,
+    read_kept: bool = True,
+    digested: bool = False,
 ) -> "Table":
     """Read and check a table.
 
@@ -47,6 +50,7 @@ def read_table(
     `missing` is a marker of missing values, or several: see `markers.Markers`.
     `delimiter`, `decimal`, `encoding` and `header_line` (0 for none) settle what a text file leaves in doubt.
     The points are a Dask array if they take more than `memory_bytes`, and by default for a Dask frame.
+    `may_lack_kept`, `read_kept` and `digested` are as in `columns.Request`.
     """
     # Arrow and pandas load only when there is a table to read.
     from dmrhbe.formats.columns import MEMORY_BYTES, Request
@@ -57,7 +61,8 @@ def read_table(
     from dmrhbe.formats.scanning import Text, read_text
     from dmrhbe.formats.text import NoTableError, TextFile
 
-    request = Request(columns, weights, id, keep, carry, match, skip_incomplete, last, Markers.of(missing))
+    roles = columns, weights, id, keep, carry, match, skip_incomplete, last
+    request = Request(*roles, Markers.of(missing), may_lack_kept, read_kept, digested)
     if _is_frame(data):
         from dmrhbe.formats.frames import read_frame
 
