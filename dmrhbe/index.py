@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 from dask.sizeof import sizeof
 
+from dmrhbe.accuracy.means import MeanReadout
 from dmrhbe.accuracy.readout import Readout
 from dmrhbe.calls import Call, Experience
 from dmrhbe.errors import InputError
 from dmrhbe.estimate import Estimate, Outliers
+from dmrhbe.formats.inputs import Choice, Input, open_input
+from dmrhbe.formats.labels import RESULT_COLUMNS, Labels, refuse_clashes
 from dmrhbe.formats.markers import Markers
 from dmrhbe.formats.ordering import disorder, in_fixed_order, unpaired
-from dmrhbe.formats.sources import Source, open_source, open_vector, open_weights
+from dmrhbe.formats.sources import Source, open_vector, open_weights
 from dmrhbe.graph.loading import load_shards
+from dmrhbe.graph.means import times_scores
 from dmrhbe.graph.queries import Chosen, Given, Own, Queries
 from dmrhbe.graph.shards import ShardSet
 from dmrhbe.graph.values import times_points, times_values
@@ -41,13 +47,16 @@ def build(
     *,
     replicate: bool | None = None,
     missing: Any = None,
+    columns: Sequence[str] | None = None,
+    keep: Sequence[str] | None = None,
 ) -> Index:
     """Have the workers read the points into shards. Tables are built when a method first needs them.
 
     Parameters
     ----------
-    points : array, data frame, path or URL
-        One row a point. A store from `partition` keeps its shards and its weights.
+    points : array, data frame, path or URL, or a list of paths
+        One row a point. The files of a list follow each other. A store from `partition` keeps its shards and its
+        weights.
     kernel : Kernel
         From `dmrhbe.kernels`.
     weights : array, path or URL, optional
@@ -63,6 +72,12 @@ def build(
     missing : number, text or list of them, optional
         Markers of missing values, such as -99.99 or "MM". A cell that holds one is refused with its row, in the
         points and the weights, and in this index's queries and values.
+    columns : list of str, optional
+        The names of the coordinates. By default every column, but for kept ones that hold text or are named as ids.
+        A table of queries may have these columns among others.
+    keep : list of str, optional
+        Columns of any type, such as an id, that `to_frame` puts beside the results. They are taken from a table of
+        queries too, if it has them.
 
     Returns
     -------
@@ -80,18 +95,21 @@ def build(
     runner = runner_for(client)
     with reading_on(runner):
         rows, weights = in_fixed_order({"the points": points, "the weights": weights})
-        source = open_source(rows, name="points", missing=missing)
+        source, labels = open_input(points, rows, Choice("points", columns, keep, missing), runner.client)
+        refuse_clashes(labels.names, RESULT_COLUMNS)
         d, weighting = source.shape[1], open_weights(weights, source, missing)
     scale = column_scale(kernel, d)
     handles = load_shards(runner, source, weighting, scale, shard_rows, seed)
     geometry = {"radial": isinstance(kernel, RadialKernel), "scale": scale, "seed": seed}
     shards = ShardSet.of(runner, handles, d=d, dtype=source.dtype, replicate=replicate, **geometry)
     shards.in_callers_order = rows is points and source.in_callers_order
-    return Index(shards, kernel, source.columns, missing)
+    return Index(shards, kernel, source.columns, missing, labels)
 
 
 def load(path: PathLike, client: Client | None = None, *, replicate: bool | None = None) -> Index:
     """Open what `Index.save` wrote, on any number of workers.
+
+    It takes the kept columns from queries as before, but has none for its own points.
 
     Parameters
     ----------
@@ -135,9 +153,16 @@ class Index:
     array([0.579, 0.579, 0.579])
     """
 
-    def __init__(self, shards: ShardSet, kernel: Kernel, columns: tuple[str, ...] | None, missing: Any = None) -> None:
+    def __init__(
+        self,
+        shards: ShardSet,
+        kernel: Kernel,
+        columns: tuple[str, ...] | None,
+        missing: Any = None,
+        labels: Labels | None = None,
+    ) -> None:
         self.kernel, self.columns, self.shape = kernel, columns, (sum(shards.sizes), shards.d)
-        self._missing = Markers.of(missing)
+        self._missing, self._labels = Markers.of(missing), labels or Labels()
         self._open_shards: ShardSet | None = shards
         self._gradient_shards: ShardSet | None = None
         self._experience: defaultdict[Any, Experience] = defaultdict(Experience)
@@ -164,8 +189,8 @@ class Index:
 
         Parameters
         ----------
-        queries : array, data frame, path or URL
-            One row a query.
+        queries : array, data frame, path or URL, or a list of paths
+            One row a query. If the points' columns have names, those columns are taken from a table.
         rtol : float
             The relative error allowed; 0 means exact.
         confidence : float
@@ -257,7 +282,47 @@ class Index:
             raise InputError(f"k must be from 1 to the number of points, {self.shape[0]:,}, not {k}")
         _check_leaving_out(shards)
         summand = summand_of(self.kernel, shards.scale, 0.0 if shards.radial else shards.largest_norm() ** 2)
-        return find_outliers(shards, summand, k, progress)
+        found = find_outliers(shards, summand, k, progress)
+        (block,) = shards.runner.gather([Chosen(shards, False, found.rows).pick(np.arange(k))])
+        return replace(found, points=block.batch.points, columns=self.columns, _labels=self._labels.at_few(found.rows))
+
+    def weighted_mean(self, values: Any, queries: Any = None, leave_one_out: bool = False, **options: Any) -> Estimate:
+        """Estimate Σ aᵢ w(xᵢ, y) vᵢ / Σ aᵢ w(xᵢ, y), the kernel-weighted mean of the values around each query.
+
+        Both sums come from the same draws. The mean is finite even where they underflow or overflow, and is NaN only
+        where the kernel is 0 at every point.
+
+        Parameters
+        ----------
+        values : array, data frame, path or URL of shape (points,) or (points, k)
+            One number or vector a point.
+        queries : array, data frame, path or URL, optional
+            One row a query. By default the points themselves.
+        leave_one_out : bool
+            As in `all_pairs`, so only without queries.
+        **options
+            As in `query`, but for `floor`. Here `rtol` is the error allowed in standard deviations of all the values,
+            so adding a constant to them only shifts the result. For vectors, both are Euclidean norms.
+
+        Returns
+        -------
+        Estimate
+
+        Examples
+        --------
+        >>> index = dmrhbe.build([[0.0], [2.0]], dmrhbe.kernels.Gaussian(1.0))
+        >>> index.weighted_mean([10.0, 20.0], [[1.0], [99.0]]).value.round(3)
+        array([15., 20.])
+        """
+        if values is None:
+            raise InputError("weighted_mean needs values, one number or vector a point")
+        if queries is not None and leave_one_out:
+            raise InputError("leave_one_out is for the index's own points: pass no queries")
+        checked, shards = Options.of("weighted_mean", options, "values", "queries", "leave_one_out"), self._shards
+        if checked.floor:
+            raise InputError("weighted_mean takes no floor: a mean does not shrink with the density")
+        given = None if queries is None else self._open_queries(queries, shards)
+        return self._call(shards, given, leave_one_out, checked, values, gradient=False, mean=True)
 
     def gradient(self, queries: Any = None, *, leave_one_out: bool = False, **options: Any) -> Estimate:
         """Estimate ∇Z. The error, in norm, is relative to the mean of the terms' norms.
@@ -285,8 +350,8 @@ class Index:
         if queries is not None and leave_one_out:
             raise InputError("leave_one_out is for the index's own points: pass no queries")
         checked, shards = Options.of("gradient", options, "queries", "leave_one_out"), self._shards
-        source = None if queries is None else self._open_queries(queries, shards)
-        return self._call(shards, source, leave_one_out, checked, None, gradient=True)
+        given = None if queries is None else self._open_queries(queries, shards)
+        return self._call(shards, given, leave_one_out, checked, None, gradient=True)
 
     def with_kernel(self, kernel: Kernel) -> Index:
         """An index for another kernel or bandwidth, on the same shards and, where they suit it, the same tables.
@@ -311,10 +376,13 @@ class Index:
             kernel,
             self.columns,
             self._missing,
+            self._labels,
         )
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
         """Have the workers write the shards and their tables to a Zarr group, for `load`.
+
+        Of the kept columns, only the names are saved.
 
         Parameters
         ----------
@@ -332,7 +400,7 @@ class Index:
         """
         from dmrhbe.saving import save_index
 
-        save_index(path, self._shards, self.kernel, self.columns, self._missing, overwrite)
+        save_index(path, self._shards, self.kernel, self.columns, self._missing, self._labels, overwrite)
 
     def describe(self) -> dict[str, Any]:
         """The kernel, and each shard's points, annuli, memory and worker.
@@ -384,6 +452,7 @@ class Index:
         <Index of 3 x 1 points, closed, Gaussian(bandwidth=1.0)>
         """
         self._open_shards = self._gradient_shards = None
+        self._labels = Labels()  # They may hold a persisted frame.
 
     def __enter__(self) -> Index:
         return self
@@ -412,14 +481,15 @@ class Index:
             shards.retry()
         return self._open_shards
 
-    def _open_queries(self, queries: Any, shards: ShardSet) -> Source:
+    def _open_queries(self, queries: Any, shards: ShardSet) -> Input:
+        choice = Choice("queries", None, list(map(str, self._labels.names)), self._missing, self.columns)
         with reading_on(shards.runner):
             (rows,) = in_fixed_order({"the queries": queries})
-            source = open_source(rows, name="queries", match=self.columns, missing=self._missing)
+            source, labels = open_input(queries, rows, choice, shards.runner.client)
         if source.shape[1] != self.shape[1]:
             hint = "; one query is one row, of shape (1, columns)" if source.shape == (self.shape[1], 1) else ""
             raise InputError(f"queries have {source.shape[1]} columns, but the points have {self.shape[1]}{hint}")
-        return source if rows is queries else replace(source, lazy=True)
+        return Input(source if rows is queries else replace(source, lazy=True), labels)
 
     def _open_values(self, values: Any, shards: ShardSet) -> Source:
         """They come in another call than the points, so no one computation can keep the two together."""
@@ -433,12 +503,13 @@ class Index:
     def _call(
         self,
         plain: ShardSet,
-        source: Source | None,
+        given: Input | None,
         leave_one_out: bool,
         options: Options,
         values: Any,
         gradient: bool,
         rows: np.ndarray | None = None,
+        mean: bool = False,
     ) -> Estimate:
         shards = plain
         if leave_one_out:
@@ -448,25 +519,37 @@ class Index:
             self._experience[gradient, options.rtol, options.confidence, options.floor],
         )
         if values is not None:
-            vectors = self._open_values(values, plain)
-            shards, experience = times_values(plain, vectors), Experience()
-            readout = Readout(options.floor, np.ones(vectors.shape[1]), flat=vectors.flat)
+            vectors, experience = self._open_values(values, plain), Experience()
+            if mean:
+                shards, scoring = times_scores(plain, vectors, options.guarantee == "worst_case" and not options.exact)
+                readout = MeanReadout.of(scoring, vectors.flat)
+            else:
+                shards = times_values(plain, vectors)
+                readout = Readout(options.floor, np.ones(vectors.shape[1]), flat=vectors.flat)
         elif gradient:
             readout = Readout(options.floor, plain.scale)
             if not plain.radial:
                 shards = self._gradient_shards = self._gradient_shards or times_points(plain)
         queries: Queries
-        if source is not None:
-            queries = Given(source, shards)
+        if given is not None:
+            queries, labels = Given(given.source, shards), given.labels
+        elif rows is not None:
+            queries, labels = Chosen(shards, leave_one_out, rows), self._labels.at(rows)
         else:
-            queries = Own(shards, leave_one_out) if rows is None else Chosen(shards, leave_one_out, rows)
+            queries, labels = Own(shards, leave_one_out), self._labels
+            if leave_one_out and (values is not None or not _weighs_alike(plain)):
+                labels = labels.of_own_rows()
         limit = 0.0 if plain.radial else plain.largest_norm() * queries.largest_norm()
         summand = summand_of(self.kernel, plain.scale, limit, values is not None, gradient)
-        return Call(queries, summand, readout, options, self.kernel, experience).run()
+        return replace(Call(queries, summand, readout, options, self.kernel, experience).run(), _labels=labels)
 
 
 def _size(shard: object, tables: object) -> int:
     return int(sizeof(tables))
+
+
+def _weighs_alike(shards: ShardSet) -> bool:
+    return math.isclose(shards.mass.others, shards.mass.heaviest * (sum(shards.sizes) - 1), rel_tol=1e-14)
 
 
 def _check_leaving_out(shards: ShardSet) -> None:

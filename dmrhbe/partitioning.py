@@ -7,14 +7,15 @@ Rows pass through files, so a worker holds one piece or one shard a thread, and 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from dask.delayed import Delayed
 
+from dmrhbe.formats.inputs import Choice, open_input
 from dmrhbe.formats.ordering import in_fixed_order
-from dmrhbe.formats.sources import Source, checked_rows, checked_weights, open_source, open_weights
+from dmrhbe.formats.sources import Source, checked_rows, checked_weights, open_weights
 from dmrhbe.formats.unchanged import PieceChecksums, check_piece, piece_checksums
 from dmrhbe.graph.loading import shard_count
 from dmrhbe.options import whole_number
@@ -47,6 +48,7 @@ def partition(
     seed: int = 0,
     overwrite: bool = False,
     missing: Any = None,
+    columns: Sequence[str] | None = None,
 ) -> None:
     """Write the points to `out` as shards of neighbouring rows. `build` accepts the result.
 
@@ -55,7 +57,7 @@ def partition(
 
     Parameters
     ----------
-    points : array, data frame, path or URL
+    points : array, data frame, path or URL, or a list of paths
         One point a row.
     out : path or URL
         A new Zarr group, which every worker must be able to write. While the call runs it takes twice the points' room.
@@ -71,6 +73,8 @@ def partition(
         Replace a partitioned data set at `out`. It stays whole until the new one is.
     missing : number, text or list of them, optional
         Markers of missing values, such as -99.99 or "MM". A cell that holds one is refused with its row.
+    columns : list of str, optional
+        The coordinates, as in `build`.
 
     Examples
     --------
@@ -81,7 +85,7 @@ def partition(
     runner = runner_for(client)
     with reading_on(runner):
         rows, weights = in_fixed_order({"the points": points, "the weights": weights})
-        source = open_source(rows, missing=missing)
+        source = open_input(points, rows, Choice("points", columns, missing=missing)).source
         d, weighing = source.shape[1], open_weights(weights, source, missing)
     seed = whole_number(seed, "seed", 0)
     shard_rows = None if shard_rows is None else whole_number(shard_rows, "shard_rows", 1)

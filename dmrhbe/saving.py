@@ -9,6 +9,7 @@ import numpy as np
 
 from dmrhbe import kernels
 from dmrhbe.errors import StoreError
+from dmrhbe.formats.labels import Labels, Lost
 from dmrhbe.formats.markers import Markers
 from dmrhbe.graph.mapped import Keep, keeper, kept_as
 from dmrhbe.graph.shards import Built, ShardSet
@@ -43,13 +44,20 @@ KINDS = (
 
 
 def save_index(
-    path: PathLike, shards: ShardSet, kernel: kernels.Kernel, columns: Columns, missing: Markers, overwrite: bool
+    path: PathLike,
+    shards: ShardSet,
+    kernel: kernels.Kernel,
+    columns: Columns,
+    missing: Markers,
+    labels: Labels,
+    overwrite: bool,
 ) -> None:
     """The tables of `cells` serve any kernel and `outliers`, so they are built now. Others are saved if they exist."""
     kinds = [KINDS[0], *(kind for kind in KINDS[1:] if kind.steps.name in shards.built)]
     contents = {
         "kernel": kernel.to_json(),
         "columns": columns,
+        "kept": list(map(str, labels.names)),
         "missing": sorted(missing.words),
         "in_callers_order": shards.in_callers_order,
         "radial": shards.radial,
@@ -70,7 +78,7 @@ def save_index(
 
 def load_index(
     path: PathLike, runner: Runner, replicate: bool | None
-) -> tuple[ShardSet, kernels.Kernel, Columns, Markers]:
+) -> tuple[ShardSet, kernels.Kernel, Columns, Markers, Labels]:
     """Every chunk is read and checked before this returns."""
     record, stored = open_shards(path, "index")
     try:
@@ -94,7 +102,9 @@ def load_index(
         runner.gather([runner.submit(len, each, home=home) for each, home in zip(tables, homes, strict=True)])
         shards.built[kind.steps.name] = Built(kind.steps, tables)
     columns = None if record["columns"] is None else tuple(record["columns"])
-    return shards, kernel, columns, Markers.of(record.get("missing"))
+    kept = tuple(record.get("kept", ()))
+    labels = Lost(kept, "a saved index holds only the names of its kept columns") if kept else Labels()
+    return shards, kernel, columns, Markers.of(record.get("missing")), labels
 
 
 def _write(

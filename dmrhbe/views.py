@@ -1,14 +1,18 @@
-"""Describe an index or an estimate as HTML for a notebook. The command prints some of the same phrases."""
+"""Describe an index or a result as HTML for a notebook. The command prints some of the same phrases."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from html import escape
+from itertools import islice
 from typing import Any
 
+import numpy as np
 from dask.utils import format_bytes, format_time
 
 MAX_LISTED = 16  # Up to this many shards, columns or bandwidths are shown one by one.
+MAX_ROWS = 50  # A table shows up to this many outliers.
+MAX_CELL = 80  # It shows up to this many characters of a cell.
 
 
 def index_html(description: dict[str, Any]) -> str:
@@ -59,6 +63,19 @@ def estimate_html(estimate: Any) -> str:
     return _card("Estimate", facts)
 
 
+def outliers_html(columns: Sequence[tuple[Any, Any]]) -> str:
+    """Render named columns, of which the last two are the results."""
+    count, notes = len(columns[0][1]), []
+    if (hidden := len(columns) - MAX_LISTED) > 0:
+        columns = [*columns[: MAX_LISTED - 2], *columns[-2:]]
+        notes.append(count_text(hidden, "more column"))
+    if count > MAX_ROWS:
+        notes.append(count_text(count - MAX_ROWS, "more row"))
+    rows = zip(*(map(_cell_text, islice(cells, MAX_ROWS)) for _, cells in columns), strict=True)
+    rest = f"<p><code>to_frame()</code> has {' and '.join(notes)}.</p>" if notes else ""
+    return _card("Outliers", {}, _table([_cell_text(name) for name, _ in columns], rows) + rest)
+
+
 def audit_text(report: dict[str, Any]) -> str:
     audit = report["audit"]
     if not audit["queries"]:
@@ -87,6 +104,11 @@ def count_text(count: int, noun: str) -> str:
 
 def _percent(share: float, digits: int = 6) -> str:
     return f"{float(f'{100 * share:.{digits}g}'):g}%"
+
+
+def _cell_text(cell: Any) -> str:
+    text = f"{cell:.6g}" if isinstance(cell, float | np.floating) else str(cell)
+    return text if len(text) <= MAX_CELL else text[: MAX_CELL - 1] + "…"
 
 
 def _listed(names: Sequence[str]) -> str:

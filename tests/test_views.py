@@ -45,3 +45,12 @@ def test_an_estimate_shows_its_method_audit_and_work():
     assert page.fact("Audit").startswith(f"{estimate.report['audit']['within_tolerance']:.1%} of ")
     assert page.fact("Work").startswith(f"{estimate.evaluations.mean():,.0f} evaluations")
     assert Page(index.all_pairs(rtol=0)).fact("Work") == "2,000 evaluations a query, 100% of the exact sum's"
+
+
+def test_outliers_show_as_a_table_and_keep_cells_as_text():
+    table = pd.DataFrame(X[:100], columns=["<i>x</i>", "y"]).assign(id="<script>x()</script>")
+    found = dmrhbe.build(table, kernels.Gaussian(1.0), keep=["id"]).outliers(60)
+    page = Page(found)
+    assert not {"script", "i"} & page.tags
+    assert page.text[1:9] == ["row", "id", "<i>x</i>", "y", "value", "log_value", str(found.rows[0]), table["id"][0]]
+    assert page.text[-1] == " has 10 more rows."

@@ -45,6 +45,7 @@ def test_estimates_are_read_shown_and_plotted():
     assert np.mean(np.abs(density.value / truth - 1) <= 0.1) >= 0.95
     assert repr(density).startswith("<Estimate of 300 queries by cells")
     assert "exactly summed queries" in density._repr_html_()
+    assert np.array_equal(density.to_frame()["value"], density.value) and len(gradient.to_frame()) == 5
     assert "audited queries" in plots.audit(density, Figure().subplots()).get_title()
     assert plots.work(gradient, Figure().subplots()).collections[0].get_offsets().shape == (5, 2)
 

@@ -50,6 +50,8 @@ def test_pickles_answer_as_they_did():
     assert estimate.stderr is None
     assert "exactly summed queries" in estimate._repr_html_()
     np.testing.assert_allclose(outliers.value, np.sort(TRUTH)[:3], rtol=1e-3)
+    np.testing.assert_array_equal(estimate.to_frame()["log_value"], estimate.log_value)
+    assert list(outliers.to_frame().columns) == ["row", "value", "log_value"] and "<table>" in outliers._repr_html_()
 
 
 def test_the_private_names_that_its_notebooks_import_are_still_there():
