@@ -29,7 +29,7 @@ class KernelRegression(RegressorMixin, KernelEstimator):
         As in `KernelDensity`. A rule looks at X alone; to tune the bandwidth for y, use `GridSearchCV`.
     rtol : float
         The error allowed in a prediction, in standard deviations of y; 0 is exact. With the Gaussian kernel in one to
-        three columns it holds for every query. Otherwise the sums are sampled, each to this relative error.
+        three columns it holds for every query. Otherwise it holds for 95% of them, as in `Index.weighted_mean`.
 
     Attributes
     ----------
@@ -116,10 +116,9 @@ class KernelRegression(RegressorMixin, KernelEstimator):
         return tags
 
     def _by_values(self, queries: Source | None, options: dict[str, Any]) -> np.ndarray:
-        """Both sums of the ratio come from the same draws, so most of their error cancels."""
-        sums = self._density.estimate(queries, values=np.insert(self._scores, 0, 1.0, axis=1), **options)
-        logs = np.asarray(sums.log_value)
-        return np.copysign(np.exp(logs[:, 1:] - logs[:, :1]), np.asarray(sums.value)[:, 1:])
+        density = self._density
+        embedded = None if queries is None else density.smoothing.metric.embedded(queries)
+        return np.asarray(density.index.weighted_mean(self._scores, embedded, **options).value)
 
     def _by_grids(self, queries: Source | None, rtol: float) -> np.ndarray:
         """Above its least value y is a weight, so its mean is a ratio of two densities."""
