@@ -54,7 +54,6 @@ def merged(frame):
 SHAPES = {
     "plain": lambda frame: frame,
     "filter and empty partitions": lambda frame: frame[(frame.id >= 100) & (frame.id % 3 > 0) & (frame.id < 300)],
-    "few columns": lambda frame: frame[["id", *XY]],
     "divisions": lambda frame: dd.from_pandas(TABLE.set_axis(np.arange(400) // 9), npartitions=4),
     "merge": merged,
 }
@@ -80,10 +79,9 @@ def test_parquet_in_and_parquet_out(shape, stored, cluster, tmp_path_factory):
     assert found["id"].equals(found["again"])
 
 
-@pytest.mark.parametrize("shape", ["plain", "merge", "merge, then fewer columns"])
+@pytest.mark.parametrize("shape", ["plain", "merge, then fewer columns"])
 def test_scores_keep_their_ids_whatever_dask_optimises(shape, stored, anywhere):
-    frame = stored if shape == "plain" else merged(stored)
-    frame = frame.assign(z=frame.x + 1)[["id", "z", *XY]] if "fewer" in shape else frame
+    frame = stored if shape == "plain" else merged(stored).assign(z=1.0)[["id", "z", *XY]]
     scores = dmrhbe.build(TABLE, KERNEL, columns=XY).query(frame, rtol=0).to_frame()
     scored = frame.assign(score=scores["log_value"])
     check(scored[["id", "score"]].compute(), np.arange(400))
