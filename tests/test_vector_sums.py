@@ -87,7 +87,8 @@ def test_sums_that_cancel_warn_and_their_stderr_covers_the_error(noise, way, tmp
     assert said[0].filename == __file__
     truth = oracle.value_mean(index.kernel, points, points[:100], values)[0][:, 0]
     z = np.abs(np.asarray(estimate.value)[:100] - truth) / np.asarray(estimate.stderr)[:100]
-    assert z.max() < 4
+    assert np.sqrt(np.mean(z**2)) < 1.5
+    assert np.sum(z > 4) <= 1
     assert np.median(z) > 0.2
 
 

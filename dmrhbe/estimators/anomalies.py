@@ -25,6 +25,7 @@ from dmrhbe.anomalies.score import Scorer
 from dmrhbe.errors import InputError
 from dmrhbe.formats.frames import WHERE
 from dmrhbe.formats.mixed import MixedTable, column_names, is_dask_frame, open_mixed, pandas_part
+from dmrhbe.formats.ordering import refuse_unstable_sort
 from dmrhbe.formats.spelling import Spelling
 from dmrhbe.options import whole_number
 from dmrhbe.runtime.clients import runner_for
@@ -129,7 +130,7 @@ class AnomalyDetector(OutlierMixin, BaseEstimator):
         check_is_fitted(self)
         model = self._model
         if is_dask_frame(X):
-            frame = X.to_frame() if X.ndim == 1 else X
+            refuse_unstable_sort(frame := X.to_frame() if X.ndim == 1 else X)
             names = column_names(list(frame.columns), WHERE)
             matched = self._matched(MixedTable(WHERE, names, [], list(frame.columns) != list(range(len(names)))))
             spelling = Spelling(markers=model.table.spelling.markers)

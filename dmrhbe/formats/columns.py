@@ -312,7 +312,7 @@ def select(
     is_text: Callable[[int], bool],
 ) -> Selection:
     """Resolve a request. The `spare` columns, such as an index, are used only where it names them."""
-    finder = _Finder(names, width, where)
+    finder = Finder(names, width, where)
     weights = None if request.weights is None else finder.find(request.weights)
     last = [] if request.last is None else [finder.find(request.last)]
     ids = [] if request.id is None else [request.id]
@@ -342,7 +342,9 @@ def select(
     return selection
 
 
-class _Finder:
+class Finder:
+    """It finds a column by its name, in any case, or by its place from 1."""
+
     def __init__(self, names: Sequence[str] | None, width: int, where: str) -> None:
         self.names, self.width, self.where = names, width, where
         self.exact: dict[str, list[int]] = {}

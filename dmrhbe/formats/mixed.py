@@ -18,7 +18,7 @@ import pyarrow as pa
 from dask.delayed import Delayed
 
 from dmrhbe.errors import InputError
-from dmrhbe.formats.columns import MEMORY_BYTES, _Finder, check_width, clean_name, is_index_name, quoted
+from dmrhbe.formats.columns import MEMORY_BYTES, Finder, check_width, clean_name, is_index_name, quoted
 from dmrhbe.formats.delimited import text_columns
 from dmrhbe.formats.dialect import TextOptions
 from dmrhbe.formats.excel import sheet_text
@@ -73,7 +73,7 @@ class MixedTable:
 
     def find(self, wanted: Sequence[Any], by_place: bool = True) -> list[str]:
         """Return the names of these columns, which may be spelt in another case, or given by their places from 1."""
-        finder = _Finder(self.names, len(self.names), self.where)
+        finder = Finder(self.names, len(self.names), self.where)
         return [self.names[finder.find(name, by_place)] for name in ([wanted] if isinstance(wanted, str) else wanted)]
 
 
