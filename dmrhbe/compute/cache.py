@@ -75,29 +75,41 @@ class FunctionCache(NullCache):
 
     def load_overload(self, signature: Any, context: Any) -> CompileResult | None:
         context.refresh()
-        for folder in _folders()[0]:
+        for body in stored(self._name, (signature, context.codegen().magic_tuple())):  # The magic tuple names the CPU.
             with contextlib.suppress(Exception):
-                content = (folder / self._file_name(signature, context.codegen())).read_bytes()
-                checksum, body = content[:CHECKSUM_BYTES], content[CHECKSUM_BYTES:]
-                if checksum == hashlib.sha256(body).digest() and PACKAGE_FILES.is_current():
-                    saved, code = pickle.loads(body)
-                    if saved == signature:  # two types may have one name
-                        return CompileResult._rebuild(context, *code)
+                saved, code = pickle.loads(body)
+                if saved == signature:  # Two types may have one name.
+                    return CompileResult._rebuild(context, *code)
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
         with contextlib.suppress(Exception):
-            folder = _folders()[1]
-            # Code that holds an address is of no use to another process.
-            if folder and PACKAGE_FILES.is_current() and not result.library.has_dynamic_globals:
-                _remove_old_versions(folder)
-                body = dumps((signature, result._reduce()))
-                _write(folder / self._file_name(signature, result.codegen), hashlib.sha256(body).digest() + body)
+            if not result.library.has_dynamic_globals:  # Code that holds an address is of no use to another process.
+                store(self._name, (signature, result.codegen.magic_tuple()), dumps((signature, result._reduce())))
 
-    def _file_name(self, signature: Any, codegen: Any) -> str:
-        versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
-        key = repr((self._name, signature, codegen.magic_tuple(), versions))  # the magic tuple names the CPU
-        return f"{self._name.rpartition('.')[2]}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.code"
+
+def stored(name: str, key: object) -> list[bytes]:
+    """Return each sound copy of a function's code. The `repr` of the key must tell all else that it depends on."""
+    found = []
+    for folder in _folders()[0]:
+        with contextlib.suppress(OSError):
+            content = (folder / _file_name(name, key)).read_bytes()
+            checksum, body = content[:CHECKSUM_BYTES], content[CHECKSUM_BYTES:]
+            if checksum == hashlib.sha256(body).digest() and PACKAGE_FILES.is_current():
+                found.append(body)
+    return found
+
+
+def store(name: str, key: object, body: bytes) -> None:
+    with contextlib.suppress(OSError):
+        if (folder := _folders()[1]) and PACKAGE_FILES.is_current():
+            _remove_old_versions(folder)
+            _write(folder / _file_name(name, key), hashlib.sha256(body).digest() + body)
+
+
+def _file_name(name: str, key: object) -> str:
+    versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
+    return f"{name.rpartition('.')[2]}-{hashlib.sha256(repr((name, key, versions)).encode()).hexdigest()[:32]}.code"
 
 
 @functools.cache

@@ -13,7 +13,7 @@ from numba import config, extending, njit, types
 from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
 
-from dmrhbe.compute.cache import FunctionCache
+from dmrhbe.compute.cache import FunctionCache, store, stored
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 intrinsic: Callable[..., Any] = extending.intrinsic  # whose own annotation counts the typer among a call's arguments
@@ -118,26 +118,31 @@ def host() -> Host:
     return Host(cpu, features, 16, 32 if llvm.get_process_triple().startswith(("aarch64", "arm64")) else 16)
 
 
-_engines: list[Any] = []  # they own the machine code
+_engines: list[Any] = []  # They own the machine code.
 _lock = threading.RLock()
 
 
 def tile(generate: Callable[..., ir.Module]) -> Callable[..., int]:
-    """Turn a generator of a module with a function "tile" into a memoised source of that function's address."""
+    """Turn a generator of a module with a function "tile" into a source of its address, cached on disk too."""
 
     @functools.cache
     def build(*shape: Any) -> int:
-        module = generate(*shape)
+        name, key = f"{generate.__module__}.{generate.__qualname__}", (shape, host())
         with global_compiler_lock:
             llvm.initialize_native_target()
             llvm.initialize_native_asmprinter()
             target = llvm.Target.from_triple(llvm.get_process_triple())
             machine = target.create_target_machine(cpu=host().cpu, features=host().features, opt=2, jit=True)
-            parsed = llvm.parse_assembly(str(module))
-            parsed.verify()
-            engine = llvm.create_mcjit_compiler(parsed, machine)
+            if not (found := stored(name, key)):
+                parsed = llvm.parse_assembly(str(generate(*shape)))
+                parsed.verify()
+                found = [machine.emit_object(parsed)]
+                if name.startswith("dmrhbe."):  # The cache knows only when our own source has changed.
+                    store(name, key, found[0])
+            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+            engine.add_object_file(llvm.ObjectFileRef.from_data(found[0]))
             engine.finalize_object()
-            _engines.append(engine)
+            _engines.append((engine, found[0]))
             return int(engine.get_function_address("tile"))
 
     @functools.wraps(generate)

@@ -45,7 +45,7 @@ def test_products_are_numpys_also_at_the_largest_codes(name, d, monkeypatch):
     x, y = (np.pad(rng.integers(-limit, limit + 1, (n, d)), ((0, 0), (0, 4 * words - d))) for n in (16, count))
     x[0, :d], x[1, :d], y[0, :d], y[-1, :d] = limit, -limit, limit, -limit
     panel = np.ascontiguousarray((x + offset).astype(np.uint8).view(np.int32).T)
-    tails = np.c_[np.zeros(count), -offset * y.sum(axis=1)].astype(np.int32)
+    tails = np.c_[np.zeros(count), y.sum(axis=1)].astype(np.int32)
     rows, out = np.c_[y.astype(np.int8).view(np.int32), tails], np.zeros((count, 16), np.int32)
     function = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 4)(jit.tile(products_tile)(count))
     function(words, panel.ctypes.data, rows.ctypes.data, out.ctypes.data)

@@ -17,6 +17,24 @@ from dmrhbe.constants import FACTOR
 def scaled(x):
     return FACTOR * x
 """
+TILED = """
+import ctypes
+from llvmlite import ir
+from dmrhbe.compute.jit import tile
+from dmrhbe.constants import FACTOR
+
+generated = []
+
+@tile
+def constant(shape):
+    generated.append(shape)
+    function = ir.Function(module := ir.Module(), ir.FunctionType(ir.IntType(64), []), "tile")
+    ir.IRBuilder(function.append_basic_block()).ret(ir.IntType(64)(shape * FACTOR))
+    return module
+
+def call(shape):
+    return ctypes.CFUNCTYPE(ctypes.c_int64)(constant(shape))() + 100 * len(generated)
+"""
 
 
 class Install:
@@ -69,6 +87,19 @@ def test_an_upgrade_of_another_file_is_compiled_again_and_old_versions_go(instal
     install.upgrade(5)
     assert install.run() == ("15", False)
     assert [path.exists() for path in (first, *older, numbas, foreign)] == [True, True, False, False, False, True]
+
+
+def test_a_tile_is_generated_once_for_each_shape_and_version(install):
+    (install.package / "tiled.py").write_text(TILED)
+    before = "from dmrhbe.tiled import call"
+
+    def run(shape):
+        return install.run(f"call({shape})", before)[0]
+
+    # The tile returns its shape times FACTOR, `call` adds 100 if it had to generate that, and `scaled` multiplies.
+    assert [run(3), run(3), run(4)] == ["212", "12", "216"]
+    install.upgrade(5)
+    assert run(3) == "575"
 
 
 def test_a_process_that_is_upgraded_as_it_runs_saves_nothing(install):
