@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self, TypeVar
+from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -81,19 +81,34 @@ def trials_cost(job: Job, query_cost: float) -> float:
     return 2 * trial_queries(job) * query_cost
 
 
+class _Round(NamedTuple):
+    """The trials of one plan."""
+
+    one: Truth
+    two: Truth
+    higher: Truth | None  # These are a few of the same queries at a higher K,
+    reference: Truth | None  # and some by `CalibratedPlan.reference`.
+
+    @classmethod
+    def of(cls, job: Job, plan: CalibratedPlan, trials: Trials, first: bool, full: bool) -> _Round:
+        queries, highest = trial_queries(job), GUARD_FACTOR * least_guard(job.rtol, job.confidence)
+        small, may_rise = TRIAL_QUERIES[0] / queries, plan.lowest_guard < highest
+        higher = Trial(plan.guarded(job, highest), GLANCE_QUERIES / queries) if may_rise and first else None
+        reference = plan.reference(job) if may_rise and full else None
+        own = Trial(plan, 1.0 if full else small)
+        wanted = [own, own, higher, Trial(reference, small) if reference else None]
+        found = iter(trials.sample_trials(queries, [each for each in wanted if each]))
+        return cls(next(found), next(found), *(next(found) if each else None for each in wanted[2:]))
+
+
 def calibrated(job: Job, first: P, trials: Trials, limit: float) -> P | None:
     """Return None if a query would cost more than `limit`."""
-    queries, least = trial_queries(job), least_guard(job.rtol, job.confidence)
-    plan, small = replace(first, guard=first.guard * least).guarded(job, least), TRIAL_QUERIES[0] / queries
-    share, cost_before_lowering = small, math.inf  # While the plan may be far off, the trials are small.
+    least, always_full = least_guard(job.rtol, job.confidence), trial_queries(job) <= TRIAL_QUERIES[0]
+    plan, full = replace(first, guard=first.guard * least).guarded(job, least), always_full
     too_low = 0.0  # This is the highest effort whose errors were too large.
+    cost_before_lowering = math.inf
     for number in range(MAX_ROUNDS):
-        may_rise = plan.lowest_guard < GUARD_FACTOR * least
-        higher = plan.guarded(job, GUARD_FACTOR * least) if may_rise and not number else None
-        reference = plan.reference(job) if may_rise and share == 1 else None
-        extras = [Trial(higher, GLANCE_QUERIES / queries)] if higher else []
-        extras += [Trial(reference, small)] if reference else []
-        one, two, *others = trials.sample_trials(queries, [Trial(plan, share), Trial(plan, share), *extras])
+        one, two, higher, reference = _Round.of(job, plan, trials, not number, full)
         plan = replace(plan, cost=plan.query_cost(job, one.mean_evaluations))
         if plan.guarantee == "worst_case":
             break
@@ -105,18 +120,19 @@ def calibrated(job: Job, first: P, trials: Trials, limit: float) -> P | None:
         too_low = max(too_low, plan.effort * (ratio > 1))
         # Errors vanish as the draws near the exact sum, so a step down goes only halfway to an effort that has failed.
         factor = max(_factor(ratio, plan.error_power, drawn), math.sqrt(too_low / plan.effort))
-        # Near the exact sum a step saves little, although further ones may save much.
+
+        # A long step down needs another trial. Near the exact sum it saves little, but further ones may save much.
+        too_accurate = ratio**plan.error_power < 1 / MIN_STEP
         flat = drawn < 1 / 2 and plan.cost > MAX_COST_SHARE * cost_before_lowering
-        worth_lowering = not flat and job.m * plan.cost > TRIVIAL_COST and number < MAX_ROUNDS - 1
-        worth_lowering &= plan.effort > MIN_STEP**2 * too_low
-        too_accurate = ratio**plan.error_power < 1 / MIN_STEP  # So long a step down needs another trial.
-        settled = share == 1 and ratio**plan.error_power <= MIN_STEP and not (too_accurate and worth_lowering)
+        has_room = plan.effort > MIN_STEP**2 * too_low and number < MAX_ROUNDS - 1
+        lowering = too_accurate and has_room and not flat and job.m * plan.cost > TRIVIAL_COST
+        settled = full and ratio**plan.error_power <= MIN_STEP and not lowering
         factor = 1.0 if settled and too_accurate else factor
 
-        guard = _cheap_guard(job, plan, one, others[0], factor) if higher and (settled or drawn < 1 / 2) else 0.0
+        guard = _cheap_guard(job, plan, one, higher, factor) if higher and (settled or drawn < 1 / 2) else 0.0
         if guard > plan.guard * max(factor, 1) and not settled:  # The higher K may be all that the errors need.
             factor, too_low = min(factor, 1), 0.0
-        if reference and (lost := _loss_ratio(job, others[-1], one, two)) > max(ratio, 1):
+        if reference and (lost := _loss_ratio(job, reference, one, two)) > max(ratio, 1):
             guard = max(guard, plan.guard * _factor(lost, 2, drawn))
             settled &= lost**2 <= MIN_STEP
 
@@ -125,7 +141,7 @@ def calibrated(job: Job, first: P, trials: Trials, limit: float) -> P | None:
         plan = replace(plan.scaled(job, factor).guarded(job, guard), cost=cost, settled=settled)
         if settled or (cost > limit and (factor >= 1 or flat)):
             break
-        share = small if factor == MAX_STEP or cost > limit else 1.0
+        full = always_full or (factor < MAX_STEP and cost <= limit)  # While the plan may be far off, trials are small.
     return plan if plan.cost <= limit else None
 
 
