@@ -113,16 +113,17 @@ class _Search:
         first = self._lowest(Own(self.shards, True), partial_plan(SCREENS[0]), ROUGH, math.inf, n, (), advance)
         bounds, each = Rows.join(list(first.values())), self.work / n
         candidates.add(bounds.rows, _logs(bounds))
-        self._sum_some(self._unsummed()[: next(self._batch_sizes())])
+        batch = min(self._first_batch(), max(int(MAX_STAKE * n - each), 1))
+        self._sum_some(self._unsummed()[:batch])
         for former, share in itertools.pairwise(SCREENS):
             places, before = self._unsummed(), self.work
             self.ruled_out = n - self.finished - len(places)
-            stake = len(places) * (each + (share - former) * n)
+            stake = len(places) * (each + (share - former) * n) + batch * n
             if not len(places) or self.work + stake > n * (MAX_STAKE * n + self.ruled_out / 2):
                 break
             candidates.raise_bounds(places, self._logs_of(places, partial_plan(share), ROUGH, math.inf))
             each = (self.work - before) / len(places)
-            self._sum_some(self._unsummed()[: next(self._batch_sizes())])
+            self._sum_some(self._unsummed()[:batch])
             if len(self._unsummed()) > (1 - each / n) * len(places):  # The round cost more than it saved.
                 break
         self.ruled_out = n - self.finished - len(self._unsummed())
@@ -161,8 +162,12 @@ class _Search:
             self._sum(places, ROUGH if self._may_sum_twice(len(places)) else FINE, self.limit)
             self.finished += len(places)
 
+    def _first_batch(self) -> int:
+        """Bounds order the rows only roughly, so somewhat more than k are needed for a good limit."""
+        return self.k + self.k // 4 + 16
+
     def _batch_sizes(self) -> Iterator[int]:
-        size = self.k + self.k // 4 + 16
+        size = self._first_batch()
         # A large first batch starts with a few rows, which show whether the tree saves any work.
         few = max(int(MAX_RESUMMED_SHARE * self.n), 64)
         yield from (few, size - few) if size > few else (size,)

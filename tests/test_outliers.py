@@ -64,9 +64,10 @@ def test_rows_that_all_tie_cost_less_than_their_exact_sums(n, k):
     assert found.report["work"]["evaluations"] < n**2
 
 
-@pytest.mark.parametrize("k", [5, 600, 1500])
+@pytest.mark.parametrize(("k", "screened"), [(5, False), (600, False), (1500, False), (250, True), (1500, True)])
 @pytest.mark.parametrize("bandwidth", [0.05, 3, 100])
-def test_no_search_costs_more_than_the_exact_sum_where_boxes_bound_nothing(bandwidth, k):
+def test_no_search_costs_more_than_the_exact_sum_where_boxes_bound_nothing(bandwidth, k, screened, monkeypatch):
+    monkeypatch.setattr(outliers, "MIN_SCREENED_ROWS", 0 if screened else 2001)
     points, kernel = np.random.default_rng(2).normal(size=(2000, 30)), kernels.Gaussian(bandwidth)
     found = dmrhbe.build(points, kernel, WEIGHTS[:2000], shard_rows=700).outliers(k)
     assert_lowest(found, kernel, points, WEIGHTS[:2000])
