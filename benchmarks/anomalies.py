@@ -4,7 +4,6 @@ python benchmarks/anomalies.py tables --folder FOLDER    labelled tables, as .np
 python benchmarks/anomalies.py flights speed memory      planted contradictions; a million rows; and ten million
 """
 
-import resource
 import sys
 import tempfile
 import warnings
@@ -90,17 +89,20 @@ def speed():
     )
 
 
+def peak_megabytes():
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1000
+
+
 def fit_on_small_workers(folder):
     from distributed import Client
 
     with Client(n_workers=2, threads_per_worker=1, memory_limit="1.25GB", **LOOPBACK) as client:
         before = set(client.nthreads())
         seconds, scores = timed(ours, folder)
-        peaks = client.run(lambda: Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
-        own = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    workers = ", ".join(f"{int(peak) / 1000:.0f}" for peak in peaks.values())
+        peaks, own = client.run(peak_megabytes), peak_megabytes()
+    workers = ", ".join(f"{peak:.0f}" for peak in peaks.values())
     died = len(before - set(peaks))
-    return f"{len(scores):,} rows in {seconds:.0f} s; peak MB: client {own / 1000:.0f}, workers {workers}; {died} died"
+    return f"{len(scores):,} rows in {seconds:.0f} s; peak MB: client {own:.0f}, workers {workers}; {died} died"
 
 
 def write_parts(folder):
