@@ -55,6 +55,8 @@ def test_sums_are_right_in_narrower_vectors(target, tmp_path):
     host = TARGETS[target][1]
     if not set(host.features.split(",")) <= set(jit.host().features.split(",")):
         pytest.skip(f"this CPU cannot run {target}")
+    if host.vector_bytes == jit.host().vector_bytes:
+        pytest.skip("all other tests run in these vectors")
     settings = {"NUMBA_CPU_NAME": host.cpu, "NUMBA_CPU_FEATURES": host.features, "NUMBA_CACHE_DIR": str(tmp_path)}
     chosen = "(Gaussian and (weighted or gradients)) or (rising and 0.001) or (boundless and Gaussian) or codes_stay"
     program = (
