@@ -87,9 +87,18 @@ def test_sums_that_cancel_warn_and_their_stderr_covers_the_error(noise, way, tmp
     assert said[0].filename == __file__
     truth = oracle.value_mean(index.kernel, points, points[:100], values)[0][:, 0]
     z = np.abs(np.asarray(estimate.value)[:100] - truth) / np.asarray(estimate.stderr)[:100]
-    assert np.sqrt(np.mean(z**2)) < 1.5
-    assert np.sum(z > 4) <= 1
+    assert z.max() < 4
     assert np.median(z) > 0.2
+
+
+@pytest.mark.filterwarnings("ignore:.*cancel")
+@pytest.mark.parametrize("options", [{}, {"guarantee": "worst_case", "rtol": 0.5}])
+def test_the_stderr_of_a_signed_sum_is_its_deviation_over_seeds(noise, options):
+    index, points, values = noise
+    truth = oracle.value_mean(index.kernel, points, points[:100], values)[0][:, 0]
+    estimates = [index.query(points[:600], values=values, method="cells", seed=seed, **options) for seed in range(12)]
+    z = [(each.value[:100] - truth) / each.stderr[:100] for each in estimates]
+    assert np.sqrt(np.mean(np.square(z))) == pytest.approx(1, abs=0.12)
 
 
 @pytest.mark.parametrize(("shift", "rtol"), [(3, 0.1), (3, 0.9), (0, 0.001), (0, 0)])

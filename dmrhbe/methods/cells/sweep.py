@@ -232,11 +232,12 @@ def tally(size: int, corrects: bool, vector: bool, stored: int) -> Module:
             if corrects:
                 value -= power((guessed.load((at + i) * GROUP, GROUP) - top[0]).minimum(0)) * entry(CORRECTS, at + i)
             # One draw a stratum shows no variance, so the difference between neighbouring strata stands in for it.
-            # Vectors may point anywhere, so their whole terms count.
-            change = value if vector else value - running[2] * entry(FOLLOWS, at + i)
+            change, factor = value - running[2] * entry(FOLLOWS, at + i), entry(VARIANCE_FACTOR, at + i)
+            if vector:  # Vectors may point anywhere, so their whole terms count, and not at the half of a difference.
+                change, factor = value, factor * entry(FOLLOWS, at + i) + factor
             running[:] = (
                 value * entry(WEIGHT, at + i) + running[0],
-                change * entry(VARIANCE_FACTOR, at + i) * change + running[1],
+                change * factor * change + running[1],
                 value,
             )
             if vector:
