@@ -72,6 +72,11 @@ def priced(job: Job, plan: P, trials: Trials, queries: int = GLANCE_QUERIES) -> 
     return replace(plan, cost=plan.query_cost(job, trial.mean_evaluations))
 
 
+def highest_guard(job: Job) -> float:
+    """Return the highest K that calibration tries for its own sake, apart from the effort."""
+    return GUARD_FACTOR * least_guard(job.rtol, job.confidence)
+
+
 def trial_queries(job: Job) -> int:
     return round(trial_scale(job.confidence) * np.clip(TRIAL_SHARE * job.m, *TRIAL_QUERIES))
 
@@ -91,7 +96,7 @@ class _Round(NamedTuple):
 
     @classmethod
     def of(cls, job: Job, plan: CalibratedPlan, trials: Trials, first: bool, full: bool) -> _Round:
-        queries, highest = trial_queries(job), GUARD_FACTOR * least_guard(job.rtol, job.confidence)
+        queries, highest = trial_queries(job), highest_guard(job)
         small, may_rise = TRIAL_QUERIES[0] / queries, plan.lowest_guard < highest
         higher = Trial(plan.guarded(job, highest), GLANCE_QUERIES / queries) if may_rise and first else None
         reference = plan.reference(job) if may_rise and full else None

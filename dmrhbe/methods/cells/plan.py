@@ -7,11 +7,10 @@ from typing import Any, cast
 
 import numpy as np
 
-from dmrhbe.accuracy.promise import ROUNDING, Shortfall, freedman_guard, least_guard
-from dmrhbe.methods.calibration import TRIAL_QUERIES, CalibratedPlan, calibrated, priced
+from dmrhbe.accuracy.promise import ROUNDING, Shortfall, freedman_guard
+from dmrhbe.methods.calibration import TRIAL_QUERIES, CalibratedPlan, calibrated, highest_guard, priced
 from dmrhbe.methods.cells.stages import stages
 from dmrhbe.methods.protocol import (
-    GUARD_FACTOR,
     KERNEL_COST,
     MAX_COST_SHARE,
     SCATTERED_COST,
@@ -66,7 +65,7 @@ class CellsPlan(CalibratedPlan):
         if not self.settled:
             return None
         effort = max(2 * self.effort, LEAST_REUSED_EFFORT)
-        guard = max(self.guard, GUARD_FACTOR * least_guard(job.rtol, job.confidence))
+        guard = max(self.guard, highest_guard(job))
         # The members of a small call's groups lie far apart, so each also pays for a quarter of the others' draws.
         return replace(self, effort=effort, guard=guard, cost=2 * self.cost * GROUP / 4).capped(job)
 

@@ -5,13 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from dmrhbe.accuracy.promise import UNSEEN_SHARE, least_guard
-from dmrhbe.methods.calibration import CalibratedPlan, calibrated, trials_cost
+from dmrhbe.accuracy.promise import UNSEEN_SHARE
+from dmrhbe.methods.calibration import CalibratedPlan, calibrated, highest_guard, trials_cost
 from dmrhbe.methods.ivf.centres import ROUNDS, cell_count, sample_size
 from dmrhbe.methods.ivf.stages import stages
 from dmrhbe.methods.protocol import (
     DRAWN_COST,
-    GUARD_FACTOR,
     MANY_DIMENSIONS,
     MAX_STEP,
     SCATTERED_COST,
@@ -38,7 +37,7 @@ class IvfPlan(CalibratedPlan):
 
     def reference(self, job: Job) -> IvfPlan:
         """A query's neighbours often lie together, and a panel that is not drawn loses them all at once."""
-        return self.guarded(job, GUARD_FACTOR * least_guard(job.rtol, job.confidence)).scaled(job, MAX_STEP)
+        return self.guarded(job, highest_guard(job)).scaled(job, MAX_STEP)
 
     def query_cost(self, job: Job, evaluations: float) -> float:
         return cell_count(job.n) * job.d + evaluations * SCATTERED_COST * (self.column_cost * job.d + DRAWN_COST)
@@ -70,7 +69,7 @@ class Ivf(Method):
 
     def plan(self, job: Job, trials: Trials, limit: float) -> Plan | None:
         # Such terms may all lie in one panel. Losing that ruins a row, and happens too seldom for a trial to show it.
-        lowest = GUARD_FACTOR * least_guard(job.rtol, job.confidence) * has_few_terms(trials, 1 / 10)
+        lowest = highest_guard(job) * has_few_terms(trials, 1 / 10)
         first = IvfPlan(self, *FIRST_RATES, lowest_guard=lowest, column_cost=trials.column_cost)
         return calibrated(job, first, trials, limit)
 
