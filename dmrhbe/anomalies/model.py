@@ -22,7 +22,7 @@ from dmrhbe.formats.columns import MARKER_ADVICE, quoted
 from dmrhbe.formats.mixed import PART_ROWS, MixedTable
 from dmrhbe.formats.spelling import Spelling
 from dmrhbe.formats.suspects import Doubt
-from dmrhbe.runtime.runner import Handle, Runner
+from dmrhbe.runtime.runner import Handle, Runner, itself
 
 SURVEYED_ROWS = 16384  # So many rows give the columns their roles and medians.
 SAMPLE_ROWS = (1024, 8192)  # Every row is scored against so many others, at least and at most,
@@ -146,7 +146,7 @@ def _rows(runner: Runner, blocks: list[Block], count: int, rows: np.ndarray) -> 
 def _scored(runner: Runner, blocks: list[Block], scorer: Scorer, flagged: int) -> tuple[Scorer, np.ndarray]:
     """Estimate every row, sum those exactly that may be the lowest, and return the scorer that knows them."""
     n, scores = scorer.count, np.empty(scorer.count)
-    shared = runner.submit(_itself, scorer)
+    shared = runner.submit(itself, scorer)
     estimates = [runner.submit(Scorer.estimates, shared, block.rows) for block in blocks]
     _collect(runner, blocks, [runner.submit(operator.attrgetter("scores"), each) for each in estimates], scores)
     # Sampling errs by a few percent, and about so many rows lie that near the flagged ones.
@@ -164,7 +164,7 @@ def _scored(runner: Runner, blocks: list[Block], scorer: Scorer, flagged: int) -
     order = order[np.unique(points[order], axis=0, return_index=True)[1]]
     most = float(scorer.estimates(points).least.max())
     scorer = replace(scorer, known=Known(points[order], scores[kept[order]], max(most * KNOWN_MARGIN, 0)))
-    shared = runner.submit(_itself, scorer)
+    shared = runner.submit(itself, scorer)
     final = [runner.submit(Scorer.corrected, shared, b.rows, each) for b, each in zip(blocks, estimates, strict=True)]
     _collect(runner, blocks, final, scores)
     return scorer, scores
@@ -173,7 +173,7 @@ def _scored(runner: Runner, blocks: list[Block], scorer: Scorer, flagged: int) -
 def _exact(runner: Runner, blocks: list[Block], scorer: Scorer, rows: np.ndarray) -> np.ndarray:
     """Return the scores of some rising rows against all others. Equal rows are summed once."""
     points, firsts, copies = np.unique(_rows(runner, blocks, scorer.count, rows), True, True, axis=0)
-    queries, stops = runner.submit(_itself, points), [*(block.start for block in blocks[1:]), scorer.count]
+    queries, stops = runner.submit(itself, points), [*(block.start for block in blocks[1:]), scorer.count]
     sums = []
     for block, stop in zip(blocks, stops, strict=True):
         own = np.where((block.start <= rows[firsts]) & (rows[firsts] < stop), rows[firsts] - block.start, -1)
@@ -184,10 +184,6 @@ def _exact(runner: Runner, blocks: list[Block], scorer: Scorer, rows: np.ndarray
 def _collect(runner: Runner, blocks: list[Block], handles: list[Handle[np.ndarray]], out: np.ndarray) -> None:
     for number, values in runner.as_completed(lambda: handles, pinned=False):
         out[blocks[number].start :][: len(values)] = values
-
-
-def _itself(value: object) -> object:
-    return value
 
 
 def _least(estimates: Estimates, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -29,6 +29,7 @@ from dmrhbe.formats.ordering import refuse_unstable_sort
 from dmrhbe.formats.spelling import Spelling
 from dmrhbe.options import whole_number
 from dmrhbe.runtime.clients import runner_for
+from dmrhbe.runtime.runner import itself
 
 
 class AnomalyDetector(OutlierMixin, BaseEstimator):
@@ -140,7 +141,7 @@ class AnomalyDetector(OutlierMixin, BaseEstimator):
             wide = frame.map_partitions(scores, meta=scores(frame._meta), enforce_metadata=False)
             return wide.map_partitions(_last_column, meta=("score", "float64"), enforce_metadata=False)
         table, runner = self._open(X), runner_for(None)
-        given = self._matched(table), table.spelling, model.encoder, runner.submit(_itself, model.scorer)
+        given = self._matched(table), table.spelling, model.encoder, runner.submit(itself, model.scorer)
         return np.concatenate([np.empty(0), *runner.gather(on_parts(runner, table, _scores, *given))])
 
     def decision_function(self, X: Any) -> Any:
@@ -261,7 +262,3 @@ def _last_column(frame: pd.DataFrame) -> pd.Series:
 
 def _scores(part: pa.Table, matched: list[str], spelling: Spelling, encoder: Encoder, scorer: Scorer) -> np.ndarray:
     return scorer.scores(encoder.encode(part.select(matched).rename_columns(encoder.names), spelling))
-
-
-def _itself(scorer: Scorer) -> Scorer:
-    return scorer

@@ -35,6 +35,7 @@ from dmrhbe.formats.spelling import Spelling
 from dmrhbe.formats.tables import TABLE_FORMATS, is_table
 from dmrhbe.formats.text import TextFile
 from dmrhbe.runtime.clients import computed
+from dmrhbe.runtime.runner import itself
 
 PART_ROWS = 1 << 17  # A part has about so many rows,
 PART_CELLS = 1 << 22  # and at most about so many cells.
@@ -116,11 +117,7 @@ def _part_rows(width: int) -> int:
 
 
 def _held(table: pa.Table) -> Part:
-    return Part(len(table), partial(_itself, table))
-
-
-def _itself(table: pa.Table) -> pa.Table:
-    return table
+    return Part(len(table), partial(itself, table))
 
 
 def _index_of(names: Sequence[str], more: Sequence[str] = ()) -> frozenset[str]:

@@ -12,7 +12,7 @@ from dmrhbe.graph.mapped import kept_as
 from dmrhbe.graph.shards import Built, ShardSet
 from dmrhbe.graph.sizes import sized
 from dmrhbe.graph.steps import Site, Steps
-from dmrhbe.runtime.runner import Handle, T
+from dmrhbe.runtime.runner import Handle, T, itself
 from dmrhbe.summation.chance import derive
 from dmrhbe.summation.shard import Shard
 
@@ -68,7 +68,7 @@ class Tables:
         if self.digests is None:
             return self.digest
         if (name := self.shards.runner.names()[worker]) not in self.digests:
-            self.digests[name] = self.shards.runner.submit(_itself, self.digest, home=worker)
+            self.digests[name] = self.shards.runner.submit(itself, self.digest, home=worker)
         return self.digests[name]
 
     def replica(self, worker: int) -> Handle[Replica]:
@@ -96,10 +96,6 @@ def built(shards: ShardSet, steps: Steps) -> Built:
 def _build(shard: Shard, steps: Steps, site: Site, fitted: object) -> Any:
     tables = steps.build(shard, site, fitted)
     return kept_as(shard, tables) if steps.maps_tables else tables
-
-
-def _itself(value: T) -> T:
-    return value
 
 
 def _together(function: Callable[[list[Any]], T], parts: list[dict[int, Any]]) -> T:

@@ -143,3 +143,8 @@ def _after_fork() -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
+
+
+def itself(value: T) -> T:
+    """As a task, this sends a value once, for many other tasks to share."""
+    return value
